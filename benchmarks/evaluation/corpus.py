@@ -1,0 +1,83 @@
+"""Generated texts and model views, computed once and kept on disk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from transformers import AutoTokenizer
+
+from benchmarks.evaluation.model import CHAT, NEWS, Model, Sampling
+from benchmarks.evaluation.store import Store, as_chat, read_texts, split_prompts
+from wepa_vllm.detection.model_view import (
+    ModelView,
+    Prompt,
+    Reader,
+    TransformersReader,
+    context_ids,
+)
+
+NEWS_PROMPT_TOKENS = 30
+_BATCH = 100
+
+
+@dataclass(frozen=True)
+class Answer:
+    prompt: Any
+    tokens: list[int]
+    logprobs: list[float]  # under the model at temperature 1
+
+
+class Corpus(Reader):
+    def __init__(self, model: str, cache: Path, news: Path, chat: Path) -> None:
+        self.name, self.store = model, Store(cache, model)
+        self.tokenizer = AutoTokenizer.from_pretrained(model)
+        self.vocabulary = len(self.tokenizer)
+        self.articles = [self.encode(text) for text in read_texts(news)]
+        self.news_prompts = [self.decode(ids[:NEWS_PROMPT_TOKENS]) for ids in self.articles]
+        self.chat_prompts = [as_chat(text) for text in split_prompts(read_texts(chat))[0]]
+
+    @cached_property
+    def model(self) -> Model:
+        return Model(self.name)
+
+    @cached_property
+    def _reader(self) -> TransformersReader:
+        return TransformersReader(self.model.network)
+
+    def encode(self, text: str) -> list[int]:
+        return self.tokenizer.encode(text, add_special_tokens=False)
+
+    def decode(self, tokens: Sequence[int]) -> str:
+        return self.tokenizer.decode(tokens, skip_special_tokens=True)
+
+    def answers(
+        self, scheme: Any, prompts: list[Any], sampling: Sampling, length: int
+    ) -> list[Answer]:
+        answers = []
+        for first in range(0, len(prompts), _BATCH):
+            some = prompts[first : first + _BATCH]
+
+            def generate(some: list[Any] = some, seed: int = first + length) -> Any:
+                contexts = [context_ids(self.tokenizer, prompt) for prompt in some]
+                sampler = scheme.sampler(sampling, seed)
+                return self.model.generate(contexts, length, sampler, repr(scheme))
+
+            stored = self.store.get("answers", (scheme, some, sampling, length, first), generate)
+            answers += [Answer(*row) for row in zip(some, *stored, strict=True)]
+        return answers
+
+    def news(self, scheme: Any, count: int, length: int) -> list[Answer]:
+        return self.answers(scheme, self.news_prompts[:count], NEWS, length)
+
+    def chat(self, scheme: Any, count: int, length: int) -> list[Answer]:
+        return self.answers(scheme, self.chat_prompts[:count], CHAT, length)
+
+    def view(self, tokens: Sequence[int], prompt: Prompt) -> ModelView:
+        def read() -> Any:
+            return self._reader.view(tokens, prompt).logprobs.tolist()
+
+        logprobs = self.store.get("view", (list(tokens), prompt), read)
+        return ModelView(np.array(logprobs, np.float32), bool(prompt))

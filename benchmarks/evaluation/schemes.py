@@ -1,0 +1,218 @@
+"""The schemes under comparison: how each one samples, and how it tests."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+
+from benchmarks.evaluation.model import Sampler, Sampling
+from wepa_kernels.cpu.sampling import sample
+from wepa_vllm import Key
+from wepa_vllm.automaton import Cuts, Rings
+
+CONTEXT = 4  # tokens that seed the noise of vLLM's watermark, SynthID-Text and delta-reweighting
+PEER_KEY = 15485863
+
+
+@cache
+def key(states: int = 4096, degree: int = 1, bits: int | None = None, seed: int = 0) -> Key:
+    return Key(hashlib.sha256(f"evaluation {seed}".encode()).digest(), states, degree, bits)
+
+
+@dataclass(frozen=True)
+class Wepa:
+    """At degree 1 this also samples for the cyclic key (EXP), which differs only in its test."""
+
+    states: int = 4096
+    degree: int = 1
+    bits: int | None = None
+
+    @property
+    def key(self) -> Key:
+        return key(self.states, self.degree, self.bits)
+
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        rings = Rings([self.key])
+        cuts = Cuts(sampling.temperature, top_k=sampling.top_k, top_p=sampling.top_p)
+
+        def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
+            rows = np.arange(len(logits))
+            settings = np.array([rings.setting(self.key, b"%d %d" % (seed, r), cuts) for r in rows])
+            positions = np.full(len(rows), history.shape[1])
+            sample(logits.numpy(), settings, rows, positions, rings.subkeys, threads=2)
+            return logits.argmax(-1)
+
+        return step
+
+
+def _contexts(history: torch.Tensor) -> torch.Tensor:
+    """[rows, positions + 1, CONTEXT]: the context of each token so far, and of the next."""
+    return torch.nn.functional.pad(history, (CONTEXT, 0), value=-1).unfold(1, CONTEXT, 1)
+
+
+def _first_uses(tokens: Sequence[int]) -> tuple[list[int], torch.Tensor]:
+    """The positions whose context is new, and those contexts."""
+    contexts = _contexts(torch.tensor([list(tokens)], dtype=torch.long))[0, :-1]
+    first = np.sort(np.unique(contexts.numpy(), axis=0, return_index=True)[1])
+    return first.tolist(), contexts[first]
+
+
+def _contextual(
+    reweight: Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor] | None,
+    sampling: Sampling,
+    seed: int,
+) -> Sampler:
+    """Sample from `reweight(probs, ids, contexts)`, or plainly where the context has been used
+    before in this answer. All three contextual schemes prescribe that."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
+        probs, ids = sampling.kept(logits)
+        if reweight:
+            contexts = _contexts(history)
+            used = (contexts[:, :-1] == contexts[:, -1:]).all(2).any(1, keepdim=True)
+            probs = torch.where(used, probs, reweight(probs, ids, contexts[:, -1]))
+        return ids.gather(1, probs.multinomial(1, generator=generator))[:, 0]
+
+    return step
+
+
+@dataclass(frozen=True)
+class Unmarked:
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        return _contextual(None, sampling, seed)
+
+
+@dataclass(frozen=True)
+class VllmGumbel:
+    """vLLM's noise and detector at their defaults. Noise is drawn for kept tokens only."""
+
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        from vllm.v1.watermarking import GumbelWatermarker
+
+        prf = GumbelWatermarker(PEER_KEY, CONTEXT).prf
+
+        def race(probs: torch.Tensor, ids: torch.Tensor, contexts: torch.Tensor) -> torch.Tensor:
+            uniforms = prf.uniform(contexts, ids).clamp_min(torch.finfo(torch.float32).tiny)
+            winner = (probs.log() - (-uniforms.log()).log()).argmax(-1, keepdim=True)
+            return torch.zeros_like(probs).scatter(1, winner, 1.0)
+
+        return _contextual(race, sampling, seed)
+
+    def log10_p(self, tokens: Sequence[int]) -> float:
+        from vllm.v1.watermarking import GumbelWatermarkDetector
+
+        p_value = GumbelWatermarkDetector(PEER_KEY, CONTEXT).detect(list(tokens)).p_value
+        return math.log10(max(p_value, 1e-300))
+
+
+@cache
+def _synthid() -> Any:
+    from transformers import SynthIDTextWatermarkLogitsProcessor
+
+    keys = np.random.default_rng(PEER_KEY).choice(1000, 30, replace=False).tolist()
+    return SynthIDTextWatermarkLogitsProcessor(CONTEXT + 1, keys, 65536, 0, 1024, "cpu")
+
+
+@dataclass(frozen=True)
+class SynthId:
+    """transformers' tournament of depth 30, tested by the mean g-value (no trained detector)."""
+
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        def play(probs: torch.Tensor, ids: torch.Tensor, contexts: torch.Tensor) -> torch.Tensor:
+            g_values = _synthid().sample_g_values(_synthid()._compute_keys(contexts, ids)[0])
+            return _synthid().update_scores(probs.log(), g_values).softmax(-1)
+
+        return _contextual(play, sampling, seed)
+
+    def log10_p(self, tokens: Sequence[int]) -> float:
+        first, contexts = _first_uses(tokens)
+        ids = torch.tensor(tokens)[first, None]
+        g_values = _synthid().sample_g_values(_synthid()._compute_keys(contexts, ids)[0])
+        chance = float(_synthid().sampling_table.float().mean())
+        return _binomial_log10_p(int(g_values.sum()), g_values.numel(), chance)
+
+
+def _binomial_log10_p(hits: int, trials: int, chance: float) -> float:
+    return math.log10(max(stats.binom.sf(hits - 1, trials, chance), 1e-300))
+
+
+@cache
+def _green_list(vocabulary: int) -> Any:
+    from transformers import WatermarkLogitsProcessor
+
+    return WatermarkLogitsProcessor(vocabulary, "cpu", 0.25, 2.0, PEER_KEY)
+
+
+@cache
+def _green(vocabulary: int, previous: int) -> np.ndarray:
+    """The green list after one token, as packed bits."""
+    scores = _green_list(vocabulary)(torch.tensor([[previous]]), torch.zeros(1, vocabulary))
+    return np.packbits(scores[0].numpy() > 0, bitorder="little")
+
+
+@dataclass(frozen=True)
+class GreenList:
+    """transformers' KGW, seeded by one token, with an exact binomial test over distinct pairs."""
+
+    vocabulary: int
+
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        plain = _contextual(None, sampling, seed)
+
+        def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
+            if history.shape[1]:  # transformers adds the bias after temperature and the cuts
+                probs, ids = sampling.kept(logits)
+                cut = torch.full_like(logits, -torch.inf).scatter(1, ids, probs.log())
+                return biased(_green_list(self.vocabulary)(history, cut), history)
+            return plain(logits, history)
+
+        biased = _contextual(None, Sampling(1.0), seed + 1)
+        return step
+
+    def log10_p(self, tokens: Sequence[int]) -> float:
+        pairs = set(zip(tokens, tokens[1:], strict=False))
+        hits = sum(int(_green(self.vocabulary, a)[b >> 3]) >> (b & 7) & 1 for a, b in pairs)
+        return _binomial_log10_p(hits, len(pairs), 0.25)
+
+
+def _uniforms(contexts: torch.Tensor) -> torch.Tensor:
+    digests = (hashlib.sha256(repr((PEER_KEY, c)).encode()).digest() for c in contexts.tolist())
+    return torch.tensor([int.from_bytes(digest[:3]) / 2**24 for digest in digests])
+
+
+@dataclass(frozen=True)
+class DeltaReweighting:
+    """Hu et al.'s unbiased mark: inverse transform sampling at a point that the context fixes."""
+
+    @staticmethod
+    def _pick(probs: torch.Tensor, ids: torch.Tensor, contexts: torch.Tensor) -> torch.Tensor:
+        order = ids.argsort(-1)
+        passed = probs.gather(1, order).cumsum(-1)
+        at = (passed <= _uniforms(contexts)[:, None] * passed[:, -1:]).sum(-1, keepdim=True)
+        return torch.zeros_like(probs).scatter(
+            1, order.gather(1, at.clamp(max=ids.shape[1] - 1)), 1.0
+        )
+
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        return _contextual(self._pick, sampling, seed)
+
+    def log10_p(self, tokens: Sequence[int], logits: torch.Tensor, sampling: Sampling) -> float:
+        """The likelihood-ratio bound. It needs `logits` [tokens, vocabulary] under the true prompt.
+
+        The ratio allows for tokens that miss their point, averaged over a few rates of them.
+        """
+        first, contexts = _first_uses(tokens)
+        probs, ids = sampling.kept(logits[first])
+        is_token = ids == torch.tensor(tokens)[first, None]
+        hit = (self._pick(probs, ids, contexts) * is_token).sum(-1)
+        ratio = (hit / (probs * is_token).sum(-1).clamp_min(1e-30)).double()
+        missed = torch.tensor([[0.001], [0.1], [0.3], [0.6], [0.9]], dtype=torch.float64)
+        log_e = (missed + (1 - missed) * ratio).log().sum(1).logsumexp(0) - math.log(len(missed))
+        return min(0.0, -float(log_e) / math.log(10))

@@ -1,0 +1,1 @@
+"""Plain NumPy, written to be read: the definition of every operation."""

@@ -1,0 +1,41 @@
+"""The forward algorithm: likelihood ratios summed over all alignments of a text to the ring."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from wepa_kernels.layout import F64, JUMP_DECAY, JUMP_EVERY, REGIMES, U8, Alignments
+
+
+def forward(levels: U8, batch: Alignments, threads: int = 1) -> F64:
+    """Log of the summed prior * likelihood ratio of the alignments that end at each token.
+
+    `levels` is [keys, rows, states]; the result is [keys, lines, tokens], summed over regimes.
+    """
+    result = np.empty((len(levels), batch.lines.shape[1], len(batch.rows)))
+    for key, line in np.ndindex(*result.shape[:2]):
+        for text, (begin, end) in enumerate(pairwise(batch.offsets)):
+            first, length, starting = batch.lines[text, line]
+            states = (first + np.arange(length)) % levels.shape[2]
+            weight = np.full((length, REGIMES), -np.inf)
+            for token in range(begin, end):
+                with np.errstate(divide="ignore"):
+                    moves, start = np.log(batch.moves[token]), np.log(batch.starts[token])
+                    ratio = np.log(batch.ratios[token, levels[key, batch.rows[token], states]])
+                arrived = np.full_like(weight, -np.inf)
+                arrived[:starting] = start
+                for step in range(1, len(moves)):
+                    arrived[step:] = np.logaddexp(arrived[step:], weight[:-step] + moves[step])
+                weight = np.logaddexp(arrived + ratio, weight + moves[0])
+                result[key, line, token] = np.logaddexp.reduce(weight, axis=None)
+                if (token - begin + 1) % JUMP_EVERY == 0:
+                    weight = _jump(weight, batch.jumps.astype(np.float64))
+    return result
+
+
+def _jump(weight: F64, chance: F64) -> F64:
+    decay = np.arange(len(weight))[:, None] * np.log(JUMP_DECAY)
+    behind = np.logaddexp.accumulate(weight - decay) + decay
+    after = weight + np.log1p(-chance)
+    after[1:] = np.logaddexp(after[1:], behind[:-1] + np.log(chance * (1 - JUMP_DECAY)))
+    return after

@@ -1,0 +1,112 @@
+"""The forward algorithm with states across lanes, rescaled at each token as in the CPU path."""
+
+import math
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+
+from wepa_kernels import layout
+from wepa_kernels.layout import F64, U8, Alignments
+from wepa_kernels.triton.runtime import SCRATCH_BYTES, device, upload
+
+LAUNCH = {"BLOCK": 512, "num_warps": 4}
+LEVELS, REGIMES = tl.constexpr(layout.LEVELS), tl.constexpr(layout.REGIMES)
+JUMP_EVERY, JUMP_DECAY = tl.constexpr(layout.JUMP_EVERY), tl.constexpr(layout.JUMP_DECAY)
+LOG_DECAY = tl.constexpr(math.log(layout.JUMP_DECAY))
+
+
+@triton.jit
+def _jump(
+    source: tl.tensor, target: tl.tensor, length: tl.tensor, chance: tl.tensor, BLOCK: tl.constexpr
+) -> None:
+    """A decaying running sum, as a plain one over weights grown to offset the decay."""
+    lane = tl.arange(0, BLOCK)
+    growth = tl.exp(-LOG_DECAY * lane.to(tl.float32))
+    carry = 0.0
+    for first in range(0, length, BLOCK):
+        state = first + lane
+        grown = tl.load(source + state - 1, mask=(state > 0) & (state < length), other=0.0) * growth
+        behind = (tl.cumsum(grown, axis=0) + carry) / growth
+        carry = (tl.sum(grown) + carry) * tl.exp(LOG_DECAY * BLOCK)
+        weight = tl.load(source + state, mask=state < length) * (1 - chance)
+        tl.store(target + state, weight + behind * chance * (1 - JUMP_DECAY), mask=state < length)
+
+
+@triton.jit(do_not_specialize=["first_job", "texts", "count", "height", "states", "reach", "cuts"])
+def likelihood_kernel(
+    levels: tl.tensor,  # uint8 [keys, height, states]
+    offsets: tl.tensor,  # from here to `lines`: the fields of Alignments
+    rows: tl.tensor,
+    ratios: tl.tensor,
+    moves: tl.tensor,
+    starts: tl.tensor,
+    jumps: tl.tensor,
+    lines: tl.tensor,
+    scratch: tl.tensor,  # float32 [programs, REGIMES, 2, states], zeroed
+    out: tl.tensor,  # float64 [keys, cuts, count, REGIMES]
+    first_job: tl.int32,
+    texts: tl.int32,
+    count: tl.int32,  # tokens in all texts
+    height: tl.int32,
+    states: tl.int32,
+    reach: tl.int32,
+    cuts: tl.int32,  # lines for each text
+    BLOCK: tl.constexpr,
+) -> None:
+    """Grid: (programs, REGIMES); a program has one key, text and line."""
+    job, regime = (first_job + tl.program_id(0)).to(tl.int64), tl.program_id(1)
+    key, text, cut = job // cuts // texts, job // cuts % texts, job % cuts
+    line = lines + (text * cuts + cut) * 3
+    origin, length = tl.load(line).to(tl.int32), tl.load(line + 1).to(tl.int32)
+    starting = tl.load(line + 2).to(tl.int32)
+    old = scratch + (tl.program_id(0).to(tl.int64) * REGIMES + regime) * 2 * states
+    new = old + states
+    log_scale, log_sum = tl.cast(0.0, tl.float64), tl.cast(float("-inf"), tl.float64)
+    begin = tl.load(offsets + text)
+    for token in range(begin, tl.load(offsets + text + 1)):
+        log_start = tl.log(tl.load(starts + token * REGIMES + regime)).to(tl.float64)
+        log_next = tl.maximum(tl.maximum(log_sum, log_start), log_scale - 60)
+        factor = tl.exp((log_scale - log_next).to(tl.float32))
+        start = tl.exp((log_start - log_next).to(tl.float32))
+        log_scale = log_next
+        move = moves + token * (reach + 1) * REGIMES + regime
+        noise = levels + (key * height + tl.load(rows + token)) * states
+        total = tl.zeros([BLOCK], tl.float32)
+        for first in range(0, length, BLOCK):
+            state = first + tl.arange(0, BLOCK)
+            inside = state < length
+            arrived = tl.where(state < starting, start, 0.0)
+            for step in range(1, reach + 1):
+                behind = tl.load(old + state - step, mask=inside & (state >= step), other=0.0)
+                arrived += behind * (tl.load(move + step * REGIMES) * factor)
+            level = tl.load(noise + (origin + state) % states).to(tl.int32)
+            weight = arrived * tl.load(ratios + (token * LEVELS + level) * REGIMES + regime)
+            weight += tl.load(old + state, mask=inside, other=0.0) * (tl.load(move) * factor)
+            tl.store(new + state, weight, mask=inside)
+            total += tl.where(inside, weight, 0.0)
+        tl.debug_barrier()
+        if (token - begin + 1) % JUMP_EVERY == 0:
+            _jump(new, old, length, tl.load(jumps + regime), BLOCK)
+            tl.debug_barrier()
+        else:
+            old, new = new, old
+        log_sum = log_scale + tl.log(tl.sum(total)).to(tl.float64)
+        tl.store(out + ((key * cuts + cut) * count + token) * REGIMES + regime, log_sum)
+
+
+def forward(levels: U8, batch: Alignments, threads: int = 1) -> F64:
+    keys, height, states = levels.shape
+    texts, cuts, _ = batch.lines.shape
+    count, regimes = batch.starts.shape
+    out = torch.empty((keys, cuts, count, regimes), dtype=torch.float64, device=device())
+    prior = batch.ratios, batch.moves, batch.starts, batch.jumps, batch.lines
+    inputs = [upload(array) for array in (levels, batch.offsets, batch.rows, *prior)]
+    sizes = texts, count, height, states, batch.moves.shape[1] - 1, cuts
+    jobs, at_once = keys * texts * cuts, max(1, SCRATCH_BYTES // (8 * regimes * states))
+    for first in range(0, jobs, at_once):
+        shape = min(at_once, jobs - first), regimes, 2, states
+        scratch = torch.zeros(shape, dtype=torch.float32, device=device())
+        likelihood_kernel[shape[:2]](*inputs, scratch, out, first, *sizes, **LAUNCH)
+    return np.logaddexp.reduce(out.cpu().numpy(), axis=-1)

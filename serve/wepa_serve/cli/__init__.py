@@ -1,0 +1,41 @@
+"""The `wepa` command. Each subcommand imports what it needs only when it runs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from wepa_serve.cli import detect, keys, servers
+from wepa_serve.cli.terminal import complain
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"wepa-vllm {version('wepa-vllm')}")
+        parser.exit()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="wepa", description="Watermark a vLLM server's output, and find the mark again."
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for module in (keys, servers, detect):
+        module.add_commands(commands)
+    args, args.rest = parser.parse_known_args(arguments)
+    if args.rest and args.command != "serve":
+        # Only the first is named: the next may be its secret value.
+        parser.error(f"unrecognized argument: {args.rest[0].partition('=')[0]}")
+    try:
+        return int(args.run(args) or 0)
+    except BrokenPipeError:  # as in `wepa detect ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (OSError, ValueError) as error:
+        complain(error)
+        return 2
+    except KeyboardInterrupt:
+        return 130

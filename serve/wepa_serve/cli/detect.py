@@ -1,0 +1,116 @@
+"""`wepa detect`."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+from wepa_serve.cli.documents import Document, documents
+from wepa_serve.cli.terminal import add_key_file, key_file, printable
+from wepa_vllm import Detection, Key
+from wepa_vllm.detection.pipeline import METHODS, Options, Pipeline
+
+_BATCH_CHARACTERS = 50_000
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser(
+        "detect",
+        help="test texts for the watermark",
+        epilog="Exit status: 0 if every text was tested, 1 if some could not be read, 2 on an error.",
+    )
+    add = parser.add_argument
+    add("files", metavar="FILE", nargs="*", help="files or folders; - or none for standard input")
+    add_key_file(parser)
+    add("--tokenizer", metavar="MODEL", help="the generating model's folder or hub name")
+    add("--model", metavar="MODEL", help="use this transformers model too; finds more in chat text")
+    add("--prompt", metavar="TEXT", help="with --model: the user's message that the texts answered")
+    add("--field", metavar="NAME", help="read JSON Lines and test this field (.jsonl: text)")
+    add("--encoding", metavar="NAME", help="default: UTF-8, UTF-16 or Windows-1252, as found")
+    add("--method", choices=METHODS, default=METHODS[0], help="default: %(default)s")
+    add("--alpha", type=float, default=1e-3, help="false positive rate (default: %(default)s)")
+    add("--null-keys", metavar="N", type=int, default=10_000, help="for levenshtein (%(default)s)")
+    add("--json", action="store_true", help="print one JSON object a line")
+    parser.set_defaults(run=_run)
+
+
+def _batches(stream: Iterable[Document], characters: int) -> Iterator[list[Document]]:
+    """Texts in one batch share the work on their common tokens."""
+    batch: list[Document] = []
+    size = 0
+    for document in stream:
+        batch.append(document)
+        size += len(document.content or "") + 100
+        if size >= characters:
+            yield batch
+            batch, size = [], 0
+    yield batch
+
+
+def _in_words(result: Detection) -> str:
+    p_value = f"{result.p_value:.2g}" if result.p_value else f"1e{result.log10_p_value:.0f}"
+    facts = [f"p = {p_value}", f"{result.num_tokens} tokens"]
+    if result.watermarked:
+        facts.append(f"key {result.key_id}")
+    if result.spans and result.spans[0].start is not None:
+        facts.append("characters " + " ".join(f"{span.start}-{span.end}" for span in result.spans))
+    if result.used_model:
+        facts.append("with the model")
+    verdict = "watermarked" if result.watermarked else "no watermark found"
+    return f"{verdict} ({', '.join(facts)})" + (f"; {result.note}" if result.note else "")
+
+
+def _check(args: argparse.Namespace) -> None:
+    if not (args.tokenizer or args.model):
+        raise ValueError("give --tokenizer (or --model): the model that may have written the text")
+    if args.prompt and not args.model:
+        raise ValueError("--prompt needs --model")
+    try:
+        "".encode(args.encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {args.encoding}") from None
+
+
+def _run(args: argparse.Namespace) -> int:
+    from tqdm import tqdm
+
+    _check(args)
+    options = Options(args.method, args.alpha, args.null_keys, prompt=args.prompt)
+    pipeline = Pipeline(Key.load_all(key_file(args)), args.tokenizer, args.model, "cpu", None)
+    if args.prompt and pipeline.reader and pipeline.reader.tokenizer.chat_template:
+        options = replace(options, prompt=[{"role": "user", "content": args.prompt}])
+    slow = args.model or args.method == "levenshtein"
+    stream = documents(args.files or ["-"], args.field, args.encoding)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+    tested = failed = 0
+    with tqdm(unit=" texts", delay=2, leave=False, disable=None) as progress:
+        for batch in _batches(stream, 0 if slow else _BATCH_CHARACTERS):
+            good, inputs = [], []
+            for document in batch:
+                try:
+                    if document.problem:
+                        raise ValueError(document.problem)
+                    inputs.append(pipeline.read(document.content))
+                    good.append(document)
+                except ValueError as error:
+                    failed += 1
+                    progress.write(printable(f"wepa: {document.source}: {error}"), sys.stderr)
+            results = pipeline.test(inputs, options)
+            progress.clear()
+            for document, result in zip(good, results, strict=True):
+                note = "; ".join(filter(None, [result.note, document.note])) or None
+                result = replace(result, note=note)
+                if args.json:
+                    print(json.dumps({"source": document.source, **asdict(result)}))
+                else:
+                    print(printable(f"{document.source}: {_in_words(result)}"))
+            sys.stdout.flush()
+            tested += len(good)
+            progress.update(len(batch))
+    if not tested and not failed:
+        raise ValueError("found no text to test")
+    return 1 if failed else 0

@@ -1,0 +1,82 @@
+"""Prometheus metrics. Every label has a small fixed set of values, or is a key's id.
+
+Each API process makes its own. Under `--api-server-count`, prometheus-client merges them as each
+gauge's `multiprocess_mode` says.
+"""
+
+from collections.abc import Iterable
+
+from prometheus_client import REGISTRY, CollectorRegistry, Counter, Gauge, Histogram
+
+from wepa_serve.protocol import REASONS
+from wepa_vllm.detection.pipeline import METHODS
+
+VERDICTS = {True: "watermarked", False: "not_watermarked"}
+_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
+
+
+class DetectionMetrics:
+    def __init__(self, registry: CollectorRegistry = REGISTRY) -> None:
+        self.info = Gauge(
+            "wepa:info",
+            "Always 1; the labels give the active key and the kernels in use.",
+            ["key_id", "backend"],
+            registry=registry,
+            multiprocess_mode="livemax",
+        )
+        self.detections = Counter(
+            "wepa:detections", "Texts tested.", ["method", "verdict"], registry=registry
+        )
+        self.tokens = Counter(
+            "wepa:detection_tokens", "Tokens in the texts tested.", ["method"], registry=registry
+        )
+        self.latency = Histogram(
+            "wepa:detection_latency_seconds",
+            "Time to answer a detection call, its wait included.",
+            ["method"],
+            buckets=_SECONDS,
+            registry=registry,
+        )
+        self.queue_depth = Gauge(
+            "wepa:detection_queue_depth",
+            "Detection calls waiting or running.",
+            registry=registry,
+            multiprocess_mode="livesum",
+        )
+        self.refusals = Counter(
+            "wepa:detection_refusals", "Detection calls refused.", ["reason"], registry=registry
+        )
+        # A series that appears only with its first event hides that event from rate().
+        for method in METHODS:
+            self.tokens.labels(method)
+            self.latency.labels(method)
+            for verdict in VERDICTS.values():
+                self.detections.labels(method, verdict)
+        for reason in REASONS:
+            self.refusals.labels(reason)
+
+
+def request_counter(statuses: Iterable[str]) -> Counter:
+    counter = Counter("wepa:requests", "Generation requests, by their marking.", ["status"])
+    for status in statuses:
+        counter.labels(status)
+    return counter
+
+
+class CanaryMetrics:
+    def __init__(self) -> None:
+        self.runs = Counter("wepa:canary_runs", "Canary runs.", ["result"])
+        for result in ("detected", "missed", "error"):
+            self.runs.labels(result)
+        self.success = Gauge(
+            "wepa:canary_success",
+            "1 if the last canary text of every API process carried the mark.",
+            ["key_id"],
+            multiprocess_mode="livemin",
+        )
+        self.last_success = Gauge(
+            "wepa:canary_last_success_timestamp_seconds",
+            "When a canary text last carried the mark.",
+            ["key_id"],
+            multiprocess_mode="livemax",
+        )

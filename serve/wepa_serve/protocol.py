@@ -1,0 +1,112 @@
+"""The detection call's request, response, errors and limits."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from wepa_vllm import Span
+from wepa_vllm.detection.pipeline import MAX_NULL_KEYS
+from wepa_vllm.key import MAX_TOKEN_ID
+
+MAX_BODY_BYTES = 4 * 2**20
+MAX_TEXTS = 1024
+MAX_TOKENS = 262_144  # in one text, and in one call
+MAX_MODEL_TOKENS = 32_768  # beyond these in one call, the model is not asked
+MAX_LEVENSHTEIN_CELLS = 5 * 10**10  # tokens * states * degree * keys, null keys included
+
+_ERROR_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
+
+
+class Refusal(Exception):
+    """`reason` is a metric label and the error's `code`, so it never holds user input."""
+
+    def __init__(self, status: int, reason: str, message: str, param: str | None = None) -> None:
+        super().__init__(message)
+        self.status, self.reason, self.param = status, reason, param
+
+    def body(self) -> dict[str, Any]:
+        kind = _ERROR_TYPES.get(self.status, "invalid_request_error")
+        detail = DetectErrorDetail(message=str(self), type=kind, param=self.param, code=self.reason)
+        return DetectError(error=detail).model_dump()
+
+
+REASONS = ("invalid_request", "model_not_found", "too_large", "queue_full")
+
+_Tokens = Annotated[list[Annotated[int, Field(ge=0, le=MAX_TOKEN_ID)]], Field(fail_fast=True)]
+_Texts = Annotated[list[str | _Tokens], Field(fail_fast=True)]
+_Messages = Annotated[list[dict[str, str]], Field(fail_fast=True)]
+_SHAPES = {
+    "input": "must be a string, a list of token ids (whole numbers from 0), or a list of either",
+    "prompt": "must be a string, or a list of messages whose role and content are strings",
+}
+
+
+class DetectRequest(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid")
+
+    input: str | _Tokens | _Texts = Field(description="A text, token ids, or a list of either.")
+    model: str | None = Field(None, description="If given, it must be this server's model.")
+    method: Literal["likelihood", "levenshtein"] = "likelihood"
+    alpha: float = Field(1e-3, gt=0, lt=1, description="The false positive rate to allow.")
+    null_keys: int = Field(10_000, ge=1, le=MAX_NULL_KEYS, description="For levenshtein.")
+    use_model: bool | None = Field(None, description="On by default where there is an engine.")
+    prompt: str | _Messages | None = Field(
+        None, description="What the text answered: a completion's prompt or a chat's messages."
+    )
+
+    @classmethod
+    def parse(cls, body: bytes) -> "DetectRequest":
+        try:
+            return cls.model_validate_json(body)
+        except ValidationError as error:
+            first = error.errors(include_url=False, include_input=False)[0]
+        name = str(first["loc"][0])[:40] if first["loc"] else None
+        problem = _SHAPES.get(name or "", first["msg"])
+        raise Refusal(400, "invalid_request", f"{name or 'request body'}: {problem}", name)
+
+    def items(self) -> list[Any]:
+        """An empty list is an empty token list."""
+        many = isinstance(self.input, list) and self.input and not isinstance(self.input[0], int)
+        return list(self.input) if many else [self.input]
+
+
+class WatermarkDetection(BaseModel):
+    """A verdict-only server leaves the scores null and the spans empty."""
+
+    object: Literal["watermark.detection"] = "watermark.detection"
+    index: int
+    watermarked: bool
+    p_value: float | None = None
+    log10_p_value: float | None = None
+    num_tokens: int
+    key_id: str | None
+    spans: list[Span] = []
+    method: str
+    used_model: bool
+    note: str | None
+    distance: float | None = None
+    z_score: float | None = None
+    p_value_bound: float | None = None
+
+
+class DetectUsage(BaseModel):
+    prompt_tokens: int
+    total_tokens: int
+
+
+class DetectResponse(BaseModel):
+    object: Literal["list"] = "list"
+    model: str
+    data: list[WatermarkDetection]
+    usage: DetectUsage
+
+
+class DetectErrorDetail(BaseModel):
+    message: str
+    type: str
+    param: str | None
+    code: str
+
+
+class DetectError(BaseModel):
+    error: DetectErrorDetail

@@ -1,0 +1,70 @@
+"""The detection server with no model and no vLLM."""
+
+import hashlib
+import hmac
+from collections.abc import Awaitable, Callable, Sequence
+from importlib.metadata import version
+
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.responses import JSONResponse, RedirectResponse
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from starlette.exceptions import HTTPException
+
+from wepa_serve import routes
+from wepa_serve.metrics import DetectionMetrics
+from wepa_serve.protocol import Refusal
+from wepa_serve.service import DetectionService
+from wepa_serve.settings import Settings
+from wepa_vllm import Key
+from wepa_vllm.detection.pipeline import Pipeline
+
+
+def _authorizer(api_key: str | None) -> Callable[[Request], Awaitable[None]]:
+    expected = hashlib.sha256((api_key or "").encode()).digest()
+
+    async def authorize(request: Request) -> None:
+        scheme, _, token = request.headers.get("authorization", "").partition(" ")
+        sent = hashlib.sha256(token.encode("latin-1")).digest()
+        guarded = api_key and request.method == "POST"  # the page itself holds no secret
+        if guarded and not (scheme.lower() == "bearer" and hmac.compare_digest(sent, expected)):
+            raise Refusal(401, "invalid_api_key", "send this server's API key as a bearer token")
+
+    return authorize
+
+
+def create_app(
+    keys: Sequence[Key], tokenizer: str, settings: Settings, api_key: str | None = None
+) -> FastAPI:
+    # FastAPI's documentation pages load scripts from other hosts; the schema is enough.
+    app = FastAPI(
+        title="WEPA detector", version=version("wepa-vllm"), docs_url=None, redoc_url=None
+    )
+    registry = CollectorRegistry()
+    metrics = DetectionMetrics(registry)
+    pipeline = Pipeline(keys, tokenizer, None, settings.device, settings.threads)
+    metrics.info.labels(keys[0].id, pipeline.kernels.name).set(1)
+    app.state.wepa = DetectionService(pipeline, [tokenizer], settings, metrics)
+    app.include_router(routes.router, dependencies=[Depends(_authorizer(api_key))])
+
+    @app.exception_handler(Refusal)
+    async def refused(_: Request, refusal: Refusal) -> Response:
+        return routes.refuse(refusal)
+
+    @app.exception_handler(HTTPException)
+    async def unrouted(_: Request, error: HTTPException) -> Response:
+        body = Refusal(error.status_code, "invalid_request", error.detail).body()
+        return JSONResponse(body, error.status_code, error.headers)
+
+    @app.get("/", include_in_schema=False)
+    async def home() -> Response:
+        return RedirectResponse("watermark")
+
+    @app.get("/health", include_in_schema=False)
+    async def health() -> Response:
+        return Response()
+
+    @app.get("/metrics", include_in_schema=False)
+    async def scrape() -> Response:
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    return app

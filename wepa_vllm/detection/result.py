@@ -1,0 +1,34 @@
+"""What detection returns."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Span:
+    """A marked stretch of the input as it was sent. Ends are exclusive.
+
+    `start` and `end` count characters (code points), and are None when the input was token ids.
+    """
+
+    start: int | None
+    end: int | None
+    token_start: int
+    token_end: int
+
+
+@dataclass(frozen=True)
+class Detection:
+    watermarked: bool
+    # The chance of this much evidence in a text made without the keys, all searching included.
+    p_value: float
+    log10_p_value: float  # stays exact where p_value underflows to 0
+    num_tokens: int
+    key_id: str | None = None  # the key that matched
+    spans: list[Span] = field(default_factory=list)  # the likelihood test only
+    method: str = "likelihood"
+    used_model: bool = False
+    note: str | None = None  # for people: why the result may say less than it seems to
+    # The levenshtein test only:
+    distance: float | None = None
+    z_score: float | None = None
+    p_value_bound: float | None = None

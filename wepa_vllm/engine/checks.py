@@ -1,0 +1,76 @@
+"""Refusing to start an engine that would look healthy and mark nothing, or mark wrongly."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from wepa_vllm.engine import environment
+
+OLDEST, NEWEST = (0, 32), (0, 35)
+_FLAG = "wepa"
+
+
+def _refuse(problem: str) -> ValueError:
+    return ValueError(f"WEPA cannot mark this engine's output: {problem}.")
+
+
+def check_installation() -> None:
+    from vllm import __version__, envs
+
+    if not OLDEST <= tuple(map(int, re.findall(r"\d+", __version__)[:2])) <= NEWEST:
+        supported = "{}.{} to {}.{}".format(*OLDEST, *NEWEST)
+        raise _refuse(f"this is vLLM {__version__}; install vLLM {supported}, or a newer wepa-vllm")
+    if envs.VLLM_PLUGINS is not None and "wepa" not in envs.VLLM_PLUGINS:
+        raise _refuse("VLLM_PLUGINS leaves it out; add wepa to that list")
+
+
+def _problems(config: Any) -> Iterator[str]:
+    from vllm import envs
+    from vllm.platforms import current_platform as platform
+
+    model, speculation = config.model_config, config.speculative_config
+    if config.watermark_config is not None:
+        yield "vLLM's own watermark is on as well; remove --watermark-config"
+    if not (platform.is_cuda_alike() or platform.is_cpu()):
+        yield f"it has no kernels for {platform.device_name}; serve on CUDA, ROCm or a CPU"
+    if getattr(platform, "uses_standalone_cpu_model_runner", bool)():
+        yield "the standalone CPU runner loads no logits processors; install triton-cpu or vLLM 0.32"
+    if speculation and not getattr(config, "use_v2_model_runner", True):
+        yield (
+            "model runner V1 drops logits processors under speculative decoding; remove "
+            "--speculative-config, or set VLLM_USE_V2_MODEL_RUNNER=1"
+        )
+    if speculation and speculation.rejection_sample_method not in ("standard", "block"):
+        yield (
+            f"rejection_sample_method={speculation.rejection_sample_method} accepts draft tokens "
+            "that the target did not choose; use standard"
+        )
+    if model.runner_type != "generate" or model.is_diffusion:
+        yield f"this model does not sample token by token; unset {environment.KEY_FILE} for it"
+    if model.logprobs_mode.startswith("processed"):
+        yield (
+            f"--logprobs-mode {model.logprobs_mode} would show every marked token as certain; "
+            "use raw_logprobs"
+        )
+    if envs.VLLM_USE_RUST_FRONTEND:
+        yield "the Rust front end skips its request checks; unset VLLM_USE_RUST_FRONTEND"
+    parallel = config.parallel_config
+    if parallel.distributed_executor_backend == "external_launcher" and parallel.world_size > 1:
+        yield "under external_launcher each rank would pick its own start; use mp or ray"
+
+
+def check_engine(config: Any) -> None:
+    check_installation()
+    for problem in _problems(config):
+        raise _refuse(problem)
+
+
+def announce(config: Any) -> None:
+    """Tell the workers that they must mark: those on other nodes may lack our environment."""
+    if isinstance(config.additional_config, dict):
+        config.additional_config = {**config.additional_config, _FLAG: True}
+
+
+def check_keyless_worker(config: Any) -> None:
+    if isinstance(config.additional_config, dict) and config.additional_config.get(_FLAG):
+        raise _refuse(f"a worker has no {environment.KEY_FILE}; set it on every node")

@@ -1,0 +1,100 @@
+"""What the HTTP service asks of the engine beside it: model views and the canary's text."""
+
+import asyncio
+import copy
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from vllm import SamplingParams
+from vllm.entrypoints.chat_utils import load_chat_template
+from vllm.inputs import tokens_input
+from vllm.logger import init_logger
+from vllm.platforms import current_platform
+
+from wepa_vllm.detection.model_view import (
+    TOP,
+    ModelUnavailable,
+    ModelView,
+    Prompt,
+    Reader,
+    context_ids,
+    passes,
+)
+from wepa_vllm.engine.admission import INTERNAL, STATUSES
+from wepa_vllm.engine.hooks import admission_of
+from wepa_vllm.engine.marker import backend_name
+from wepa_vllm.key import Key
+
+__all__ = ["STATUSES", "Engine"]
+
+logger = init_logger(f"vllm.{__name__}")
+
+_TIMEOUT = 120  # seconds for one request, its wait in the engine's queue included
+_CANARY_TOKENS = 24
+
+
+class Engine(Reader):
+    """Create it on the server's event loop; call `view` from other threads."""
+
+    def __init__(self, client: Any, args: Any) -> None:
+        self._client, self._config = client, client.model_config
+        self._admission = admission_of(client.input_processor)
+        self._loop = asyncio.get_running_loop()
+        self._turn = asyncio.Lock()  # one scoring pass at a time leaves the batch to generation
+        self.keys: Sequence[Key] = self._admission.keys
+        self.names: list[str] = args.served_model_name or [args.model]
+        self.backend = backend_name(current_platform.device_type)
+        self.vocabulary = self._config.get_vocab_size()
+        self.tokenizer = None
+        if not self._config.skip_tokenizer_init:
+            self.tokenizer = copy.deepcopy(client.renderer.tokenizer)
+            if args.chat_template:
+                self.tokenizer.chat_template = load_chat_template(args.chat_template)
+
+    def count_requests(self, count: Callable[[str], None]) -> None:
+        """Have `count` called with the status of each request that clients send."""
+        self._admission.count = count
+
+    async def _complete(self, prompt: list[int], **settings: Any) -> Any:
+        params = SamplingParams(detokenize=False, **settings)
+        output = None
+        async with asyncio.timeout(_TIMEOUT):
+            request_id = INTERNAL + uuid.uuid4().hex
+            async for output in self._client.generate(tokens_input(prompt), params, request_id):  # noqa: B007
+                pass
+        return output
+
+    async def canary_tokens(self) -> list[int]:
+        """A short text of high entropy, generated as any client's would be."""
+        length = min(_CANARY_TOKENS, self._config.max_model_len - 1)
+        prompt = [self.vocabulary // 100]  # any ordinary token
+        output = await self._complete(prompt, temperature=2.0, max_tokens=length, ignore_eos=True)
+        return list(output.outputs[0].token_ids)
+
+    async def _score(self, ids: list[int], scored: int) -> list[list[float]]:
+        async with self._turn:
+            output = await self._complete(ids, temperature=0, max_tokens=1, prompt_logprobs=TOP)
+        return [
+            [top[token].logprob, *sorted((e.logprob for e in top.values()), reverse=True)[:TOP]]
+            for token, top in zip(ids[-scored:], output.prompt_logprobs[-scored:], strict=True)
+        ]
+
+    def view(self, tokens: Sequence[int], prompt: Prompt) -> ModelView:
+        if self.tokenizer is None or self._config.logprobs_mode != "raw_logprobs":
+            raise ModelUnavailable("the engine needs a tokenizer and --logprobs-mode raw_logprobs")
+        context = context_ids(self.tokenizer, prompt)
+        rows: list[list[float]] = []
+        try:
+            for ids, scored in passes(context, tokens, self._config.max_model_len - 1):
+                rows += asyncio.run_coroutine_threadsafe(
+                    self._score(ids, scored), self._loop
+                ).result()
+            return ModelView(np.array(rows, np.float32).reshape(-1, 1 + TOP), bool(prompt))
+        except Exception as error:
+            # The type only: the message may quote the user's text.
+            logger.warning_once("The engine could not score a text: %s", type(error).__name__)
+            raise ModelUnavailable(
+                f"the engine gave no logprobs ({type(error).__name__})"
+            ) from error

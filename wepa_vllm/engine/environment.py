@@ -1,0 +1,37 @@
+"""The environment variables that configure marking."""
+
+import os
+
+from wepa_vllm.key import Key
+
+KEY_FILE = "WEPA_KEY_FILE"
+ENFORCE = "WEPA_ENFORCE"
+
+
+def switch(name: str) -> bool:
+    value = os.environ.get(name, "").strip().lower()
+    if value not in ("", "0", "false", "no", "off", "1", "true", "yes", "on"):
+        raise ValueError(f"{name} must be 1 or 0")
+    return value in ("1", "true", "yes", "on")
+
+
+def key_file() -> str | None:
+    """None only where nobody asked for a watermark."""
+    path = os.environ.get(KEY_FILE)
+    if path == "":
+        raise ValueError(f"{KEY_FILE} is empty; name a key file, or unset it to serve unmarked")
+    if path is None and switch(ENFORCE):
+        raise ValueError(f"{ENFORCE} is on but {KEY_FILE} is not set; name a key file")
+    return path
+
+
+def keys() -> list[Key]:
+    """The configured keys, the active one first; none if marking is off."""
+    path = key_file()
+    try:
+        return Key.load_all(path) if path else []
+    except OSError as error:
+        raise ValueError(
+            f"cannot read key file {path}: {error.strerror}. Point {KEY_FILE} at a readable file "
+            "from `wepa keygen`."
+        ) from None

@@ -1,0 +1,95 @@
+"""The logits processor. One class serves both model runners, since they share an entry point."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from wepa_vllm.engine import checks, environment
+
+# Each runner insists on its own base class; a vLLM release may lack either.
+try:
+    from vllm.v1.sample.logits_processor import LogitsProcessor as BaseV1
+    from vllm.v1.sample.logits_processor import process_dict_updates
+except ImportError:
+    BaseV1 = type("BaseV1", (), {})
+try:
+    from vllm.v1.worker.gpu.sample.logits_processor import LogitsProcessor as BaseV2
+except ImportError:
+    BaseV2 = type("BaseV2", (), {})
+
+
+class WepaLogitsProcessor(BaseV1, BaseV2):
+    """Leaves only the watermarked token finite, so that later sampling stages cannot change it.
+
+    Runner V1 passes (config, device, is_pin_memory), and runner V2 (config, request states).
+    With no key configured, every method returns at once.
+    """
+
+    def __init__(self, vllm_config: Any, source: Any, is_pin_memory: bool | None = None) -> None:
+        self._marker = None
+        keys = environment.keys()
+        if not keys:
+            checks.check_keyless_worker(vllm_config)
+            return
+        from wepa_vllm.engine.marker import Marker
+
+        checks.check_engine(vllm_config)
+        self._pin_memory = bool(is_pin_memory)
+        self._states = source
+        self._rows: dict[int, tuple[np.void, list[int]]] = {}  # V1: setting and output so far
+        if is_pin_memory is None:
+            device, slots = source.device, source.max_num_reqs
+        else:
+            device, slots = source, vllm_config.scheduler_config.max_num_seqs
+        self._marker = Marker(keys, vllm_config, torch.device(device), slots)
+
+    @classmethod
+    def validate_params(cls, sampling_params: Any) -> None:
+        # All that still runs if VLLM_PLUGINS shuts out the hooks and runner V1 drops this class.
+        if environment.key_file():
+            checks.check_installation()
+
+    def apply(self, logits: torch.Tensor, ctx: Any = None) -> torch.Tensor:
+        if self._marker is None:
+            return logits
+        if ctx is not None:
+            self._marker.mark(logits, ctx.expanded_idx_mapping, ctx.pos, ctx.idx_mapping_np)
+        elif self._rows:
+            # Only the outputs' lengths are read: async scheduling leaves their values at -1.
+            rows = [row for row in self._rows if row < len(logits)]
+            batch = np.full((2, len(logits)), -1, np.int64)
+            batch[:, rows] = rows, [len(self._rows[row][1]) for row in rows]
+            host = torch.from_numpy(batch)
+            host = host.pin_memory() if self._pin_memory else host
+            slots, positions = host.to(logits.device, non_blocking=True)
+            self._marker.mark(logits, slots, positions, batch[0, rows])
+        return logits
+
+    # Runner V2: a request keeps its slot, and we run before temperature.
+
+    def add_request(self, req_idx: int, sampling_params: Any) -> bool:
+        if self._marker is None:
+            return False
+        last_prompt_position = int(self._states.prompt_len.np[req_idx]) - 1
+        setting = self._marker.setting(sampling_params, last_prompt_position)
+        self._marker.assign(req_idx, setting)
+        return setting is not None
+
+    # Runner V1: requests move between rows, and we run after temperature and min-p.
+
+    def is_argmax_invariant(self) -> bool:
+        return True  # greedy rows are left alone
+
+    def update_state(self, batch_update: Any) -> None:
+        marker = self._marker
+        if marker is None or batch_update is None:
+            return
+
+        def track(params: Any, _: Any, output: list[int]) -> tuple[np.void, list[int]] | None:
+            setting = marker.setting(params, origin=0, already_scaled=True)
+            return None if setting is None else (setting, output)
+
+        process_dict_updates(self._rows, batch_update, track)
+        for row, (setting, _) in self._rows.items():
+            marker.assign(row, setting)
