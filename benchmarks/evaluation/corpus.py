@@ -1,14 +1,16 @@
 """Generated texts and model views, computed once and kept on disk."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from transformers import AutoTokenizer
+from transformers import AutoConfig, AutoTokenizer
 
+from benchmarks.evaluation import schemes
 from benchmarks.evaluation.model import CHAT, NEWS, Model, Sampling
 from benchmarks.evaluation.store import Store, as_chat, read_texts, split_prompts
 from wepa_vllm.detection.model_view import (
@@ -18,6 +20,7 @@ from wepa_vllm.detection.model_view import (
     TransformersReader,
     context_ids,
 )
+from wepa_vllm.detection.tokenizer import TextTokenizer
 
 NEWS_PROMPT_TOKENS = 30
 _BATCH = 100
@@ -31,10 +34,13 @@ class Answer:
 
 
 class Corpus(Reader):
-    def __init__(self, model: str, cache: Path, news: Path, chat: Path) -> None:
+    def __init__(self, model: str, cache: Path, news: Path, chat: Path, count: int) -> None:
+        self.count, self.few = count, max(4, count // 6)  # texts in a cell, and in a costly one
+        self._read: dict[tuple[str, str], list[tuple[list[int], Any]]] = defaultdict(list)
         self.name, self.store = model, Store(cache, model)
         self.tokenizer = AutoTokenizer.from_pretrained(model)
-        self.vocabulary = len(self.tokenizer)
+        self.vocabulary = AutoConfig.from_pretrained(model).get_text_config().vocab_size
+        self.text_tokenizer = TextTokenizer(self.tokenizer)
         self.articles = [self.encode(text) for text in read_texts(news)]
         self.news_prompts = [self.decode(ids[:NEWS_PROMPT_TOKENS]) for ids in self.articles]
         self.chat_prompts = [as_chat(text) for text in split_prompts(read_texts(chat))[0]]
@@ -75,9 +81,34 @@ class Corpus(Reader):
     def chat(self, scheme: Any, count: int, length: int) -> list[Answer]:
         return self.answers(scheme, self.chat_prompts[:count], CHAT, length)
 
+    def long_news(self) -> dict[Any, list[Answer]]:
+        """A few answers of 200 tokens from every scheme."""
+        wanted = [schemes.Wepa(16), schemes.Wepa(64), schemes.Wepa(64, 2)]
+        wanted += schemes.named(self.vocabulary).values()
+        size, found = max(1, _BATCH // self.few), {}
+        for first in range(0, len(wanted), size):
+            group = tuple(wanted[first : first + size])
+            prompts = self.news_prompts[: self.few] * len(group)
+            answers = self.answers(schemes.Together(group, self.few), prompts, NEWS, 200)
+            found |= {scheme: answers[n * self.few :][: self.few] for n, scheme in enumerate(group)}
+        return found
+
+    def per_token(
+        self, name: str, tokens: list[int], prompt: Prompt, compute: Callable[..., list[Any]]
+    ) -> list[Any]:
+        """`compute(tokens, prompt)`, cached. The model is causal, so a text serves its prefixes."""
+        known = self._read[name, repr(prompt)]
+        for longer, values in known:
+            if longer[: len(tokens)] == tokens:
+                return values[: len(tokens)]
+        known.append(
+            (tokens, self.store.get(name, (tokens, prompt), lambda: compute(tokens, prompt)))
+        )
+        return known[-1][1]
+
     def view(self, tokens: Sequence[int], prompt: Prompt) -> ModelView:
-        def read() -> Any:
+        def read(tokens: list[int], prompt: Prompt) -> list[Any]:
             return self._reader.view(tokens, prompt).logprobs.tolist()
 
-        logprobs = self.store.get("view", (list(tokens), prompt), read)
+        logprobs = self.per_token("view", list(tokens), prompt, read)
         return ModelView(np.array(logprobs, np.float32), bool(prompt))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -164,20 +165,20 @@ class GreenList:
     vocabulary: int
 
     def sampler(self, sampling: Sampling, seed: int) -> Sampler:
-        plain = _contextual(None, sampling, seed)
+        draw = _contextual(None, Sampling(1.0), seed)
 
         def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
-            if history.shape[1]:  # transformers adds the bias after temperature and the cuts
-                probs, ids = sampling.kept(logits)
-                cut = torch.full_like(logits, -torch.inf).scatter(1, ids, probs.log())
-                return biased(_green_list(self.vocabulary)(history, cut), history)
-            return plain(logits, history)
+            # transformers adds the bias after temperature and the cuts
+            probs, ids = sampling.kept(logits)
+            cut = torch.full_like(logits, -torch.inf).scatter(1, ids, probs.log())
+            return draw(
+                _green_list(self.vocabulary)(history, cut) if history.shape[1] else cut, history
+            )
 
-        biased = _contextual(None, Sampling(1.0), seed + 1)
         return step
 
     def log10_p(self, tokens: Sequence[int]) -> float:
-        pairs = set(zip(tokens, tokens[1:], strict=False))
+        pairs = set(pairwise(tokens))
         hits = sum(int(_green(self.vocabulary, a)[b >> 3]) >> (b & 7) & 1 for a, b in pairs)
         return _binomial_log10_p(hits, len(pairs), 0.25)
 
@@ -203,16 +204,48 @@ class DeltaReweighting:
     def sampler(self, sampling: Sampling, seed: int) -> Sampler:
         return _contextual(self._pick, sampling, seed)
 
-    def log10_p(self, tokens: Sequence[int], logits: torch.Tensor, sampling: Sampling) -> float:
-        """The likelihood-ratio bound. It needs `logits` [tokens, vocabulary] under the true prompt.
-
-        The ratio allows for tokens that miss their point, averaged over a few rates of them.
-        """
+    def ratios(self, tokens: list[int], logits: torch.Tensor, sampling: Sampling) -> list[float]:
+        """Each token's likelihood ratio, from `logits` [tokens, vocabulary] under the true prompt."""
         first, contexts = _first_uses(tokens)
         probs, ids = sampling.kept(logits[first])
         is_token = ids == torch.tensor(tokens)[first, None]
         hit = (self._pick(probs, ids, contexts) * is_token).sum(-1)
-        ratio = (hit / (probs * is_token).sum(-1).clamp_min(1e-30)).double()
-        missed = torch.tensor([[0.001], [0.1], [0.3], [0.6], [0.9]], dtype=torch.float64)
-        log_e = (missed + (1 - missed) * ratio).log().sum(1).logsumexp(0) - math.log(len(missed))
-        return min(0.0, -float(log_e) / math.log(10))
+        ratios = torch.ones(len(tokens))
+        ratios[first] = hit / (probs * is_token).sum(-1).clamp_min(1e-30)
+        return ratios.tolist()
+
+    def log10_p(self, ratios: Sequence[float]) -> float:
+        """The likelihood-ratio bound, averaged over a few rates of tokens that miss their point."""
+        missed = np.array([[0.001], [0.1], [0.3], [0.6], [0.9]])
+        log_es = np.log(missed + (1 - missed) * np.array(ratios)).sum(1)
+        return min(0.0, math.log10(len(missed)) - np.logaddexp.reduce(log_es) / math.log(10))
+
+
+@dataclass(frozen=True)
+class Together:
+    """Several schemes in one batch, each with `rows` rows, as large batches decode faster."""
+
+    schemes: tuple[Any, ...]
+    rows: int
+
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        samplers = [scheme.sampler(sampling, seed) for scheme in self.schemes]
+
+        def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
+            parts = zip(samplers, logits.split(self.rows), history.split(self.rows), strict=True)
+            return torch.cat([sampler(*part) for sampler, *part in parts])
+
+        return step
+
+
+def named(vocabulary: int) -> dict[str, Any]:
+    return {
+        "unmarked": Unmarked(),
+        "WEPA default": Wepa(),
+        "WEPA degree 1 and EXP": Wepa(256, 1),
+        "WEPA degree 2": Wepa(256, 2),
+        "KGW": GreenList(vocabulary),
+        "delta-reweighting": DeltaReweighting(),
+        "vLLM Gumbel": VllmGumbel(),
+        "SynthID-Text": SynthId(),
+    }

@@ -7,6 +7,7 @@ Beta(1/p, 1), so plain samples with their p say all there is to say.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from difflib import SequenceMatcher
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ def _advances(origins: NDArray[np.int64]) -> NDArray[np.int64]:
     """Explain each gap between two surviving tokens with as many substitutions as fit."""
     advances = np.ones(len(origins), np.int64)
     kept = np.flatnonzero(origins >= 0)
-    for left, right in zip(kept, kept[1:], strict=False):
+    for left, right in pairwise(kept):
         surplus = (right - left) - (origins[right] - origins[left])
         if surplus > 0:
             advances[right - surplus : right] = 0

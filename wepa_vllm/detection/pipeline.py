@@ -51,7 +51,9 @@ class Pipeline:
             self.reader = TransformersReader(model)
         if tokenizer is None and self.reader:
             tokenizer = self.reader.tokenizer
-        self.tokenizer = None if tokenizer is None else TextTokenizer(tokenizer)
+        self.tokenizer: TextTokenizer | None = tokenizer
+        if tokenizer is not None and not isinstance(tokenizer, TextTokenizer):
+            self.tokenizer = TextTokenizer(tokenizer)
         # A model's output layer may be wider than its tokenizer.
         sizes = [part.vocabulary for part in (self.tokenizer, self.reader) if part]
         self._vocabulary = max(sizes, default=MAX_TOKEN_ID + 1)

@@ -12,7 +12,10 @@ from wepa_vllm.key import Key
 
 _MOST = 64  # in one window, which bounds the work
 _SHORTEST = 4
-_SNAP = 2.5  # nats of evidence that a span gives up to reach the end of its stretch
+_SNAP = 2.5  # nats of evidence that a span gives up to reach the edge of the text
+# An alignment drifts through unmarked text almost for free. So each token of a span is charged
+# this share of the span's mean evidence, and a span stops where it runs this many nats into debt.
+_CHARGE, _DEBT = 0.35, 15.0
 
 
 @dataclass(frozen=True)
@@ -22,11 +25,33 @@ class Stretch:
     log_e: float  # its own evidence, the search through the window included
 
 
-def _extent(masses: F64) -> int:
-    """How many tokens the strongest alignments cover; `masses` is [lines, tokens]."""
+def _climb(masses: F64) -> F64:
+    """Each token's evidence, up to where the total peaks; `masses` is [lines, tokens]."""
     curve = np.logaddexp.reduce(masses, axis=0)
-    curve[-1] += _SNAP
-    return int(curve.argmax()) + 1
+    peak = len(curve) - 1 if curve[-1] + _SNAP >= curve.max() else int(curve.argmax())
+    return np.diff(curve[: peak + 1], prepend=curve[0])
+
+
+def _core(gains: F64, at_start: bool, at_end: bool) -> tuple[int, int]:
+    """The best run of tokens that holds no long stretch without evidence."""
+    net = gains - _CHARGE * max(gains.mean(), 0)
+    net[0] += _SNAP * at_start
+    net[-1] += _SNAP * at_end
+    total = np.concatenate([[0], np.cumsum(net)])
+    begin, end = 0, len(gains)
+    while True:
+        part = total[begin : end + 1]
+        last = 1 + int((part[1:] - np.minimum.accumulate(part[:-1])).argmax())
+        begin, end = begin + int(part[:last].argmin()), begin + last
+        part = total[begin : end + 1]
+        debt = np.maximum.accumulate(part) - part
+        valley = int(debt.argmax())
+        if debt[valley] <= _DEBT or valley == len(part) - 1:
+            return begin, end
+        if part[:valley].max() - part[0] > part[-1] - part[valley]:
+            end = begin + valley
+        else:
+            begin += valley
 
 
 def find(
@@ -55,11 +80,16 @@ def find(
         log_e = float(prior.log_evidence(masses)) + math.log((high - low) / len(rows))
         if found and log_e < least_log_e:
             continue
-        end = low + _extent(masses)
+        ahead = _climb(masses)
+        end = low + len(ahead)
         text = prior.alignments(key, [expected[low:end][::-1]], rows[low:end][::-1].copy())
         from_end = np.zeros_like(text.starts)
         from_end[0] = text.starts[0]
-        begin = end - _extent(kernels.forward(mirrored, replace(text, starts=from_end))[0])
+        behind = _climb(kernels.forward(mirrored, replace(text, starts=from_end))[0])[::-1]
+        # Each direction notices the mark late, so each makes up for the other.
+        begin, gains = end - len(behind), (ahead[-len(behind) :] + behind) / 2
+        first, last = _core(gains, begin == low, end == high)
+        begin, end = begin + first, begin + last
         found.append(Stretch(begin, end, log_e))
         waiting += [(a, b) for a, b in ((low, begin), (end, high)) if b - a >= _SHORTEST]
     return found

@@ -33,8 +33,9 @@ def _problems(config: Any) -> Iterator[str]:
         yield "vLLM's own watermark is on as well; remove --watermark-config"
     if not (platform.is_cuda_alike() or platform.is_cpu()):
         yield f"it has no kernels for {platform.device_name}; serve on CUDA, ROCm or a CPU"
-    if getattr(platform, "uses_standalone_cpu_model_runner", bool)():
-        yield "the standalone CPU runner loads no logits processors; install triton-cpu or vLLM 0.32"
+    # Asked of the class: the instance answers any unknown name with None.
+    if getattr(type(platform), "uses_standalone_cpu_model_runner", bool)():
+        yield "the standalone CPU runner has no logits processors; install triton-cpu or vLLM 0.32"
     if speculation and not getattr(config, "use_v2_model_runner", True):
         yield (
             "model runner V1 drops logits processors under speculative decoding; remove "

@@ -28,8 +28,8 @@ def walk(setting: np.void, length: int) -> I64:
 def distribution(logits: F32, setting: np.void) -> F64:
     """What temperature, min-p, top-k and top-p leave of one row; all zero if nothing is finite.
 
-    As in vLLM, top-k keeps every token that ties with the k-th, and top-p splits a tie in favour
-    of the higher token id.
+    As in vLLM, top-k keeps every token that ties with the k-th, and top-p keeps part of a tie.
+    vLLM leaves it to an unstable sort which part; we keep the higher ids.
     """
     with np.errstate(over="ignore"):
         scaled = np.minimum(logits / setting["temperature"], np.float32(LARGEST_LOGIT))

@@ -23,7 +23,7 @@ def _jump(
 ) -> None:
     """A decaying running sum, as a plain one over weights grown to offset the decay."""
     lane = tl.arange(0, BLOCK)
-    growth = tl.exp(-LOG_DECAY * lane.to(tl.float32))
+    growth = tl.exp(lane.to(tl.float32) * -LOG_DECAY)
     carry = 0.0
     for first in range(0, length, BLOCK):
         state = first + lane

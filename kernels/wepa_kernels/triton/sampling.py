@@ -13,6 +13,7 @@ from wepa_kernels import layout
 from wepa_kernels.triton.noise import philox
 
 LAUNCH = {"BLOCK": 1024, "num_warps": 4}
+CUT_LAUNCH = {"num_warps": 8}  # one program has a whole row, and more to hold in registers
 
 _FIELDS = list(layout.SETTINGS.names or ())
 WIDTH = tl.constexpr(len(_FIELDS))
@@ -314,5 +315,5 @@ def sample(
     batch = logits, settings, slots, positions, notes, logits.stride(0), size
     scan_kernel[rows, splits](*batch, subkeys, subkeys.shape[1], **launch)
     if any_cuts:
-        cut_kernel[(rows,)](*batch, subkeys, subkeys.shape[1], **launch)
+        cut_kernel[(rows,)](*batch, subkeys, subkeys.shape[1], **launch | CUT_LAUNCH)
     write_kernel[rows, splits](*batch, **launch)

@@ -1,0 +1,33 @@
+BIN := .venv/bin
+READY := .venv/.ready
+MODEL := .cache/demo-model
+NEWEST_VLLM := .cache/vllm-0.35.0
+
+.PHONY: demo test lint setup benchmark
+
+demo: $(MODEL)
+	$(BIN)/python -m scripts.demo $(MODEL)
+
+test: $(MODEL) $(NEWEST_VLLM)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+benchmark: $(MODEL)
+	$(BIN)/python -m benchmarks.speed --model $(MODEL) $(ARGS)
+
+setup: $(READY)
+
+$(READY): pyproject.toml scripts/setup.sh
+	scripts/setup.sh
+	touch $@
+
+$(MODEL): | $(READY)
+	HF_HUB_OFFLINE=1 $(BIN)/python scripts/demo_model.py $@
+
+$(NEWEST_VLLM): | $(READY)
+	$(BIN)/python scripts/vllm_overlay.py 0.35.0 $@

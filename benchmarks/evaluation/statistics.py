@@ -1,0 +1,50 @@
+"""Summaries with 95% intervals. Scores are log10 p-values: lower is more evidence."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+
+def share(hits: Sequence[bool]) -> dict[str, float]:
+    """With Wilson's interval."""
+    interval = stats.binomtest(int(np.sum(hits)), len(hits)).proportion_ci(method="wilson")
+    return {
+        "value": float(np.mean(hits)),
+        "low": interval.low,
+        "high": interval.high,
+        "n": len(hits),
+    }
+
+
+def median(values: Sequence[float]) -> dict[str, float]:
+    """With the distribution-free interval from order statistics."""
+    ordered = np.sort(values)
+    rank = max(0, int(stats.binom.ppf(0.025, len(ordered), 0.5)) - 1)
+    low, high = ordered[rank], ordered[-1 - rank]
+    return {"value": float(np.median(ordered)), "low": low, "high": high, "n": len(ordered)}
+
+
+def mean(values: Sequence[float]) -> dict[str, float]:
+    value, error = float(np.mean(values)), stats.sem(values) * stats.t.ppf(0.975, len(values) - 1)
+    return {"value": value, "low": value - error, "high": value + error, "n": len(values)}
+
+
+def summary(marked: Sequence[float], human: Sequence[float] = ()) -> dict[str, object]:
+    scores = np.array(marked)
+    result = {
+        "log10_p": median(scores),
+        "log10_p_terciles": np.quantile(scores, [1 / 3, 2 / 3]).tolist(),
+        "at_1e-3": share(scores <= -3),
+        "at_1e-6": share(scores <= -6),
+    }
+    if len(human):
+        others = np.sort(human)
+        wins = (scores[:, None] < others) + 0.5 * (scores[:, None] == others)
+        # DeLong's variance
+        variance = wins.mean(1).var(ddof=1) / len(scores) + wins.mean(0).var(ddof=1) / len(others)
+        auc, error = float(wins.mean()), 1.96 * math.sqrt(variance)
+        result["auc"] = {"value": auc, "low": max(0, auc - error), "high": min(1, auc + error)}
+        result["tpr_at_1%_fpr"] = share(scores < others[len(others) // 100])
+    return result

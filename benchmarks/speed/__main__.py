@@ -1,0 +1,68 @@
+"""Speed beside the peers, on a GPU if there is one: python -m benchmarks.speed"""
+
+import argparse
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+from pathlib import Path
+from pydoc_data.topics import topics
+from typing import Any
+
+import torch
+from transformers import AutoTokenizer
+from vllm import __version__ as vllm_version
+
+from benchmarks import results
+from benchmarks.evaluation.store import read_texts
+from benchmarks.speed import levenshtein, likelihood, plots, sampling, serving
+from benchmarks.speed.timing import DEVICE
+from wepa_kernels import usable_cores
+
+
+def _device_name() -> str:
+    if DEVICE == "cuda":
+        return torch.cuda.get_device_name()
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    return f"{names[0] if names else platform.machine()}, {usable_cores()} cores"
+
+
+def _apart(module: str, arguments: list[str], interpret: bool, text: str = "") -> Any:
+    """Triton decides at import whether it interprets, so these need processes of their own."""
+    command = [sys.executable, "-m", f"benchmarks.speed.{module}", *arguments]
+    env = os.environ | {"TRITON_INTERPRET": str(int(interpret))}
+    return json.loads(
+        subprocess.check_output(command, env=env, input=text, text=True).splitlines()[-1]
+    )
+
+
+def main() -> None:
+    parts = {
+        "likelihood": lambda: likelihood.against_vllm(tokens),
+        "scaling": lambda: likelihood.scaling(tokens),
+        "command_line": lambda: likelihood.command_line(args.model, text),
+        "levenshtein": lambda: levenshtein.measure(tokens),
+        "sampling": lambda: sampling.measure(args.model, text[:9999]),
+        "serving": lambda: serving.measure(args.model, text),
+        "compiled": lambda: _apart("compiled", ["--peer"], False),
+        "traffic": lambda: _apart("traffic", [args.model], True, text[:9999]),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default=".cache/demo-model", help="folder or hub name")
+    parser.add_argument("--news", type=Path, help="JSON Lines of prose (default: Python's manual)")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--out", type=Path, default=results.FOLDER)
+    args = parser.parse_args()
+
+    text = "\n".join(read_texts(args.news) if args.news else topics.values())
+    tokens = AutoTokenizer.from_pretrained(args.model).encode(text)
+    setup = {"device": _device_name(), "model": Path(args.model).name, "vllm": vllm_version}
+    chosen = {name: parts[name] for name in args.only}
+    plots.draw(results.collect(args.out / "speed.json", setup, chosen), args.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""Our sampling step beside vLLM's own, and beside its watermark's."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from benchmarks.speed.timing import DEVICE, race, ratio
+from wepa_kernels import usable_cores
+from wepa_vllm import Key
+from wepa_vllm.automaton import Cuts, Rings
+
+CUTS = {"plain": Cuts(0.8), "top-p": Cuts(0.8, top_p=0.9), "top-k, top-p": Cuts(0.8, 0, 50, 0.9)}
+
+
+def real_logits(model: str, text: str, vocabulary: int) -> torch.Tensor:
+    """[256, vocabulary]. A wider vocabulary is filled up with logits from each row's tail."""
+    ids = AutoTokenizer.from_pretrained(model)(text, return_tensors="pt").input_ids[:, :256]
+    with torch.no_grad():
+        logits = AutoModelForCausalLM.from_pretrained(model)(ids).logits[0, :, :vocabulary].float()
+    tail = logits.sort().values[:, : logits.shape[1] * 9 // 10]
+    extra = np.random.default_rng(0).integers(tail.shape[1], size=vocabulary - logits.shape[1])
+    return torch.cat([logits, tail[:, extra]], 1)
+
+
+def ours(cuts: Cuts, rows: int, interpreted: bool = False) -> Any:
+    key = Key(bytes(32))
+    rings, slots = Rings([key]), np.arange(rows)
+    settings = np.array([rings.setting(key, b"%d" % row, cuts) for row in slots])
+    if DEVICE == "cpu" and not interpreted:
+        from wepa_kernels.cpu.sampling import sample as on_cpu
+
+        return lambda x: on_cpu(x.numpy(), settings, slots, slots, rings.subkeys, usable_cores())
+    from wepa_kernels.triton.runtime import upload
+    from wepa_kernels.triton.sampling import sample
+
+    arrays = [upload(a) for a in (settings.view(np.int32), slots, slots, rings.subkeys)]
+    return lambda logits: sample(logits, *arrays, cuts.top_p < 1)
+
+
+def _vllm(cuts: Cuts, rows: int) -> Any:
+    import vllm._custom_ops  # noqa: F401  # loads the compiled sampler
+    from vllm.v1.sample.ops.topk_topp_sampler import TopKTopPSampler
+
+    sampler = TopKTopPSampler()
+    top_k = torch.full((rows,), cuts.top_k, device=DEVICE) if cuts.top_k else None
+    top_p = torch.full((rows,), cuts.top_p, device=DEVICE) if cuts.top_p < 1 else None
+    return lambda logits: sampler(logits.div_(cuts.temperature), {}, top_k, top_p)
+
+
+def _gumbel(rows: int, vocabulary: int) -> dict[str, float]:
+    """Without the cuts that it also needs. Its time does not depend on the logits."""
+    from vllm.v1.watermarking import GumbelWatermarker
+
+    # On a CPU its time is linear in the rows, and 256 of them take gigabytes.
+    timed = rows if DEVICE == "cuda" else min(rows, 8)
+    logits = torch.randn(timed, vocabulary, device=DEVICE)
+    contexts, marker = torch.randint(999, (timed, 4), device=DEVICE), GumbelWatermarker(1)
+    times = race({"it": lambda: marker.sample(logits, contexts)}, seconds=0.3)["it"]
+    return times | {name: times[name] * rows / timed for name in ("median", "min", "max")}
+
+
+def measure(model: str, text: str) -> list[dict[str, Any]]:
+    results = []
+    for vocabulary in (49_152, 151_936):
+        real = real_logits(model, text, vocabulary)
+        kinds = {"real": real.to(DEVICE), "flat": 0.1 * torch.randn_like(real, device=DEVICE)}
+        for rows in (1, 32, 256):
+            gumbel = _gumbel(rows, vocabulary)
+            for (kind, logits), (name, cuts) in product(kinds.items(), CUTS.items()):
+                entrants = {"wepa": ours(cuts, rows), "vllm": _vllm(cuts, rows)}
+                times = race(entrants, lambda x=logits[-rows:]: (x.clone(),), 0.2)
+                times["gumbel"] = gumbel
+                case = {"vocabulary": vocabulary, "batch": rows, "logits": kind, "cuts": name}
+                gains = {
+                    f"times_faster_than_{n}": ratio(times, n, "wepa") for n in ("vllm", "gumbel")
+                }
+                results.append(case | times | gains)
+    return results

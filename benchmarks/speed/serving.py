@@ -1,0 +1,112 @@
+"""Two real servers, one with a key and one without, loaded turn about through the openai client."""
+
+import asyncio
+import contextlib
+import statistics
+import sys
+import tempfile
+import time
+from itertools import pairwise, product
+from pathlib import Path
+from typing import Any
+
+from openai import AsyncOpenAI
+
+from benchmarks.speed.timing import DEVICE, spread
+from scripts.server import WEPA, server
+from wepa_vllm import Key
+
+ROUNDS = 5
+_PLAIN_VLLM = "import sys; from wepa_vllm.engine.launch import run_vllm; run_vllm(sys.argv[1:])"
+
+
+async def _load(client: AsyncOpenAI, streams: int, top_p: float) -> dict[str, float]:
+    length = 256 if DEVICE == "cuda" else {1: 24, 64: 8}.get(streams, 12)
+
+    async def one(number: int) -> list[float]:
+        reply = await client.completions.create(
+            model="m",
+            prompt=[100 + number],  # a short prompt, so that decoding is what gets timed
+            max_tokens=length,
+            top_p=top_p,
+            stream=True,
+            extra_body={"ignore_eos": True},
+        )
+        return [b - a for a, b in pairwise([time.perf_counter() async for _ in reply])]
+
+    began = time.perf_counter()
+    gaps = [gap for each in await asyncio.gather(*map(one, range(streams))) for gap in each]
+    return {
+        "tokens_per_s": streams * length / (time.perf_counter() - began),
+        "s_per_token": statistics.median(gaps),
+        "longest_gap_s": max(gaps),
+    }
+
+
+def _summary(rounds: list[dict[str, float]]) -> dict[str, Any]:
+    return {name: spread([each[name] for each in rounds]) for name in rounds[0]}
+
+
+def _compare(ours: list[dict[str, float]], base: list[dict[str, float]]) -> dict[str, Any]:
+    shares = [a["tokens_per_s"] / b["tokens_per_s"] for a, b in zip(ours, base, strict=True)]
+    return {"wepa": _summary(ours), "baseline": _summary(base), "throughput_share": spread(shares)}
+
+
+async def _with_and_without_key(marked: AsyncOpenAI, plain: AsyncOpenAI) -> dict[str, Any]:
+    results = {}
+    for client in (marked, plain):
+        await _load(client, 16, 0.9)
+    for streams, top_p in product((1, 16, 64), (1.0, 0.9)):
+        rounds: dict[AsyncOpenAI, list[Any]] = {marked: [], plain: []}
+        for turn in range(ROUNDS):
+            for client in (marked, plain) if turn % 2 else (plain, marked):
+                rounds[client].append(await _load(client, streams, top_p))
+        results[f"{streams} streams, top-p {top_p:g}"] = _compare(rounds[marked], rounds[plain])
+    return results
+
+
+async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
+    """Four streams, while two clients send detection calls without a pause."""
+
+    async def detect(use_model: bool, stop: asyncio.Event) -> int:
+        calls = 0
+        while not stop.is_set():
+            body = {"input": text[:1000], "use_model": use_model}
+            await client.post("/watermark/detect", body=body, cast_to=object)
+            calls += 1
+        return calls
+
+    results = {}
+    for name, use_model in (("text alone", False), ("with the model", True)):
+        busy, idle = [], []
+        for _ in range(3):
+            idle.append(await _load(client, 4, 1.0))
+            stop, began = asyncio.Event(), time.perf_counter()
+            callers = asyncio.gather(detect(use_model, stop), detect(use_model, stop))
+            busy.append(await _load(client, 4, 1.0))
+            stop.set()
+            busy[-1]["detections_per_s"] = sum(await callers) / (time.perf_counter() - began)
+        results[name] = _compare(busy, idle)
+    return results
+
+
+def measure(model: str, text: str) -> dict[str, Any]:
+    flags = [model, "--served-model-name", "m", "--max-model-len", 1024, "--max-num-seqs", 64]
+    # Both servers share the device.
+    flags += ["--gpu-memory-utilization", 0.4] if DEVICE == "cuda" else ["--enforce-eager"]
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        Key.generate().save(key_file := Path(folder, "key.json"))
+        commands = {
+            "marked": [WEPA, "serve", *flags, "--key-file", key_file],
+            "plain": [sys.executable, "-c", _PLAIN_VLLM, "serve", *flags],
+        }
+        urls = [stack.enter_context(server(c, Path(folder, name))) for name, c in commands.items()]
+
+        async def run() -> dict[str, Any]:
+            marked, plain = (AsyncOpenAI(base_url=f"{url}/v1", api_key="unused") for url in urls)
+            return {
+                "against_no_key": await _with_and_without_key(marked, plain),
+                "under_detection": await _under_detection(marked, text),
+            }
+
+        return asyncio.run(run())

@@ -1,0 +1,25 @@
+"""Lets runner V2 run on a CPU, in Triton's interpreter. Python imports this in every process that
+has the folder on PYTHONPATH, so tensor-parallel workers get it too."""
+
+import importlib.abc
+import importlib.machinery
+import sys
+
+PATCHES = {
+    # vLLM's CPU platform asks for a back end of this name before it will use Triton.
+    "triton.backends": lambda module: module.backends.setdefault("cpu", module.backends["nvidia"]),
+    # The interpreter cannot run vLLM's own top-k and top-p kernel.
+    "vllm.v1.sample.ops.topk_topp_sampler": lambda module: setattr(module, "HAS_TRITON", False),
+}
+
+
+class PatchAfterImport(importlib.abc.MetaPathFinder):
+    def find_spec(self, name, path, target=None):
+        spec = importlib.machinery.PathFinder.find_spec(name, path) if name in PATCHES else None
+        if spec:
+            execute = spec.loader.exec_module
+            spec.loader.exec_module = lambda module: (execute(module), PATCHES[name](module))
+        return spec
+
+
+sys.meta_path.insert(0, PatchAfterImport())

@@ -1,0 +1,32 @@
+"""Running plans through drive.py on each runner."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+from scripts.server import process
+from tests.conftest import prepared
+from tests.marking import NATIVE
+
+HERE = Path(__file__).parent
+
+
+def environment(runner):
+    env = {"VLLM_ENABLE_V1_MULTIPROCESSING": "0", "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
+    if runner == "V1 on 0.32":
+        return env | NATIVE | {"VLLM_USE_V2_MODEL_RUNNER": "0"}
+    paths = [HERE / "interpreted", *([prepared("vllm-0.35.0")] if "0.35" in runner else [])]
+    return env | {
+        "TRITON_INTERPRET": "1",
+        "VLLM_USE_V2_MODEL_RUNNER": "1",
+        "PYTHONPATH": os.pathsep.join(map(str, paths)),
+    }
+
+
+def drive(runner, plan, folder):
+    (folder / "plan.json").write_text(json.dumps(plan, default=str))
+    command = [sys.executable, HERE / "drive.py", folder / "plan.json", folder]
+    with process(command, folder / "log", environment(runner)) as child:
+        assert child.wait(1200) == 0, (folder / "log").read_text()[-5000:]
+    return {name: json.loads((folder / f"{name}.json").read_text()) for name in plan}

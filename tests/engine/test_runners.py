@@ -1,0 +1,248 @@
+"""The real engine, offline, with a tiny random model: each runner runs one plan of engines."""
+
+import re
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+from tests import tiny_model as tiny
+from tests.engine.offline import drive
+from tests.marking import key
+from wepa_vllm import Detector, keyfile
+
+RUNNERS = ["V1 on 0.32", "V2 on 0.32", "V2 on 0.35"]
+ACTIVE, TENANT = key(0), key(1, 512, 2)
+TENANT_ARGS = {"extra_args": {"wepa_key": TENANT.id}}
+
+
+def request(prompt_length, max_tokens=12, **settings):
+    return list(range(5, 5 + prompt_length)), {
+        "max_tokens": max_tokens,
+        "ignore_eos": True,
+    } | settings
+
+
+# Their outputs cross a 32-token block at different steps, which forces preemption in a small cache.
+SEEDED = [
+    request(58, seed=7, temperature=0.8, top_p=0.9),
+    request(27, seed=7, min_p=0.01, top_k=300, **TENANT_ARGS),
+]
+UNSEEDED = [request(28, n=2), request(26, **TENANT_ARGS)]
+UNMARKED = [
+    request(20, temperature=0),
+    request(21, seed=1, extra_args={"wepa": False}),
+    request(22, seed=2, watermarking=False),
+]
+MIXED = [UNSEEDED[0], UNMARKED[0], SEEDED[1], UNSEEDED[1], SEEDED[0]]
+CONSTRAINED = [
+    request(9, 12, ignore_eos=False, structured_outputs={"regex": "[a-z ]{200}"}),
+    request(9, 8, seed=3, logit_bias={"40": 30, "41": 30, "42": 30}, bad_words=["H"]),
+    request(9, 6, ignore_eos=False, logit_bias={"0": 100}, min_tokens=4),
+    request(9, 5, logit_bias={"40": 100}, stop=["HH"]),
+    request(9, 8, logit_bias={str(n): 12 for n in range(60, 90)}, repetition_penalty=9.0),
+    request(9, 4, seed=4, temperature=0.7, top_k=9, logprobs=1),
+]
+
+
+@pytest.fixture(scope="module")
+def plan(tiny_model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plan")
+    TENANT.save(folder / "keys.json")
+    keyfile._update(folder / "keys.json", lambda keys: [ACTIVE, *keys])
+    (folder / "damaged.json").write_text("{")
+    draft = {
+        "model": tiny.build(folder / "draft", seed=1),
+        "method": "draft_model",
+        "num_speculative_tokens": 2,
+    }
+    base = {
+        "model": tiny_model,
+        "dtype": "float32",
+        "enforce_eager": True,
+        "max_model_len": 96,
+        "block_size": 32,
+        "max_num_seqs": 8,
+        "max_num_batched_tokens": 128,
+        "kv_cache_memory_bytes": 2**24,
+        "enable_prefix_caching": False,
+    }
+
+    def part(batches=None, env=None, **engine):
+        keyed = {"WEPA_KEY_FILE": folder / "keys.json"} if env is None else env
+        return {"env": keyed, "engine": base | engine, "batches": batches or {}}
+
+    def for_runner(runner):
+        keyed, v1 = part()["env"], runner == RUNNERS[0]
+        repeated = [request(10, 4)] * 2 + [request(10, 4, n=8 if v1 else 2)]
+        parts = {
+            "plain": part(
+                {
+                    "alone 0": SEEDED[:1],
+                    "alone 1": SEEDED[1:],
+                    "repeated": repeated,
+                    "constrained": CONSTRAINED,
+                    "unmarked": UNMARKED,
+                    "bad": [request(5, extra_args={"wepa": "no"})],
+                    "ban": [request(9, extra_args={"ban_odd": 1})],
+                },
+                logits_processors=["banning:BanOdd"],
+            ),
+            "stressed": part(
+                {"mixed": MIXED, "again": repeated[:1]},
+                max_num_seqs=3,
+                max_num_batched_tokens=24,
+                num_gpu_blocks_override=5,
+                enable_prefix_caching=True,
+                async_scheduling=True,
+            ),
+            "no key": part({"unmarked": UNMARKED, "seeded": SEEDED[:1]}, env={}),
+            "own watermark": part(watermark_config={"key": 1}),
+            "processed logprobs": part(logprobs_mode="processed_logprobs"),
+            "missing key": part(env={"WEPA_KEY_FILE": folder / "none.json"}),
+            "damaged key": part(env={"WEPA_KEY_FILE": folder / "damaged.json"}),
+            "empty variable": part(env={"WEPA_KEY_FILE": ""}),
+            "unknown version": part() | {"pretend_version": "0.99.0"},
+            "keyless worker": part(env={}, additional_config={"wepa": True}),
+            "shut out": part(env=keyed | {"VLLM_PLUGINS": "other"}),
+        }
+        if "0.32" in runner:
+            parts["two ranks"] = part({"mixed": SEEDED + UNSEEDED[:1]}, tensor_parallel_size=2)
+            parts["two ranks"]["env"] |= {"VLLM_CPU_OMP_THREADS_BIND": "0|1"}
+        if v1:
+            parts["speculative"] = part(
+                speculative_config={"method": "ngram", "num_speculative_tokens": 2}
+            )
+            del parts["own watermark"]  # it would switch to runner V2
+        else:
+            parts["speculative"] = part({"mixed": SEEDED + UNSEEDED[1:]}, speculative_config=draft)
+        return parts
+
+    return for_runner
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in RUNNERS],
+)
+def runner(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def ran(runner, plan, tmp_path_factory):
+    return drive(runner, plan(runner), tmp_path_factory.mktemp("run"))
+
+
+def tokens(outputs):
+    return [output["tokens"] for output in outputs]
+
+
+def matches(outputs, keys=(ACTIVE, TENANT)):
+    return [found.key_id for found in Detector(keys).detect(tokens(outputs))]
+
+
+def alone(ran):
+    return tokens(ran["plain"]["alone 0"] + ran["plain"]["alone 1"])
+
+
+def test_marked_text_is_found_and_other_text_and_keys_are_not(ran, runner):
+    plain = ran["plain"]
+    assert plain["version"][:4] == runner[-4:]
+    assert plain["kernels"] == (["cpu"] if "V1" in runner else ["triton"])
+    assert matches(plain["alone 0"] + plain["alone 1"]) == [ACTIVE.id, TENANT.id]
+    assert matches(plain["alone 0"] + plain["alone 1"], key(2)) == [None] * 2
+    assert matches(plain["unmarked"] + ran["no key"]["seeded"]) == [None] * 4
+
+
+def test_a_seed_gives_the_same_tokens_on_every_runner(ran):
+    assert alone(ran) == []
+
+
+def test_a_busy_engine_changes_nothing(ran):
+    stressed = ran["stressed"]
+    assert stressed["async"]
+    assert stressed["metrics"]["vllm:num_preemptions"] > 0
+    assert stressed["metrics"]["vllm:prefix_cache_hits"] > 0
+    mixed = tokens(stressed["mixed"])
+    assert [mixed[5], mixed[3]] == alone(ran)
+    assert matches(stressed["mixed"]) == [
+        ACTIVE.id,
+        ACTIVE.id,
+        None,
+        TENANT.id,
+        TENANT.id,
+        ACTIVE.id,
+    ]
+
+
+def test_tensor_parallel_ranks_agree(ran):
+    """Had a rank picked another token, its half of the model would have changed the seeded text."""
+    if "two ranks" not in ran:
+        pytest.skip("run on vLLM 0.32, for both runners")
+    mixed = ran["two ranks"]["mixed"]
+    assert tokens(mixed[:2]) == alone(ran)
+    assert matches(mixed[2:]) == [ACTIVE.id] * 2
+
+
+def test_speculation_keeps_every_token_or_is_refused(ran, runner):
+    speculative = ran["speculative"]
+    if "V1" in runner:
+        assert "remove --speculative-config" in speculative["error"]
+        return
+    assert tokens(speculative["mixed"][:2]) == alone(ran)
+    assert matches(speculative["mixed"][2:]) == [TENANT.id]
+    assert speculative["metrics"]["vllm:spec_decode_num_accepted_tokens"] > 0
+
+
+def test_samples_repeats_and_restarts_start_independently(ran):
+    answers = tokens(ran["plain"]["repeated"] + ran["stressed"]["again"])
+    # One pair may meet by chance, as there are only 4096 starts.
+    assert len(set(map(tuple, answers))) >= len(answers) - 1 >= 4
+    assert answers[0] != answers[-1]
+
+
+def test_greedy_and_opted_out_requests_are_as_without_a_key(ran):
+    assert ran["plain"]["unmarked"] == ran["no key"]["unmarked"]
+    assert ran["no key"]["kernels"] == []
+
+
+def test_constraints_hold(ran):
+    structured, biased, at_least, stopped, penalised, _ = ran["plain"]["constrained"]
+    assert re.fullmatch("[a-z ]+", structured["text"])
+    assert Detector(ACTIVE).detect([structured["tokens"]], alpha=0.01)[0].watermarked
+    assert set(biased["text"]) <= {"I", "J"}
+    assert len(at_least["tokens"]) == 5
+    assert stopped["tokens"] == [40, 40]
+    assert len(set(penalised["tokens"])) == 8
+
+
+def test_logprobs_are_the_models_own(ran, tiny_model):
+    output, (prompt, _) = ran["plain"]["constrained"][-1], CONSTRAINED[-1]
+    with torch.no_grad():
+        logits = AutoModelForCausalLM.from_pretrained(tiny_model)(
+            torch.tensor([prompt + output["tokens"]])
+        ).logits
+    expected = logits[0, len(prompt) - 1 : -1].log_softmax(-1)[range(4), output["tokens"]]
+    assert output["logprobs"] == pytest.approx(expected.tolist(), abs=1e-2)
+
+
+def test_the_users_processors_run_first_even_after_a_bad_request(ran):
+    assert "must be true or false" in ran["plain"]["bad"]["error"]
+    assert all(token % 2 == 0 for token in ran["plain"]["ban"][0]["tokens"])
+    assert matches(ran["plain"]["ban"]) == [ACTIVE.id]
+
+
+def test_an_engine_that_cannot_mark_does_not_start(ran):
+    advice = {
+        "own watermark": "remove --watermark-config",
+        "processed logprobs": "use raw_logprobs",
+        "missing key": "cannot read key file",
+        "damaged key": "not valid JSON",
+        "empty variable": "WEPA_KEY_FILE is empty",
+        "unknown version": "install vLLM 0.32 to 0.35",
+        "keyless worker": "set it on every node",
+        "shut out": "add wepa to that list",
+    }
+    for name in advice.keys() & ran.keys():
+        assert advice[name] in ran[name].get("error", "it started"), name

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from tests.kernels.backends import kernels
+from tests.marking import key, marked
+from wepa_kernels.reference import likelihood as reference
+from wepa_kernels.reference.noise import levels as reference_levels
+from wepa_vllm.detection import prior
+
+
+def batch(keys, texts):
+    distinct, rows = np.unique(np.concatenate(texts), return_inverse=True)
+    levels = reference_levels(np.stack([k._subkeys for k in keys]), distinct, keys[0]._kernel_bits)
+    expected = [prior.expect(np.array(text), None) for text in texts]
+    return levels, prior.alignments(keys[0], expected, rows)
+
+
+@pytest.mark.parametrize(
+    ("states", "degree", "bits"), [(1031, 1, None), (37, 2, 6), (3, 3, None), (101, 4, 2)]
+)
+def test_cpu_agrees_over_ragged_texts_and_keys(states, degree, bits):
+    keys = [key(seed, states, degree, bits) for seed in range(2)]
+    arguments = batch(keys, [[5], marked(keys[0], 23), list(range(70))])
+    found = kernels("cpu", "likelihood").forward(*arguments, threads=2)
+    np.testing.assert_allclose(found, reference.forward(*arguments), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("states", "degree", "bits"), [(701, 1, None), (37, 2, 6), (3, 3, None), (21, 4, 2)]
+)
+def test_triton_agrees(states, degree, bits):
+    ring = key(0, states, degree, bits)
+    keys, texts = (
+        ([ring, key(1, states, degree, bits)], [[5], [6, 7]])
+        if degree == 3
+        else ([ring], [marked(ring, 10)])
+    )
+    arguments = batch(keys, texts)
+    found = kernels("triton", "likelihood").forward(*arguments)
+    np.testing.assert_allclose(found, reference.forward(*arguments), atol=1e-4)
+
+
+def test_overwhelming_evidence_neither_overflows_nor_grows():
+    arguments = batch([key(0, 1024)], [marked(key(0, 1024), 400, choices=900)])
+    found, exact = kernels("cpu", "likelihood").forward(*arguments), reference.forward(*arguments)
+    assert exact.max() > 1000
+    assert prior.log_evidence(found) == pytest.approx(prior.log_evidence(exact), abs=0.01)
+    assert prior.log_evidence(found) < np.logaddexp.reduce(
+        exact + np.log(prior.end_chances(400)), None
+    )
