@@ -13,15 +13,16 @@ for name in [name for name in os.environ if name.startswith("WEPA_") or name == 
     del os.environ[name]
 
 ROOT = Path(__file__).parents[1]
+SLOW = ("test_runners", "test_vllm_server", "test_monitoring", "test_install")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Each file stays on one worker, so that its servers and engines start once; slow ones first."""
+    """Each file stays on one worker, so that its servers start once. Slow files go first."""
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
-    items.sort(key=lambda item: item.path.parent.name != "engine")
+    items.sort(key=lambda item: item.path.stem not in SLOW)
 
 
 def prepared(name):

@@ -144,7 +144,7 @@ def _update(path: StrPath, change: Callable[[list[Key]], list[Key]]) -> list[Key
     return keys
 
 
-def rotate(path: StrPath, **shape: int | None) -> Key:
+def rotate(path: StrPath, **shape: Any) -> Key:
     """Add a new active key, shaped like the last one except where `shape` says otherwise."""
 
     def add(keys: list[Key]) -> list[Key]:

@@ -205,7 +205,7 @@ class DeltaReweighting:
         return _contextual(self._pick, sampling, seed)
 
     def ratios(self, tokens: list[int], logits: torch.Tensor, sampling: Sampling) -> list[float]:
-        """Each token's likelihood ratio, from `logits` [tokens, vocabulary] under the true prompt."""
+        """Each token's likelihood ratio, from the true prompt's `logits` [tokens, vocabulary]."""
         first, contexts = _first_uses(tokens)
         probs, ids = sampling.kept(logits[first])
         is_token = ids == torch.tensor(tokens)[first, None]

@@ -17,7 +17,7 @@ from vllm import __version__ as vllm_version
 
 from benchmarks import results
 from benchmarks.evaluation.store import read_texts
-from benchmarks.speed import levenshtein, likelihood, plots, sampling, serving
+from benchmarks.speed import levenshtein, likelihood, plots, sampling, serving, speculation
 from benchmarks.speed.timing import DEVICE
 from wepa_kernels import usable_cores
 
@@ -47,6 +47,7 @@ def main() -> None:
         "levenshtein": lambda: levenshtein.measure(tokens),
         "sampling": lambda: sampling.measure(args.model, text[:9999]),
         "serving": lambda: serving.measure(args.model, text),
+        "speculation": speculation.measure,
         "compiled": lambda: _apart("compiled", ["--peer"], False),
         "traffic": lambda: _apart("traffic", [args.model], True, text[:9999]),
     }

@@ -108,8 +108,8 @@ class DetectionService:
             if cells > protocol.MAX_LEVENSHTEIN_CELLS:
                 problem = (
                     f"the levenshtein test would take {cells:.1e} cells (tokens * states * degree "
-                    f"* null_keys) and the limit is {protocol.MAX_LEVENSHTEIN_CELLS:.0e}; send less "
-                    "text, lower null_keys, or use the likelihood method"
+                    f"* null_keys) and the limit is {protocol.MAX_LEVENSHTEIN_CELLS:.0e}; send "
+                    "less text, lower null_keys, or use the likelihood method"
                 )
                 raise Refusal(400, "too_large", problem, "null_keys")
         return request, inputs

@@ -21,7 +21,7 @@ def human(tokenizer):
 
 
 def check_spans(found, pieces, slack=90):
-    """`pieces` are (text, is marked). The spans err by at most `slack` characters a marked piece."""
+    """`pieces` are (text, is marked). Spans may err by `slack` characters a marked piece."""
     truth = np.concatenate([np.full(len(text), is_marked) for text, is_marked in pieces])
     shown = np.zeros_like(truth)
     for span in found.spans:

@@ -83,7 +83,7 @@ def test_the_prior_has_mass_at_most_one_whatever_the_model_says(degree, bits):
 
 
 def test_planted_keys_have_the_density_e(texts):
-    """So the chance that a planted key lands in a set is the mean of E over unrelated keys in it."""
+    """A planted key then lands in a set as often as unrelated keys do, weighted by their E."""
     shape, tokens = key(0, 32), np.array(texts["prose"][:12])
     distinct, rows = np.unique(tokens, return_inverse=True)
     text, rng = (

@@ -67,8 +67,12 @@ def run(engine, batches):
     except Exception as error:
         traceback.print_exc()
         return {"error": str(error)}
-    result = {name: generate(llm, batch) for name, batch in batches.items()}
-    result["metrics"] = {m.name: m.value for m in llm.get_metrics() if hasattr(m, "value")}
+    result = {"metrics": {}}  # the totals after each batch
+    for name, batch in batches.items():
+        result[name] = generate(llm, batch)
+        result["metrics"][name] = {
+            m.name: m.value for m in llm.get_metrics() if hasattr(m, "value")
+        }
     result["async"] = llm.llm_engine.vllm_config.scheduler_config.async_scheduling
     result["kernels"] = [
         name for name in ("cpu", "triton") if f"wepa_kernels.{name}.sampling" in sys.modules

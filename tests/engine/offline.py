@@ -10,6 +10,16 @@ from tests.conftest import prepared
 from tests.marking import NATIVE
 
 HERE = Path(__file__).parent
+SMALL = {
+    "dtype": "float32",
+    "enforce_eager": True,
+    "max_model_len": 96,
+    "block_size": 32,
+    "max_num_seqs": 8,
+    "max_num_batched_tokens": 128,
+    "kv_cache_memory_bytes": 2**24,
+    "enable_prefix_caching": False,
+}
 
 
 def environment(runner):

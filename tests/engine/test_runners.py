@@ -7,7 +7,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from tests import tiny_model as tiny
-from tests.engine.offline import drive
+from tests.engine.offline import SMALL, drive
 from tests.marking import key
 from wepa_vllm import Detector, keyfile
 
@@ -56,21 +56,14 @@ def plan(tiny_model, tmp_path_factory):
         "method": "draft_model",
         "num_speculative_tokens": 2,
     }
-    base = {
-        "model": tiny_model,
-        "dtype": "float32",
-        "enforce_eager": True,
-        "max_model_len": 96,
-        "block_size": 32,
-        "max_num_seqs": 8,
-        "max_num_batched_tokens": 128,
-        "kv_cache_memory_bytes": 2**24,
-        "enable_prefix_caching": False,
-    }
 
     def part(batches=None, env=None, **engine):
         keyed = {"WEPA_KEY_FILE": folder / "keys.json"} if env is None else env
-        return {"env": keyed, "engine": base | engine, "batches": batches or {}}
+        return {
+            "env": keyed,
+            "engine": SMALL | {"model": tiny_model} | engine,
+            "batches": batches or {},
+        }
 
     def for_runner(runner):
         keyed, v1 = part()["env"], runner == RUNNERS[0]
@@ -115,7 +108,9 @@ def plan(tiny_model, tmp_path_factory):
             )
             del parts["own watermark"]  # it would switch to runner V2
         else:
-            parts["speculative"] = part({"mixed": SEEDED + UNSEEDED[1:]}, speculative_config=draft)
+            method = {"draft_sample_method": "greedy" if "0.32" in runner else "probabilistic"}
+            batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
+            parts["speculative"] = part({"mixed": batch}, speculative_config=draft | method)
         return parts
 
     return for_runner
@@ -162,8 +157,8 @@ def test_a_seed_gives_the_same_tokens_on_every_runner(ran):
 def test_a_busy_engine_changes_nothing(ran):
     stressed = ran["stressed"]
     assert stressed["async"]
-    assert stressed["metrics"]["vllm:num_preemptions"] > 0
-    assert stressed["metrics"]["vllm:prefix_cache_hits"] > 0
+    assert stressed["metrics"]["mixed"]["vllm:num_preemptions"] > 0
+    assert stressed["metrics"]["mixed"]["vllm:prefix_cache_hits"] > 0
     mixed = tokens(stressed["mixed"])
     assert [mixed[5], mixed[3]] == alone(ran)
     assert matches(stressed["mixed"]) == [
@@ -191,8 +186,8 @@ def test_speculation_keeps_every_token_or_is_refused(ran, runner):
         assert "remove --speculative-config" in speculative["error"]
         return
     assert tokens(speculative["mixed"][:2]) == alone(ran)
-    assert matches(speculative["mixed"][2:]) == [TENANT.id]
-    assert speculative["metrics"]["vllm:spec_decode_num_accepted_tokens"] > 0
+    assert matches(speculative["mixed"][2:3]) == [TENANT.id]
+    assert speculative["metrics"]["mixed"]["vllm:spec_decode_num_accepted_tokens"] > 0
 
 
 def test_samples_repeats_and_restarts_start_independently(ran):

@@ -29,7 +29,7 @@ def _rank(
 ) -> tuple[float, float, float, Key]:
     """(p, z-score, distance, key) for the closest of these keys, which have one shape.
 
-    Every key, real or null, is judged by its closest reading, so trying several needs no correction.
+    Every key, real or null, is judged by its closest reading, so readings need no correction.
     """
     tokens = np.concatenate([reading.tokens for reading in readings])
     offsets = np.cumsum([0, *(len(reading.tokens) for reading in readings)])

@@ -87,10 +87,11 @@ def level_ratios(bits: int) -> F32:
 @cache
 def _steps(degree: int) -> F32:
     """[reach + 1, ADVANCES]: how many states each advance covers; the longest are left out."""
-    steps, chances = np.zeros((2 * degree + 2, ADVANCES), np.float32), np.ones(1)
+    steps = np.zeros((2 * degree + 2, ADVANCES), np.float32)
+    chances: F64 = np.ones(1)
     for advance in range(ADVANCES):
         steps[: len(chances), advance] = chances[: len(steps)]
-        chances = np.convolve(chances, [0] + [1 / degree] * degree)
+        chances = np.convolve(chances, [0] + [1 / degree] * degree).astype(np.float64)
     return steps
 
 

@@ -86,8 +86,9 @@ def find(
         from_end = np.zeros_like(text.starts)
         from_end[0] = text.starts[0]
         behind = _climb(kernels.forward(mirrored, replace(text, starts=from_end))[0])[::-1]
-        # Each direction notices the mark late, so each makes up for the other.
-        begin, gains = end - len(behind), (ahead[-len(behind) :] + behind) / 2
+        # Each direction notices the mark late, so it is trusted near the edge where it leaves.
+        begin, trust = end - len(behind), np.linspace(0, 1, len(behind))
+        gains = trust * ahead[-len(behind) :] + (1 - trust) * behind
         first, last = _core(gains, begin == low, end == high)
         begin, end = begin + first, begin + last
         found.append(Stretch(begin, end, log_e))

@@ -29,8 +29,9 @@ def is_greedy(params: Any) -> bool:
 
 
 def _seeded_nonce(request: Any) -> str:
-    """The worker adds the seed. Without the prompt, all who send seed=42 would share one path."""
-    digest = hashlib.sha256(np.array(request.prompt_token_ids or [], "<i8").tobytes())
+    """Without the prompt, all who send seed=42 would share one path."""
+    digest = hashlib.sha256(b"%d " % request.sampling_params.seed)
+    digest.update(np.array(request.prompt_token_ids or [], "<i8").tobytes())
     for feature in request.mm_features or ():
         digest.update(feature.identifier.encode())
     if request.prompt_embeds is not None:
@@ -71,6 +72,10 @@ class Admission:
         if status == MARKED:
             nonce = secrets.token_hex(16) if params.seed is None else _seeded_nonce(request)
             stamp = f"{key_id} {nonce}"
+            # The nonce now decides every token. A seed left in place would only cost vLLM its fast
+            # sampler, and crash runner V1 on a CPU when the prompt is prefilled in chunks.
+            params.seed = None
+            vars(params).pop("sampling_type", None)  # cached from the seed
         # A new dict: a shallow clone of the parameters still shares the caller's.
         params.extra_args = {**(params.extra_args or {}), STAMP: stamp}
         if request.request_id.startswith(INTERNAL):
@@ -84,9 +89,9 @@ class Admission:
 
 
 def for_child(params: Any, index: int) -> Any:
-    """The parameters of one of n > 1 samples. Seeded ones differ by their seeds already."""
+    """The parameters of one of n > 1 samples. The first is the sample that n = 1 gives."""
     stamp = (params.extra_args or {}).get(STAMP)
-    if not stamp or params.seed is not None:
+    if not stamp or index == 0:
         return params
     child = copy.copy(params)
     child.extra_args = {**params.extra_args, STAMP: f"{stamp}/{index}"}

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 from vllm import SamplingParams
-from vllm.entrypoints.chat_utils import load_chat_template
 from vllm.inputs import tokens_input
 from vllm.logger import init_logger
 from vllm.platforms import current_platform
+from vllm.renderers.chat_utils import load_chat_template
 
 from wepa_vllm.detection.model_view import (
     TOP,

@@ -44,7 +44,7 @@ class Marker:
         logger.info("WEPA marks output with key %s on the %s kernels.", keys[0].id, self._backend)
 
     def setting(self, params: Any, origin: int, already_scaled: bool = False) -> np.void | None:
-        """A request's record, or None if it stays unmarked. Never raises: that would end the engine.
+        """A request's record, or None to leave it unmarked. Raising here would end the engine.
 
         `already_scaled` says that temperature and min-p come before us.
         """
@@ -52,7 +52,8 @@ class Marker:
         if stamp == "" or is_greedy(params):
             return None
         if stamp is None:  # vLLM's warm-up, or a request that was put together by hand
-            stamp = f"{self._active.id} {next(self._spare_nonces)}"
+            spare = next(self._spare_nonces) if params.seed is None else params.seed
+            stamp = f"{self._active.id} {spare}"
         key_id, _, nonce = str(stamp).partition(" ")
         if key_id not in self._keys:
             logger.error_once("A request names a key that this worker lacks; using the active key.")
@@ -60,8 +61,8 @@ class Marker:
         cuts = Cuts(params.temperature, params.min_p, top_k, params.top_p)
         if already_scaled:
             cuts = replace(cuts, temperature=1.0, min_p=0.0)
-        seeded = f"{nonce} {params.seed}".encode(errors="replace")
-        return self._rings.setting(self._keys.get(key_id, self._active), seeded, cuts, origin)
+        key = self._keys.get(key_id, self._active)
+        return self._rings.setting(key, nonce.encode(errors="replace"), cuts, origin)
 
     def assign(self, slot: int, setting: np.void | None) -> None:
         self._table[slot] = 0 if setting is None else setting
@@ -74,7 +75,7 @@ class Marker:
     def mark(
         self, logits: torch.Tensor, slots: torch.Tensor, positions: torch.Tensor, used: I64
     ) -> None:
-        """`slots` and `positions` are [rows] on the device; `used` is the batch's slots on the host."""
+        """`slots` and `positions` are [rows], on the device; `used` is the slots, on the host."""
         if not self._table["states"][used].any():
             return
         if self._backend == "numba":

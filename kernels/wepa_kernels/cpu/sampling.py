@@ -95,7 +95,7 @@ def _mass_above(scaled: F32, tops: F32, top: np.float32, level: np.float32, toke
             weight = series * float_of_bits(np.int32((whole + 127) << 23))
             above = (value > level) | ((value == level) & (np.int32(lane) > tied_from))
             mass += weight if above else np.float32(0)
-        total += mass
+        total += np.float64(mass)
     return total
 
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from wepa_serve.cli import detect, keys, servers
-from wepa_serve.cli.terminal import complain
+from wepa_serve.cli.terminal import complain, printable
 
 
 class _Version(argparse.Action):
@@ -25,10 +25,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for module in (keys, servers, detect):
         module.add_commands(commands)
-    args, args.rest = parser.parse_known_args(arguments)
-    if args.rest and args.command != "serve":
+    args, rest = parser.parse_known_args(arguments)
+    args.rest = rest
+    if rest and args.command != "serve":
         # Only the first is named: the next may be its secret value.
-        parser.error(f"unrecognized argument: {args.rest[0].partition('=')[0]}")
+        name = printable(rest[0].partition("=")[0])
+        advice = "; a command line is public, so use --api-key-file" if name == "--api-key" else ""
+        commands.choices[args.command].error(f"unrecognized argument: {name}{advice}")
     try:
         return int(args.run(args) or 0)
     except BrokenPipeError:  # as in `wepa detect ... | head`

@@ -19,7 +19,7 @@ def add_commands(commands: Any) -> None:
     parser = commands.add_parser(
         "detect",
         help="test texts for the watermark",
-        epilog="Exit status: 0 if every text was tested, 1 if some could not be read, 2 on an error.",
+        epilog="Exit status: 0 if all texts were tested, 1 if some were unreadable, 2 on an error.",
     )
     add = parser.add_argument
     add("files", metavar="FILE", nargs="*", help="files or folders; - or none for standard input")

@@ -1,0 +1,35 @@
+groups:
+  - name: wepa
+    rules:
+      - alert: WepaCanaryFailing
+        expr: wepa:canary_success == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot find the mark in its own output"
+
+      # Also fires for a server that runs without the plugin. Raise 1200 with --canary-interval.
+      - alert: WepaCanarySilent
+        expr: >
+          up{job="wepa-vllm"} == 1
+          unless on (job, instance) time() - wepa:canary_last_success_timestamp_seconds < 1200
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is up, with no recent proof that it marks"
+
+      - alert: WepaUnmarkedTraffic
+        expr: >
+          sum by (job, instance) (rate(wepa:requests_total{status!="marked"}[15m]))
+          / sum by (job, instance) (rate(wepa:requests_total[15m])) > 0.2
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over a fifth of the requests to {{ $labels.instance }} are greedy or opt out"
+
+      - alert: WepaDetectionOverloaded
+        expr: rate(wepa:detection_refusals_total{reason="queue_full"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps refusing detection calls: its queue is full"

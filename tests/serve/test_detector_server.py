@@ -1,0 +1,195 @@
+"""`wepa detector`: the API's shape and limits, and the page."""
+
+import json
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import httpx
+import pytest
+
+from scripts.server import WEPA, server
+from tests.marking import PROSE, key, marked
+from tests.serve.browser import check_in_browser
+from tests.serve.scraping import eventually, scrape
+from wepa_serve import protocol
+
+AUTH = {"Authorization": "Bearer test-api-key"}
+
+
+def start(demo_model, folder, *flags, **env):
+    key().save(folder / "keys.json")
+    command = [WEPA, "detector", "--key-file", folder / "keys.json", "--tokenizer", demo_model]
+    return server([*command, *flags], folder / "log", env)
+
+
+@pytest.fixture(scope="module")
+def url(demo_model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("detector")
+    (folder / "api-key").write_text("test-api-key\n")
+    with start(
+        demo_model, folder, "--api-key-file", folder / "api-key", WEPA_DETECT_QUEUE="2"
+    ) as url:
+        yield url
+
+
+def post(url, body=None, **request):
+    return httpx.post(
+        f"{url}/v1/watermark/detect", json=body, timeout=120, **{"headers": AUTH} | request
+    )
+
+
+def test_the_answers_shape_and_its_metrics(url, writer, demo_model):
+    before, text = scrape(url), writer(key(), 40)
+    answer = post(
+        url, {"input": [text, PROSE[:400], marked(key(), 30), ""], "use_model": True}
+    ).json()
+    assert (answer["object"], answer["model"]) == ("list", str(demo_model))
+    assert [(d["object"], d["index"]) for d in answer["data"]] == [
+        ("watermark.detection", n) for n in range(4)
+    ]
+    assert [d["key_id"] for d in answer["data"]] == [key().id, None, key().id, None]
+    assert answer["data"][0]["spans"] == [
+        {"start": 0, "end": len(text), "token_start": 0, "token_end": 40}
+    ]
+    assert "no model" in answer["data"][0]["note"]
+    assert "too little text" in answer["data"][3]["note"]
+    for name, labels, gain in (
+        ("wepa:detections_total", {"verdict": "watermarked"}, 2),
+        ("wepa:detection_tokens_total", {}, answer["usage"]["total_tokens"]),
+        ("wepa:detection_latency_seconds_count", {}, 1),
+    ):
+        labels |= {"method": "likelihood"}
+        assert scrape(url)(name, **labels) - before(name, **labels) == gain
+
+
+def test_one_token_list_and_the_papers_test(url):
+    body = {"input": marked(key(), 20), "method": "levenshtein", "null_keys": 199, "alpha": 0.01}
+    (found,) = post(url, body).json()["data"]
+    assert (found["watermarked"], found["p_value"]) == (True, 1 / 200)
+    assert found["z_score"] < -5
+
+
+def test_the_longest_promised_text(url):
+    tokens = [n % 999 for n in range(131_072 - 60)]
+    (found,) = post(url, {"input": tokens[:99_000] + marked(key(), 60) + tokens[99_000:]}).json()[
+        "data"
+    ]
+    assert found["num_tokens"] == 131_072
+    assert found["spans"][0]["token_start"] == pytest.approx(99_000, abs=20)
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "cause"),
+    [
+        ({}, 400, "input"),
+        ([], 400, "body"),
+        *(
+            ({"input": value}, 400, "input")
+            for value in (5, None, [1.5], [True], [-1], [1, "a"], [[[1]]], [2**70])
+        ),
+        ({"input": [49_152]}, 400, "0 to 49151"),
+        ({"input": "a", "alpha": 0}, 400, "alpha"),
+        ({"input": "a", "alhpa": 0.1}, 400, "alhpa"),
+        ({"input": "a", "method": "<b>"}, 400, "method"),
+        ({"input": "a", "prompt": [1]}, 400, "prompt"),
+        ({"input": "a", "model": "other"}, 404, "unknown model"),
+        ({"input": ["a"] * (protocol.MAX_TEXTS + 1)}, 400, "texts"),
+        ({"input": [[1] * (protocol.MAX_TOKENS // 2 + 1)] * 2}, 400, "tokens"),
+        ({"input": [1] * 2000, "method": "levenshtein"}, 400, "lower null_keys"),
+        ({"input": "a" * protocol.MAX_BODY_BYTES}, 413, "bytes"),
+    ],
+)
+def test_refusals(url, body, status, cause):
+    response = post(url, body)
+    assert response.status_code == status
+    assert cause in response.json()["error"]["message"]
+    assert set(response.json()["error"]) == {"message", "type", "param", "code"}
+
+
+def test_bodies_that_are_not_json_or_have_no_length(url):
+    for content in (
+        b"{",
+        b"\xff",
+        b"[" * 10**5,
+        b'{"input": "\\ud800"}',
+        b'{"input": "", "alpha": NaN}',
+    ):
+        assert post(url, content=content).status_code == 400
+    assert post(url, content=iter([b" " * 2**20] * 5)).status_code == 413
+
+
+def test_the_api_key_guards_detection_only(url):
+    for headers in ({}, {"Authorization": "Bearer wrong"}, {"Authorization": b"Bearer \xe9"}):
+        assert post(url, {"input": "a"}, headers=headers).status_code == 401
+    assert httpx.get(url, follow_redirects=True).status_code == 200
+
+
+def test_a_full_queue_answers_429_while_the_server_stays_responsive(url):
+    slow = {"input": marked(key(), 100), "method": "levenshtein", "null_keys": 2000}
+    with ThreadPoolExecutor() as pool:
+        calls = [pool.submit(post, url, slow) for _ in range(2)]
+        eventually(lambda: scrape(url)("wepa:detection_queue_depth") == 2)
+        refused = post(url, {"input": "a"})
+    assert (refused.status_code, refused.headers["retry-after"]) == (429, "1")
+    assert [call.result().status_code for call in calls] == [200, 200]
+    assert scrape(url)("wepa:detection_refusals_total", reason="queue_full") == 1
+    assert scrape(url)("wepa:detection_queue_depth") == 0
+
+
+def test_schemathesis_finds_no_fault(url, tmp_path):
+    checks = "not_a_server_error,response_schema_conformance,status_code_conformance"
+    command = [
+        Path(sys.executable).with_name("schemathesis"),
+        "run",
+        f"{url}/openapi.json",
+        "--checks",
+        checks,
+    ]
+    command += [
+        "--header",
+        "Authorization: " + AUTH["Authorization"],
+        "--max-examples",
+        "60",
+        "--seed",
+        "1",
+    ]
+    result = subprocess.run(
+        [*command, "--request-timeout", "120"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout
+
+
+def test_verdict_only(demo_model, tmp_path, writer):
+    with start(demo_model, tmp_path, "--verdict-only") as url:
+        for method in ("likelihood", "levenshtein"):
+            (found,) = post(
+                url, {"input": marked(key(), 12, choices=900), "method": method}
+            ).json()["data"]
+            assert (found["watermarked"], found["spans"]) == (True, [])
+            assert "." not in json.dumps(found | {"object": ""})  # no score of any kind
+        assert post(url, {"input": "a", "alpha": 0.5}).status_code == 400
+        with check_in_browser(url) as check:
+            assert (
+                check(writer(key(), 40)).inner_text("#meaning")
+                == f"The text matches key {key().id}."
+            )
+
+
+def test_the_page(url, writer):
+    markup = "<img src=x onerror=\"document.title='owned'\"><script>alert(1)</script> " + "😀" * 200
+    piece = writer(key(), 80)
+    with check_in_browser(url) as check:
+        assert "needs its API key" in check("text").inner_text("#result")
+        page = check(markup + piece + " " + PROSE[:900], "test-api-key")
+        assert page.inner_text("#verdict") == "Watermark found"
+        assert page.text_content("#marked") == markup + piece + " " + PROSE[:900]
+        assert piece[40:-40] in page.text_content("mark")
+        assert len(page.text_content("mark")) < len(piece) + 120
+        assert (page.title(), page.locator("#marked img, #marked script").count()) == (
+            "Watermark check",
+            0,
+        )
+        assert check(PROSE[:900]).inner_text("#verdict") == "No watermark found"
+        assert check("").inner_text("#verdict") == "Too little text to tell"

@@ -1,0 +1,126 @@
+"""An enforcing server with two API processes, scraped by a real Prometheus."""
+
+import asyncio
+import json
+import shutil
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import pytest
+from prometheus_client import REGISTRY
+
+from scripts.server import WEPA, free_port, process, server, wait_for
+from tests.conftest import ROOT
+from tests.marking import FIXTURES, NATIVE, key, marked
+from tests.serve.scraping import eventually, scrape
+from wepa_serve import canary
+
+DEPLOY = ROOT / "serve/deploy"
+
+
+@pytest.fixture(scope="module")
+def url(tiny_model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("monitored")
+    key().save(folder / "keys.json")
+    command = [WEPA, "serve", tiny_model, "--key-file", folder / "keys.json", "--enforce-eager"]
+    command += ["--api-server-count", 2, "--enforce-watermark", "--canary-interval", 2]
+    command += ["--max-logprobs", 1]  # too few for the detector, which must then do without
+    with server(command, folder / "log", NATIVE | {"VLLM_CPU_OMP_THREADS_BIND": "nobind"}) as url:
+        eventually(lambda: (folder / "log").read_text().count("Application startup complete") == 2)
+        yield url
+
+
+def complete(url, **extra):
+    body = {"prompt": "Terms", "max_tokens": 16, "ignore_eos": True, "return_token_ids": True}
+    return httpx.post(f"{url}/v1/completions", json=body | extra, timeout=60)
+
+
+def round_trip(url):
+    body = {"input": complete(url).json()["choices"][0]["token_ids"]}
+    return httpx.post(f"{url}/v1/watermark/detect", json=body, timeout=60).json()["data"][0]
+
+
+def test_counts_add_up_over_api_processes(url):
+    with ThreadPoolExecutor(8) as pool:
+        results = list(pool.map(round_trip, [url] * 24))
+    assert all(found["watermarked"] and not found["used_model"] for found in results)
+    assert "engine gave no logprobs" in results[0]["note"]
+    eventually(lambda: scrape(url)("wepa:canary_runs_total", result="detected") >= 2)
+    for value in (scrape(url) for _ in range(6)):  # whichever process answers
+        assert value("wepa:requests_total", status="marked") == 24
+        assert value("wepa:requests_total", status="greedy") == 0
+        assert value("wepa:detections_total", method="likelihood", verdict="watermarked") == 24
+        assert value("wepa:detection_queue_depth") == 0
+        assert value("wepa:info", key_id=key().id, backend="numba") == 1
+        assert value("wepa:canary_success", key_id=key().id) == 1
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("extra", [{"watermarking": False}, {"vllm_xargs": {"wepa": False}}])
+def test_enforcement_refuses_opt_outs(url, extra, stream):
+    response = complete(url, stream=stream, **extra)
+    assert response.status_code == 400
+    assert "enforces" in response.json()["error"]["message"]
+
+
+def test_the_canary_notices_unmarked_text_and_a_dead_engine():
+    texts, seen = [marked(key(), 24), list(range(24)), OSError(), asyncio.CancelledError()], []
+
+    async def generate():
+        seen.append(REGISTRY.get_sample_value("wepa:canary_success", {"key_id": key().id}))
+        if isinstance(text := texts.pop(0), BaseException):
+            raise text
+        return text
+
+    with pytest.raises(asyncio.CancelledError):
+        asyncio.run(canary.watch(generate, key(), 0))
+    assert seen == [None, 1, 0, 0]
+    for result in ("detected", "missed", "error"):
+        assert REGISTRY.get_sample_value("wepa:canary_runs_total", {"result": result}) == 1
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("check", "config", DEPLOY / "prometheus.yml"),
+        ("test", "rules", FIXTURES / "alert_cases.yml"),
+    ],
+)
+def test_promtool(arguments):
+    result = subprocess.run(["promtool", *arguments], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_prometheus_answers_every_dashboard_query(url, tmp_path):
+    config = (DEPLOY / "prometheus.yml").read_text().split("  # Standalone")[0].replace("15s", "1s")
+    (tmp_path / "prometheus.yml").write_text(
+        config.replace("127.0.0.1:8000", url.removeprefix("http://"))
+    )
+    shutil.copy(DEPLOY / "alerts.yml", tmp_path)
+    address = f"127.0.0.1:{free_port()}"
+    command = [
+        "prometheus",
+        "--config.file",
+        tmp_path / "prometheus.yml",
+        "--web.listen-address",
+        address,
+    ]
+    with process([*command, "--storage.tsdb.path", tmp_path / "data"], tmp_path / "log") as child:
+        wait_for(f"http://{address}/-/ready", child, tmp_path / "log")
+
+        def has_numbers(query):
+            query = query.replace("$instance", ".*").replace("$__rate_interval", "1m")
+            answer = httpx.get(f"http://{address}/api/v1/query", params={"query": query}).json()
+            assert answer["status"] == "success", answer
+            values = [series["value"][1] for series in answer["data"]["result"]]
+            return values and "NaN" not in values
+
+        eventually(
+            lambda: round_trip(url) and has_numbers("sum(rate(wepa:detections_total[1m])) > 0")
+        )
+        for panel in json.loads((DEPLOY / "dashboard.json").read_text())["panels"]:
+            for target in panel["targets"]:
+                eventually(lambda query=target["expr"]: has_numbers(query), 20)
+        (group,) = httpx.get(f"http://{address}/api/v1/rules").json()["data"]["groups"]
+        assert {(rule["health"], rule["state"]) for rule in group["rules"]} == {("ok", "inactive")}
