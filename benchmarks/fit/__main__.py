@@ -19,7 +19,7 @@ from wepa_kernels.layout import ALL_BITS, REGIMES
 from wepa_vllm.detection import prior
 from wepa_vllm.detection.features import features
 
-HIDDEN = 24
+HIDDEN = 40
 STEPS = 1500
 _GRID = np.geomspace(1e-5, 1, 400)  # probabilities, to look up the distribution of a token's level
 

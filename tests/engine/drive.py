@@ -15,6 +15,7 @@ from unittest.mock import patch
 
 import vllm
 from vllm import LLM, SamplingParams
+from vllm.exceptions import VLLMValidationError
 from vllm.platforms import current_platform
 from vllm.sampling_params import StructuredOutputsParams
 
@@ -31,8 +32,8 @@ def generate(llm, batch):
     prompts = [{"prompt_token_ids": prompt} for prompt, _ in batch]
     try:
         outputs = llm.generate(prompts, [shared[json.dumps(s)] for _, s in batch], use_tqdm=False)
-    except Exception as error:
-        return {"error": f"{type(error).__name__}: {error}"}
+    except VLLMValidationError as error:
+        return {"error": str(error)}
     assert not any("_wepa" in (params.extra_args or {}) for params in shared.values())
     return [
         {

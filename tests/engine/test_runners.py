@@ -1,15 +1,19 @@
 """The real engine, offline, with a tiny random model: each runner runs one plan of engines."""
 
+import hashlib
 import re
 
+import numpy as np
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
 from tests import tiny_model as tiny
 from tests.engine.offline import SMALL, drive
+from tests.kernels.backends import sample
 from tests.marking import key
 from wepa_vllm import Detector, keyfile
+from wepa_vllm.automaton import Cuts, Rings
 
 RUNNERS = ["V1 on 0.32", "V2 on 0.32", "V2 on 0.35"]
 ACTIVE, TENANT = key(0), key(1, 512, 2)
@@ -150,8 +154,15 @@ def test_marked_text_is_found_and_other_text_and_keys_are_not(ran, runner):
     assert matches(plain["unmarked"] + ran["no key"]["seeded"]) == [None] * 4
 
 
-def test_a_seed_gives_the_same_tokens_on_every_runner(ran):
-    assert alone(ran) == []
+def test_a_seed_gives_the_tokens_of_the_reference_on_every_runner(ran, tiny_model):
+    model, rings = AutoModelForCausalLM.from_pretrained(tiny_model), Rings([ACTIVE, TENANT])
+    for ring, (prompt, given), output in zip((ACTIVE, TENANT), SEEDED, alone(ran), strict=True):
+        nonce = hashlib.sha256(b"7 " + np.array(prompt, "<i8").tobytes()).hexdigest()[:32]
+        cuts = Cuts(**{name: given[name] for name in given.keys() & vars(Cuts()).keys()})
+        settings = np.array([rings.setting(ring, nonce.encode(), cuts)])
+        logits = model(torch.tensor([prompt + output])).logits[0, len(prompt) - 1 : -1].detach()
+        chosen = sample("reference", logits.numpy(), settings, rings.subkeys, range(12), [0] * 12)
+        assert output == chosen.argmax(1).tolist()
 
 
 def test_a_busy_engine_changes_nothing(ran):

@@ -1,7 +1,11 @@
 """`wepa serve` with the real model on runner V1, through the openai client."""
 
 import json
+import os
+import re
+import shutil
 import subprocess
+from pathlib import Path
 
 import httpx
 import openai
@@ -9,6 +13,7 @@ import pytest
 
 from scripts.server import WEPA, server
 from tests.marking import NATIVE, PROSE, key
+from tests.serve import examples
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import scrape
 from wepa_vllm import Detector, Key, keyfile
@@ -30,7 +35,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def url(demo_model, folder):
     command = [WEPA, "serve", demo_model, "--key-file", folder / "keys.json", "--enforce-eager"]
-    command += ["--served-model-name", "demo", "--max-model-len", 128, "--dtype", "float32"]
+    command += ["--served-model-name", "demo", examples.MODEL, "--max-model-len", 160, "--dtype", "float32"]
     env = NATIVE | {"VLLM_API_KEY": API_KEY, "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
     with server(command, folder / "log", env) as url:
         yield url
@@ -156,9 +161,9 @@ def test_greedy_requests_are_counted_and_warned_of_once(client, url, folder):
 
 
 def test_a_text_longer_than_the_context_and_one_too_long_for_the_model(client, answer):
-    (found,) = detect(client, PROSE[:500] + answer)
+    (found,) = detect(client, PROSE[:700] + answer)
     assert (found["watermarked"], found["used_model"]) == (True, True)
-    assert found["num_tokens"] > 128
+    assert found["num_tokens"] > 160
     (found,) = detect(client, list(range(100, 33_000)))
     assert not found["used_model"]
     assert "text alone" in found["note"]
@@ -178,6 +183,18 @@ def test_the_route_is_guarded_documented_and_refuses_in_openais_form(client, url
 def test_the_page(url, answer):
     with check_in_browser(url) as check:
         assert "Watermark found" in check(answer, API_KEY).inner_text("#verdict")
+
+
+def test_the_docs_examples_run(url, folder, demo_model, tmp_path):
+    shutil.copy(folder / "keys.json", tmp_path / "wepa.key.json")
+    env = os.environ | {"OPENAI_API_KEY": API_KEY, "PATH": f"{Path(WEPA).parent}:{os.environ['PATH']}"}
+    readme, *others = (
+        subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
+        for command in examples.commands(url, demo_model)
+    )
+    assert re.fullmatch(r"(True|False) \S+\n", readme)  # its answer is unseeded, and may be short
+    assert len(others) >= 4
+    assert all(others)
 
 
 def test_the_canary_ran_the_tokenizer_is_recorded_and_no_secret_shows(url, folder):

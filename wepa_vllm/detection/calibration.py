@@ -20,7 +20,7 @@ from wepa_vllm.detection import prior
 from wepa_vllm.detection.backend import Backend
 from wepa_vllm.key import Key
 
-DRAWS = 191
+DRAWS = 255
 _CERTAIN = math.log(2000)  # a planted alignment this far above E needs no forward pass
 _LEVEL_BYTES = 2**24
 

@@ -67,6 +67,8 @@ def _from_model(view: ModelView) -> list[F64]:
         _around(np.minimum(gap, 4)),
         _around(np.clip(gap - 6, 0, 1)) * 5,
         np.full(len(own), float(view.prompted)),
+        # Without the prompt, an answer's opening surprises the model more than it did the sampler.
+        *(2 * np.exp(-np.arange(len(own)) / span) * (not view.prompted) for span in (12, 50)),
     ]
 
 

@@ -26,10 +26,10 @@ PROBABILITIES = np.array([1, 0.8, 0.6, 0.4, 0.25, 0.14, 0.07, 0.03, 0.01, 3e-3, 
 ADVANCES = 4  # a token was inserted, or follows the last with 0, 1 or 2 tokens cut out
 
 # The regimes: cool and untouched, cool and edited, hot and lightly edited, heavily edited.
-REGIME_SHARES = np.array([0.35, 0.25, 0.2, 0.2])
+REGIME_SHARES = np.array([0.42, 0.26, 0.16, 0.16])
 JUMPS = np.array([0.002, 0.01, 0.02, 0.02], np.float32)
-_EDGE_SHARE = 0.7  # of alignments that start at the first token, or end at the last
-_FLOOR = 0.02  # of each mixture is spread evenly, for models and tokenizers unlike the fitted one
+_EDGE_SHARE = 0.8  # of alignments that start at the first token, or end at the last
+_FLOOR = 0.005  # of each mixture is spread evenly, for models and tokenizers unlike the fitted one
 _ROUNDING = np.float32(1 - 1e-5)  # keeps float32 sums under 1
 
 

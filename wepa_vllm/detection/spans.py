@@ -16,6 +16,7 @@ _SNAP = 2.5  # nats of evidence that a span gives up to reach the edge of the te
 # An alignment drifts through unmarked text almost for free. So each token of a span is charged
 # this share of the span's mean evidence, and a span stops where it runs this many nats into debt.
 _CHARGE, _DEBT = 0.35, 15.0
+_FREE_TOKENS = 10  # predictable ones at the edge of the text, which a span takes in all the same
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,10 @@ def _climb(masses: F64) -> F64:
 
 def _core(gains: F64, at_start: bool, at_end: bool) -> tuple[int, int]:
     """The best run of tokens that holds no long stretch without evidence."""
-    net = gains - _CHARGE * max(gains.mean(), 0)
-    net[0] += _SNAP * at_start
-    net[-1] += _SNAP * at_end
+    charge = _CHARGE * max(gains.mean(), 0)
+    net, bonus = gains - charge, _SNAP + _FREE_TOKENS * charge
+    net[0] += bonus * at_start
+    net[-1] += bonus * at_end
     total = np.concatenate([[0], np.cumsum(net)])
     begin, end = 0, len(gains)
     while True:

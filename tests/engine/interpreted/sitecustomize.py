@@ -5,7 +5,20 @@ import importlib.abc
 import importlib.machinery
 import sys
 
+
+def accept_integer_masks(module):
+    """The interpreter widens a scalar condition to an integer, then refuses it as a mask in
+    vLLM's grammar kernel."""
+    store = module.InterpreterBuilder.create_masked_store
+
+    def with_boolean_mask(self, pointers, value, mask, *rest):
+        return store(self, pointers, value, module.TensorHandle(mask.data != 0, module.tl.int1), *rest)
+
+    module.InterpreterBuilder.create_masked_store = with_boolean_mask
+
+
 PATCHES = {
+    "triton.runtime.interpreter": accept_integer_masks,
     # vLLM's CPU platform asks for a back end of this name before it will use Triton.
     "triton.backends": lambda module: module.backends.setdefault("cpu", module.backends["nvidia"]),
     # The interpreter cannot run vLLM's own top-k and top-p kernel.

@@ -1,0 +1,27 @@
+import re
+
+import pytest
+
+from tests.conftest import ROOT
+from tests.serve.examples import PAGES
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), anchor
+
+
+def test_every_metric_and_variable_is_documented():
+    sources = [*(ROOT / "serve").rglob("*.py"), *(ROOT / "wepa_vllm").rglob("*.py")]
+    names = re.findall(r'"(wepa:\w+|WEPA_[A-Z_]+)"', "".join(file.read_text() for file in sources))
+    manual = "".join(page.read_text() for page in PAGES)
+    assert len(names) > 15
+    assert [name for name in names if name not in manual] == []
