@@ -94,6 +94,14 @@ def test_rotation_keeps_old_keys_shape_and_links(path):
     assert path.stat().st_mode & 0o777 == 0o600
 
 
+def test_changes_keep_the_owners_own_fields(path):
+    path.write_text(path.read_text().replace('"bits": 7', '"bits": 7, "tenant": "first"'))
+    keyfile.rotate(path)
+    keyfile.record_tokenizer(path, "tk-1")
+    assert json.loads(path.read_text())["keys"][1]["tenant"] == "first"
+    assert [each._tokenizers for each in Key.load_all(path)] == [("tk-1",)] * 2
+
+
 def test_rotations_at_once_lose_nothing(path):
     def rotate(_):
         return subprocess.check_output([WEPA, "keys", "rotate", path], text=True).split()[1]

@@ -1,7 +1,4 @@
-"""Key files. A write goes to a neighbouring file first, so a crash leaves the old file or the new.
-
-In memory a file is a list of keys: the active one, then the others from newest to oldest.
-"""
+"""Key files. A write goes to a neighbouring file first, so a crash leaves the old or the new."""
 
 import contextlib
 import errno
@@ -10,7 +7,7 @@ import os
 import re
 import stat
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -22,9 +19,15 @@ VERSION = 1
 _MAX_BYTES = 2**24
 
 StrPath: TypeAlias = str | os.PathLike[str]
+Document: TypeAlias = dict[str, Any]
 
 
 def read(path: StrPath) -> list[Key]:
+    """The active key, then the others from newest to oldest."""
+    return _load(path)[1]
+
+
+def _load(path: StrPath) -> tuple[Document, list[Key]]:
     with open(path, "rb") as file:
         content = file.read(_MAX_BYTES)
     try:
@@ -35,7 +38,7 @@ def read(path: StrPath) -> list[Key]:
     raise ValueError(f"cannot use key file {os.fspath(path)}: {problem}")
 
 
-def _parse(content: bytes) -> list[Key]:
+def _parse(content: bytes) -> tuple[Document, list[Key]]:
     try:
         document = json.loads(content)
     except json.JSONDecodeError as error:
@@ -60,7 +63,7 @@ def _parse(content: bytes) -> list[Key]:
     active = document.get("active")
     if not isinstance(active, str) or active not in keys:
         raise ValueError('"active" names none of its keys')
-    return [keys.pop(active), *keys.values()]
+    return document, [keys.pop(active), *keys.values()]
 
 
 def _parse_key(entry: Any) -> Key:
@@ -83,23 +86,22 @@ def _parse_key(entry: Any) -> Key:
     return key
 
 
+def _entry(key: Key) -> Document:
+    return {
+        "id": key.id,
+        "scheme": SCHEME,
+        "secret": key._secret.hex(),
+        "states": key.states,
+        "degree": key.degree,
+        "bits": key.bits,
+        "created": key._created,
+        "tokenizers": key._tokenizers,
+    }
+
+
 @contextlib.contextmanager
-def _staged(path: Path, keys: list[Key]) -> Iterator[Path]:
+def _staged(path: Path, document: Document) -> Iterator[Path]:
     """A complete file of mode 0600 beside `path`, for the caller to put in place."""
-    entries = [
-        {
-            "id": key.id,
-            "scheme": SCHEME,
-            "secret": key._secret.hex(),
-            "states": key.states,
-            "degree": key.degree,
-            "bits": key.bits,
-            "created": key._created,
-            "tokenizers": key._tokenizers,
-        }
-        for key in keys
-    ]
-    document = {"format": FORMAT, "version": VERSION, "active": keys[0].id, "keys": entries}
     try:
         descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     except OSError as error:
@@ -120,51 +122,52 @@ def _staged(path: Path, keys: list[Key]) -> Iterator[Path]:
             os.close(folder)
 
 
-def create(path: StrPath, key: Key) -> None:
-    with _staged(Path(path), [key]) as staged:
+def create(path: StrPath, active: Key, *others: Key) -> None:
+    entries = [_entry(key) for key in (active, *others)]
+    document = {"format": FORMAT, "version": VERSION, "active": active.id, "keys": entries}
+    with _staged(Path(path), document) as staged:
         try:
             os.link(staged, path)  # unlike a rename, this fails if the name is taken
-        except FileExistsError:
-            problem = "File exists, and a key file is never overwritten"
-            raise FileExistsError(errno.EEXIST, problem, os.fspath(path)) from None
+        except OSError:  # it is, or the file system has no links
+            try:
+                os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o600))
+            except FileExistsError:
+                problem = "File exists, and a key file is never overwritten"
+                raise FileExistsError(errno.EEXIST, problem, os.fspath(path)) from None
+            staged.replace(path)
 
 
-def _update(path: StrPath, change: Callable[[list[Key]], list[Key]]) -> list[Key]:
+@contextlib.contextmanager
+def _editing(path: StrPath) -> Iterator[tuple[Document, list[Key]]]:
+    """Writes the document back, with any fields of the owner's own, and with its permissions."""
     from filelock import FileLock
 
     target = Path(path).resolve(strict=True)
     with FileLock(f"{target}.lock", timeout=60):
-        keys, before = change(read(target)), target.stat()
-        with _staged(target, keys) as staged:
+        before, (document, keys) = target.stat(), _load(target)
+        yield document, keys
+        with _staged(target, document) as staged:
             # The server may read the file as another user than the one who rotates it.
             if (before.st_uid, before.st_gid) != (staged.stat().st_uid, staged.stat().st_gid):
                 os.chown(staged, before.st_uid, before.st_gid)
-            staged.chmod(stat.S_IMODE(before.st_mode) & 0o640)
+            staged.chmod(stat.S_IMODE(before.st_mode))
             staged.replace(target)
-    return keys
 
 
 def rotate(path: StrPath, **shape: Any) -> Key:
     """Add a new active key, shaped like the last one except where `shape` says otherwise."""
-
-    def add(keys: list[Key]) -> list[Key]:
-        old = keys[0]
-        given: dict[str, Any] = {"states": old.states, "degree": old.degree, "bits": old.bits}
-        return [replace(Key.generate(**given | shape), _tokenizers=old._tokenizers), *keys]
-
-    return _update(path, add)[0]
+    with _editing(path) as (document, (old, *_)):
+        shape = {"states": old.states, "degree": old.degree, "bits": old.bits} | shape
+        key = replace(Key.generate(**shape), _tokenizers=old._tokenizers)
+        document["keys"].insert(0, _entry(key))
+        document["active"] = key.id
+    return key
 
 
 def record_tokenizer(path: StrPath, fingerprint: str) -> None:
     """Note that the file's keys are served with this tokenizer, unless the file is read-only."""
-
-    def note(keys: list[Key]) -> list[Key]:
-        return [
-            replace(key, _tokenizers=tuple(dict.fromkeys([*key._tokenizers, fingerprint])))
-            for key in keys
-        ]
-
     known = all(fingerprint in key._tokenizers for key in read(path))
     if not known and os.stat(path).st_mode & stat.S_IWUSR:
-        with contextlib.suppress(OSError):
-            _update(path, note)
+        with contextlib.suppress(OSError), _editing(path) as (document, _):
+            for entry in document["keys"]:
+                entry["tokenizers"] = sorted({*entry.get("tokenizers", []), fingerprint})

@@ -5,6 +5,7 @@ of its counter. `bits` is 1 to 32, or `ALL_BITS`.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -46,6 +47,7 @@ INSERTION_COST = 2.0  # for a state that the text skips; a token that matches no
 
 # The likelihood test sees 1 - u on a logarithmic scale: 8 levels an octave, 24 octaves.
 LEVELS = 8 * 24 + 1
+COMPONENTS = 12  # in a token's mixture
 REGIMES = 4  # priors that run side by side, one in each vector lane
 JUMP_EVERY = 8  # tokens between the places where an alignment may jump
 JUMP_DECAY = 1 - 1 / 32  # a jump's length is geometric with this ratio
@@ -57,7 +59,8 @@ class Alignments:
 
     offsets: I64  # [texts + 1] where each text begins in the arrays below
     rows: I64  # [tokens] each token's row of the levels
-    ratios: F32  # [tokens, LEVELS, REGIMES] likelihood ratio of the token's noise level
+    mixtures: F32  # [tokens, COMPONENTS, REGIMES] weights of the components below
+    components: F32  # [LEVELS, COMPONENTS] likelihood ratio of each noise level
     # [tokens, reach + 1, REGIMES] chance of moving this many states; 0 is an inserted token
     moves: F32
     starts: F32  # [tokens, REGIMES] chance of starting at this token, in one given state
@@ -65,3 +68,8 @@ class Alignments:
     # [texts, lines, 3] stretches of the ring, at most one lap long, that an alignment cannot
     # leave: (first state, length, how many of the first states it may start in)
     lines: I64
+
+    @cached_property
+    def ratios(self) -> F32:
+        """[tokens, LEVELS, REGIMES]"""
+        return self.components @ self.mixtures

@@ -20,7 +20,7 @@ _NICENESS = 10  # generation comes first
 
 class WepaEndpoints:
     name = "wepa"
-    required_tasks = ("generate", "transcription")
+    required_tasks = ("generate",)
 
     def attach_router(self, app: FastAPI) -> None:
         if environment.key_file():

@@ -77,7 +77,7 @@ def test_the_prior_has_mass_at_most_one_whatever_the_model_says(degree, bits):
         text = prior.alignments(shape, [prior.expect(tokens, view)], np.arange(300))
         means = np.einsum("l,tlr->tr", np.diff(level_edges(shape._kernel_bits)), text.ratios)
         assert ((means > 0.999) & (means <= 1)).all()
-        flat = replace(text, ratios=np.ones_like(text.ratios))
+        flat = replace(text, components=np.ones_like(text.components))
         log_mass = prior.log_evidence(KERNELS.forward(np.zeros((1, 300, 101), np.uint8), flat))
         assert -4 < log_mass <= 0
 

@@ -52,8 +52,7 @@ CONSTRAINED = [
 @pytest.fixture(scope="module")
 def plan(tiny_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("plan")
-    TENANT.save(folder / "keys.json")
-    keyfile._update(folder / "keys.json", lambda keys: [ACTIVE, *keys])
+    keyfile.create(folder / "keys.json", ACTIVE, TENANT)
     (folder / "damaged.json").write_text("{")
     draft = {
         "model": tiny.build(folder / "draft", seed=1),

@@ -12,7 +12,9 @@ MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 def commands(url, model):
     for page in PAGES:
-        for language, code in re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.S | re.M):
+        for language, code in re.findall(
+            r"^```(sh|python)\n(.*?)^```", page.read_text(), re.S | re.M
+        ):
             code = code.replace("http://localhost:8000", url)
             # The test server goes by the model's hub name; files come from its local folder.
             code = re.sub(f'(?<!model="){MODEL}', str(model), code)

@@ -27,15 +27,22 @@ HOT = {"model": "demo", "temperature": 1.3}
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("server")
-    TENANT.save(folder / "keys.json")
-    keyfile._update(folder / "keys.json", lambda keys: [ACTIVE, *keys])
+    keyfile.create(folder / "keys.json", ACTIVE, TENANT)
     return folder
 
 
 @pytest.fixture(scope="module")
 def url(demo_model, folder):
     command = [WEPA, "serve", demo_model, "--key-file", folder / "keys.json", "--enforce-eager"]
-    command += ["--served-model-name", "demo", examples.MODEL, "--max-model-len", 160, "--dtype", "float32"]
+    command += [
+        "--served-model-name",
+        "demo",
+        examples.MODEL,
+        "--max-model-len",
+        160,
+        "--dtype",
+        "float32",
+    ]
     env = NATIVE | {"VLLM_API_KEY": API_KEY, "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
     with server(command, folder / "log", env) as url:
         yield url
@@ -132,13 +139,15 @@ def test_100_answers_to_one_prompt_vary(client):
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize(
-    "xargs", [{"wepa": "no"}, {"wepa": 2}, {"wepa_key": "wk-0"}, {"wepa_key": [1]}, {"wepa_kye": 1}]
+    "xargs", [{"wepa": "no"}, {"wepa": 2}, {"wepa_key": "wk-0"}, {"wepa_key": 1}, {"wepa_kye": 1}]
 )
 def test_bad_arguments_get_a_400(client, xargs, stream):
     with pytest.raises(openai.BadRequestError, match="wepa"):
         client.chat.completions.create(
             **HOT, messages=QUESTION, stream=stream, extra_body={"vllm_xargs": xargs}
         )
+    with pytest.raises(openai.BadRequestError, match="wepa"):
+        client.responses.create(**HOT, input="Hi", stream=stream, extra_body={"vllm_xargs": xargs})
 
 
 def test_a_client_cannot_forge_the_stamp_or_upset_the_kernel(client):
@@ -187,7 +196,10 @@ def test_the_page(url, answer):
 
 def test_the_docs_examples_run(url, folder, demo_model, tmp_path):
     shutil.copy(folder / "keys.json", tmp_path / "wepa.key.json")
-    env = os.environ | {"OPENAI_API_KEY": API_KEY, "PATH": f"{Path(WEPA).parent}:{os.environ['PATH']}"}
+    env = os.environ | {
+        "OPENAI_API_KEY": API_KEY,
+        "PATH": f"{Path(WEPA).parent}:{os.environ['PATH']}",
+    }
     readme, *others = (
         subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
         for command in examples.commands(url, demo_model)

@@ -1,7 +1,7 @@
 """The default test: sum the likelihood ratio over all alignments, and call it E."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -105,7 +105,11 @@ def _spans(sent: Reading, best: _Trial, needed: float) -> list[Span]:
 
 
 def test(
-    kernels: Backend, keys: Sequence[Key], inputs: list[list[Reading]], alpha: float
+    kernels: Backend,
+    keys: Sequence[Key],
+    inputs: list[list[Reading]],
+    alpha: float,
+    advance: Callable[[int], object],
 ) -> list[Detection]:
     needed = -math.log(alpha)
     trials = [  # [input][reading][key]
@@ -118,6 +122,7 @@ def test(
     for batch in _batches([t for each in trials for t in each], max(key.states for key in keys)):
         for alike in by_shape(keys):
             _score(kernels, alike, batch, needed)
+        advance(sum(min(len(window.tokens), _STRIDE) for window in batch))
 
     results = []
     for (sent, *_), each in zip(inputs, trials, strict=True):

@@ -1,7 +1,7 @@
 """Detection in two steps, read and test, so that a server can apply its limits in between."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -30,6 +30,7 @@ class Options:
     use_model: bool | None = None
     prompt: Prompt = None
     max_model_tokens: float = math.inf
+    advance: Callable[[int], object] = int  # told of the tokens done, now and then
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -60,9 +61,9 @@ class Pipeline:
         threads = usable_cores() if threads is None else whole_number("threads", threads, 1, 4096)
         self.kernels = Backend.load(device, threads)
 
-    def warm_up(self) -> None:
+    def warm_up(self, methods: Sequence[str] = METHODS) -> None:
         """Compile the kernels, or load them from disk."""
-        for method in METHODS:
+        for method in methods:
             self.test([read([0] * 8, None)], Options(method, null_keys=1, use_model=False))
 
     def read(self, item: str | Sequence[int], max_tokens: float = math.inf) -> list[Reading]:
@@ -88,7 +89,9 @@ class Pipeline:
                     tested[number] = self._with_views(tested[number], options, length)
                 except ModelUnavailable as error:
                     remarks[number] = f"judged by the text alone: {error}"
-            found = likelihood.test(self.kernels, self.keys, list(tested.values()), alpha)
+            found = likelihood.test(
+                self.kernels, self.keys, list(tested.values()), alpha, options.advance
+            )
 
         by_number = dict(zip(tested, found, strict=True))
         results = []

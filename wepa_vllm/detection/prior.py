@@ -117,7 +117,8 @@ def alignments(key: Key, texts: Sequence[Expectation], rows: I64) -> Alignments:
     return Alignments(
         offsets=np.cumsum([0, *map(len, texts)]),
         rows=rows,
-        ratios=level_ratios(key._kernel_bits) @ np.concatenate([text.mixtures for text in texts]),
+        mixtures=np.concatenate([text.mixtures for text in texts]),
+        components=level_ratios(key._kernel_bits),
         moves=_steps(key.degree) @ np.concatenate([text.advances for text in texts]),
         starts=np.outer(starts, REGIME_SHARES / key.states).astype(np.float32),
         jumps=JUMPS,

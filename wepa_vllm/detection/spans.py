@@ -27,10 +27,39 @@ class Stretch:
 
 
 def _climb(masses: F64) -> F64:
-    """Each token's evidence, up to where the total peaks; `masses` is [lines, tokens]."""
+    """The evidence after each token, up to its peak; `masses` is [lines, tokens]."""
     curve = np.logaddexp.reduce(masses, axis=0)
-    peak = len(curve) - 1 if curve[-1] + _SNAP >= curve.max() else int(curve.argmax())
-    return np.diff(curve[: peak + 1], prepend=curve[0])
+    return curve if curve[-1] + _SNAP >= curve.max() else curve[: curve.argmax() + 1]
+
+
+def _gains(curve: F64) -> F64:
+    return np.diff(curve, prepend=curve[0])
+
+
+def _gains_if_marked_throughout(curve: F64, states: int) -> F64 | None:
+    """Evidence that starts at the first token shows once it has paid for the search among the
+    states. If it shows no later than that, there is no need to look for its start."""
+    search = math.log(states) + _SNAP
+    slope = (curve[-1] + math.log(states)) / len(curve)
+    unnoticed = len(curve) - int((curve[::-1] < _SNAP).argmax()) if curve.min() < _SNAP else 0
+    if curve[-1] < search or unnoticed > search / slope + _FREE_TOKENS:
+        return None
+    return np.where(np.arange(len(curve)) < unnoticed, slope, _gains(curve))
+
+
+def _gains_both_ways(
+    kernels: Backend, key: Key, noise: tuple[U8, I64], expected: prior.Expectation, ahead: F64
+) -> F64:
+    """Of the tokens back to where the evidence peaks on a pass from the end to the start."""
+    used, rows = np.unique(noise[1][::-1], return_inverse=True)
+    text = prior.alignments(key, [expected[::-1]], rows)
+    from_end = np.zeros_like(text.starts)
+    from_end[0] = text.starts[0]
+    mirrored = np.ascontiguousarray(noise[0][None, used, ::-1])
+    behind = _gains(_climb(kernels.forward(mirrored, replace(text, starts=from_end))[0]))[::-1]
+    # Each direction notices the mark late, so it is trusted near the edge where it leaves.
+    trust = np.linspace(0, 1, len(behind))
+    return trust * _gains(ahead)[-len(behind) :] + (1 - trust) * behind
 
 
 def _core(gains: F64, at_start: bool, at_end: bool) -> tuple[int, int]:
@@ -67,30 +96,26 @@ def find(
     """The strongest stretch, then any in the rest of the window that reach `least_log_e`.
 
     `noise` is levels [rows, states] and each token's row; `masses` the window's forward pass.
-    A stretch ends where forward evidence peaks, and begins where it peaks going back from there.
     """
-    used, rows = np.unique(noise[1], return_inverse=True)
-    levels = noise[0][None, used]
-    mirrored = np.ascontiguousarray(levels[:, :, ::-1])
+    levels, rows = noise
     found: list[Stretch] = []
     waiting = [(0, len(rows))]
     while waiting and len(found) < _MOST:
         low, high = waiting.pop()
         if found:
             text = prior.alignments(key, [expected[low:high]], rows[low:high])
-            masses = kernels.forward(levels, text)[0]
+            masses = kernels.forward(levels[None], text)[0]
         log_e = float(prior.log_evidence(masses)) + math.log((high - low) / len(rows))
         if found and log_e < least_log_e:
             continue
         ahead = _climb(masses)
         end = low + len(ahead)
-        text = prior.alignments(key, [expected[low:end][::-1]], rows[low:end][::-1].copy())
-        from_end = np.zeros_like(text.starts)
-        from_end[0] = text.starts[0]
-        behind = _climb(kernels.forward(mirrored, replace(text, starts=from_end))[0])[::-1]
-        # Each direction notices the mark late, so it is trusted near the edge where it leaves.
-        begin, trust = end - len(behind), np.linspace(0, 1, len(behind))
-        gains = trust * ahead[-len(behind) :] + (1 - trust) * behind
+        gains = _gains_if_marked_throughout(ahead, key.states)
+        if gains is None:
+            gains = _gains_both_ways(
+                kernels, key, (levels, rows[low:end]), expected[low:end], ahead
+            )
+        begin = end - len(gains)
         first, last = _core(gains, begin == low, end == high)
         begin, end = begin + first, begin + last
         found.append(Stretch(begin, end, log_e))

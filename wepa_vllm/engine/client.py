@@ -23,7 +23,7 @@ from wepa_vllm.detection.model_view import (
     passes,
 )
 from wepa_vllm.engine.admission import INTERNAL, STATUSES
-from wepa_vllm.engine.hooks import admission_of
+from wepa_vllm.engine.hooks import admission_of, refuse_responses_early
 from wepa_vllm.engine.marker import backend_name
 from wepa_vllm.key import Key
 
@@ -41,6 +41,7 @@ class Engine(Reader):
     def __init__(self, client: Any, args: Any) -> None:
         self._client, self._config = client, client.model_config
         self._admission = admission_of(client.input_processor)
+        refuse_responses_early(self._admission)
         self._loop = asyncio.get_running_loop()
         self._turn = asyncio.Lock()  # one scoring pass at a time leaves the batch to generation
         self.keys: Sequence[Key] = self._admission.keys
@@ -61,6 +62,8 @@ class Engine(Reader):
         params = SamplingParams(detokenize=False, **settings)
         output = None
         async with asyncio.timeout(_TIMEOUT):
+            if await self._client.is_sleeping():
+                raise RuntimeError("the engine is asleep")
             request_id = INTERNAL + uuid.uuid4().hex
             async for output in self._client.generate(tokens_input(prompt), params, request_id):  # noqa: B007
                 pass
@@ -88,9 +91,8 @@ class Engine(Reader):
         rows: list[list[float]] = []
         try:
             for ids, scored in passes(context, tokens, self._config.max_model_len - 1):
-                rows += asyncio.run_coroutine_threadsafe(
-                    self._score(ids, scored), self._loop
-                ).result()
+                scoring = asyncio.run_coroutine_threadsafe(self._score(ids, scored), self._loop)
+                rows += scoring.result(3 * _TIMEOUT)  # bounded, should the loop have stopped
             return ModelView(np.array(rows, np.float32).reshape(-1, 1 + TOP), bool(prompt))
         except Exception as error:
             # The type only: the message may quote the user's text.

@@ -80,6 +80,17 @@ def _admit_requests() -> None:
         return request_id, for_child(params, index)
 
 
+def refuse_responses_early(admission: Any) -> None:
+    """A stream of the Responses API calls `generate` too late for the 400 above."""
+    from vllm.entrypoints.openai.responses.protocol import ResponsesRequest
+
+    @_around(ResponsesRequest, "to_sampling_params")
+    def _decide(original: Any, *args: Any, **kwargs: Any) -> Any:
+        params = original(*args, **kwargs)
+        admission.decide(params)
+        return params
+
+
 def _run_last() -> None:
     """vLLM puts entry points first, where the user's processors would find one finite token."""
 

@@ -11,7 +11,17 @@ import numpy as np
 
 from wepa_kernels.cpu.runtime import inlined, kernel, spread
 from wepa_kernels.cpu.simd import load, store, zero_below
-from wepa_kernels.layout import F32, F64, I64, JUMP_DECAY, JUMP_EVERY, REGIMES, U8, Alignments
+from wepa_kernels.layout import (
+    COMPONENTS,
+    F32,
+    F64,
+    I64,
+    JUMP_DECAY,
+    JUMP_EVERY,
+    REGIMES,
+    U8,
+    Alignments,
+)
 
 _NEGLIGIBLE = 1e-24
 
@@ -55,10 +65,20 @@ def _jump(row: F32, jumps: F32) -> None:
             behind = zero_below(behind, _NEGLIGIBLE)
 
 
+@inlined
+def _mix(components: F32, mixture: F32, ratios: F32) -> None:
+    """One token's table, built where it is used: it then never leaves the cache."""
+    for level in range(len(ratios)):
+        ratio = load(mixture, 0, REGIMES) * components[level, 0]
+        for index in range(1, COMPONENTS):
+            ratio = load(mixture, index, REGIMES) * components[level, index] + ratio
+        store(ratios, level, ratio)
+
+
 @kernel
-def _forward(
-    levels: U8, rows: I64, ratios: F32, moves: F32, starts: F32, jumps: F32, line: I64, out: F64
-) -> None:
+def _forward(levels: U8, rows: I64, prior: tuple[F32, ...], line: I64, out: F64) -> None:
+    mixtures, components, moves, starts, jumps = prior
+    ratios = np.empty((len(components), REGIMES), np.float32)
     first, length, starting = line[0], line[1], line[2]
     states, reach = levels.shape[1], moves.shape[1] - 1
     old = np.zeros((reach + length, REGIMES), np.float32)
@@ -78,6 +98,7 @@ def _forward(
                 scaled[step, regime] = moves[token, step, regime] * factor
             start[regime], log_scale[regime] = math.exp(log_start - log_next), log_next
         begun = zero_below(load(start, 0, REGIMES), _NEGLIGIBLE)
+        _mix(components, mixtures[token], ratios)
 
         total, done = begun * 0.0, 0
         while done < length:  # stop where starts end and where the ring wraps
@@ -85,7 +106,7 @@ def _forward(
             size = min((starting if done < starting else length) - done, states - state)
             part = levels[rows[token], state : state + size]
             fresh = begun * (1.0 if done < starting else 0.0)
-            total = total + _stretch(old, new, reach + done, part, ratios[token], scaled, fresh)
+            total = total + _stretch(old, new, reach + done, part, ratios, scaled, fresh)
             done += size
         if (token + 1) % JUMP_EVERY == 0:
             _jump(new, jumps)
@@ -109,9 +130,15 @@ def forward(levels: U8, batch: Alignments, threads: int = 1) -> F64:
         rest, line = divmod(number, lines)
         key, text = divmod(rest, texts)
         part = slice(batch.offsets[text], batch.offsets[text + 1])
-        prior = batch.ratios[part], batch.moves[part], batch.starts[part], batch.jumps
+        prior = (
+            batch.mixtures[part],
+            batch.components,
+            batch.moves[part],
+            batch.starts[part],
+            batch.jumps,
+        )
         _forward(
-            levels[key], batch.rows[part], *prior, batch.lines[text, line], out[key, line, part]
+            levels[key], batch.rows[part], prior, batch.lines[text, line], out[key, line, part]
         )
 
     spread(task, len(levels) * texts * lines, threads)

@@ -37,7 +37,7 @@ def _jump(
 @triton.jit(do_not_specialize=["first_job", "texts", "count", "height", "states", "reach", "cuts"])
 def likelihood_kernel(
     levels: tl.tensor,  # uint8 [keys, height, states]
-    offsets: tl.tensor,  # from here to `lines`: the fields of Alignments
+    offsets: tl.tensor,  # from here to `lines`: as in Alignments
     rows: tl.tensor,
     ratios: tl.tensor,
     moves: tl.tensor,

@@ -1,6 +1,7 @@
 """`wepa detect`."""
 
 import argparse
+import gc
 import json
 import sys
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,7 @@ from wepa_serve.cli.documents import Document, documents
 from wepa_serve.cli.terminal import add_key_file, key_file, printable
 from wepa_vllm import Detection, Key
 from wepa_vllm.detection.pipeline import METHODS, Options, Pipeline
+from wepa_vllm.detection.readings import total_tokens
 
 _BATCH_CHARACTERS = 50_000
 
@@ -73,12 +75,29 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError(f"unknown encoding {args.encoding}") from None
 
 
+def _load(args: argparse.Namespace) -> Pipeline:
+    """Most of a short run is start-up. Collecting garbage during imports, and the SciPy that Numba
+    loads for BLAS calls that we never make, would be a third of it."""
+    hidden = [] if args.model or "scipy.linalg" in sys.modules else ["scipy.linalg"]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None fails the import
+    gc.disable()
+    try:
+        pipeline = Pipeline(Key.load_all(key_file(args)), args.tokenizer, args.model, "cpu", None)
+        pipeline.warm_up([args.method])
+        return pipeline
+    finally:
+        gc.freeze()
+        gc.enable()
+        for name in hidden:
+            del sys.modules[name]
+
+
 def _run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     _check(args)
     options = Options(args.method, args.alpha, args.null_keys, prompt=args.prompt)
-    pipeline = Pipeline(Key.load_all(key_file(args)), args.tokenizer, args.model, "cpu", None)
+    pipeline = _load(args)
     if args.prompt and pipeline.reader and pipeline.reader.tokenizer.chat_template:
         options = replace(options, prompt=[{"role": "user", "content": args.prompt}])
     slow = args.model or args.method == "levenshtein"
@@ -87,7 +106,8 @@ def _run(args: argparse.Namespace) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
 
     tested = failed = 0
-    with tqdm(unit=" texts", delay=2, leave=False, disable=None) as progress:
+    with tqdm(total=0, unit=" tokens", unit_scale=True, delay=2, leave=False, disable=None) as bar:
+        options = replace(options, advance=bar.update)
         for batch in _batches(stream, 0 if slow else _BATCH_CHARACTERS):
             good, inputs = [], []
             for document in batch:
@@ -98,9 +118,11 @@ def _run(args: argparse.Namespace) -> int:
                     good.append(document)
                 except ValueError as error:
                     failed += 1
-                    progress.write(printable(f"wepa: {document.source}: {error}"), sys.stderr)
+                    bar.write(printable(f"wepa: {document.source}: {error}"), sys.stderr)
+            bar.total += total_tokens(inputs)  # the input is a stream, so the total grows
             results = pipeline.test(inputs, options)
-            progress.clear()
+            bar.update(bar.total - bar.n)
+            bar.clear()
             for document, result in zip(good, results, strict=True):
                 note = "; ".join(filter(None, [result.note, document.note])) or None
                 result = replace(result, note=note)
@@ -110,7 +132,6 @@ def _run(args: argparse.Namespace) -> int:
                     print(printable(f"{document.source}: {_in_words(result)}"))
             sys.stdout.flush()
             tested += len(good)
-            progress.update(len(batch))
     if not tested and not failed:
         raise ValueError("found no text to test")
     return 1 if failed else 0

@@ -61,7 +61,7 @@ def _record(source: str, line: str, field: str) -> Document:
     try:
         record = json.loads(line.removeprefix("\ufeff"))
     except (ValueError, RecursionError):
-        return Document(source, problem="it is not valid JSON")
+        return Document(source, problem="it is not valid JSON" + (f"; {note}" if note else ""))
     if not isinstance(record, dict) or field not in record:
         return Document(source, problem=f"it has no field {field!r} (see --field)")
     if not isinstance(record[field], str | list):

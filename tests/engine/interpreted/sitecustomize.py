@@ -12,12 +12,20 @@ def accept_integer_masks(module):
     store = module.InterpreterBuilder.create_masked_store
 
     def with_boolean_mask(self, pointers, value, mask, *rest):
-        return store(self, pointers, value, module.TensorHandle(mask.data != 0, module.tl.int1), *rest)
+        return store(
+            self, pointers, value, module.TensorHandle(mask.data != 0, module.tl.int1), *rest
+        )
 
     module.InterpreterBuilder.create_masked_store = with_boolean_mask
 
 
+def define_log1p(module):
+    """The interpreter has no libdevice, and vLLM's rejection sampler calls it."""
+    module.log1p = lambda x: sys.modules["triton.language"].log(x + 1)
+
+
 PATCHES = {
+    "triton.language.extra.libdevice": define_log1p,
     "triton.runtime.interpreter": accept_integer_masks,
     # vLLM's CPU platform asks for a back end of this name before it will use Triton.
     "triton.backends": lambda module: module.backends.setdefault("cpu", module.backends["nvidia"]),
