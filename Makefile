@@ -3,12 +3,14 @@ READY := .venv/.ready
 MODEL := .cache/demo-model
 NEWEST_VLLM := .cache/vllm-0.35.0
 
-.PHONY: demo test lint setup benchmark
+.PHONY: demo test test-data lint setup benchmark
 
 demo: $(MODEL)
 	$(BIN)/python -m scripts.demo $(MODEL)
 
-test: $(MODEL) $(NEWEST_VLLM)
+test-data: $(MODEL) $(NEWEST_VLLM)
+
+test: test-data
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 lint: $(READY)

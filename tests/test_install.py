@@ -68,7 +68,7 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
     run(*pip, "--no-deps", "--target", "site", wheel, cwd=tmp_path)
 
     key_file = shutil.copy(FIXTURES / "keys-v1.json", tmp_path)
-    env = environment("V2 on 0.35") | {"PYTHONSAFEPATH": "1"}
+    env = environment("V2 on 0.35")
     env["PYTHONPATH"] += f":{tmp_path / 'site'}"
     command = [
         tmp_path / "site/bin/wepa",
@@ -78,7 +78,7 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
         key_file,
         "--enforce-eager",
     ]
-    with server([*command, "--distributed-executor-backend", "uni"], tmp_path / "log", env) as url:
+    with server(command, tmp_path / "log", env) as url:
         body = {"prompt": "Terms", "max_tokens": 16, "ignore_eos": True, "return_token_ids": True}
         tokens = httpx.post(f"{url}/v1/completions", json=body, timeout=300).json()["choices"][0][
             "token_ids"

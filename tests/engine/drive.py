@@ -19,6 +19,14 @@ from vllm.exceptions import VLLMValidationError
 from vllm.platforms import current_platform
 from vllm.sampling_params import StructuredOutputsParams
 
+PRELOADED = [
+    "v1.engine.async_llm",
+    "v1.engine.core",
+    "v1.executor.uniproc_executor",
+    "v1.worker.cpu_worker",
+    "v1.worker.gpu.model_runner",
+]
+
 
 def generate(llm, batch):
     shared = {}
@@ -91,8 +99,8 @@ def run_part(part, path):
 
 if __name__ == "__main__":
     # Each engine is forked from here, which pays for the slow imports once.
-    for module in ("vllm.v1.engine.core", "vllm.v1.worker.cpu_worker"):
-        import_module(module)
+    for module in PRELOADED:
+        import_module(f"vllm.{module}")
 
     for name, part in json.loads(Path(sys.argv[1]).read_text()).items():
         child = multiprocessing.get_context("fork").Process(

@@ -12,7 +12,7 @@ from prometheus_client import REGISTRY
 
 from scripts.server import WEPA, free_port, process, server, wait_for
 from tests.conftest import ROOT
-from tests.marking import FIXTURES, NATIVE, key, marked
+from tests.marking import FIXTURES, LEAN, key, marked
 from tests.serve.scraping import eventually, scrape
 from wepa_serve import canary
 
@@ -26,7 +26,7 @@ def url(tiny_model, tmp_path_factory):
     command = [WEPA, "serve", tiny_model, "--key-file", folder / "keys.json", "--enforce-eager"]
     command += ["--api-server-count", 2, "--enforce-watermark", "--canary-interval", 2]
     command += ["--max-logprobs", 1]  # too few for the detector, which must then do without
-    with server(command, folder / "log", NATIVE | {"VLLM_CPU_OMP_THREADS_BIND": "nobind"}) as url:
+    with server(command, folder / "log", LEAN) as url:
         eventually(lambda: (folder / "log").read_text().count("Application startup complete") == 2)
         yield url
 

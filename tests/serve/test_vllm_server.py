@@ -12,7 +12,7 @@ import openai
 import pytest
 
 from scripts.server import WEPA, server
-from tests.marking import NATIVE, PROSE, key
+from tests.marking import LEAN, PROSE, key
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import scrape
@@ -43,7 +43,7 @@ def url(demo_model, folder):
         "--dtype",
         "float32",
     ]
-    env = NATIVE | {"VLLM_API_KEY": API_KEY, "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
+    env = LEAN | {"VLLM_API_KEY": API_KEY}
     with server(command, folder / "log", env) as url:
         yield url
 
