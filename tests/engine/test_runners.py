@@ -71,50 +71,52 @@ def plan(tiny_model, tmp_path_factory):
     def for_runner(runner):
         keyed, v1 = part()["env"], runner == RUNNERS[0]
         repeated = [request(10, 4)] * 2 + [request(10, 4, n=8 if v1 else 2)]
+        alone = {"alone 0": SEEDED[:1], "alone 1": SEEDED[1:], "repeated": repeated}
         parts = {
-            "plain": part(
-                {
-                    "alone 0": SEEDED[:1],
-                    "alone 1": SEEDED[1:],
-                    "repeated": repeated,
-                    "constrained": CONSTRAINED,
-                    "unmarked": UNMARKED,
-                    "bad": [request(5, extra_args={"wepa": "no"})],
-                    "ban": [request(9, extra_args={"ban_odd": 1})],
-                },
-                logits_processors=["banning:BanOdd"],
-            ),
+            "plain": part(alone),
             "stressed": part(
-                {"mixed": MIXED, "again": repeated[:1]},
+                {"mixed": MIXED, "again": repeated[:1], "cached": SEEDED[:1]},
                 max_num_seqs=3,
                 max_num_batched_tokens=24,
                 num_gpu_blocks_override=5,
                 enable_prefix_caching=True,
                 async_scheduling=True,
             ),
-            "no key": part({"unmarked": UNMARKED, "seeded": SEEDED[:1]}, env={}),
-            "own watermark": part(watermark_config={"key": 1}),
-            "processed logprobs": part(logprobs_mode="processed_logprobs"),
-            "missing key": part(env={"WEPA_KEY_FILE": folder / "none.json"}),
-            "damaged key": part(env={"WEPA_KEY_FILE": folder / "damaged.json"}),
-            "empty variable": part(env={"WEPA_KEY_FILE": ""}),
-            "unknown version": part() | {"pretend_version": "0.99.0"},
-            "keyless worker": part(env={}, additional_config={"wepa": True}),
-            "shut out": part(env=keyed | {"VLLM_PLUGINS": "other"}),
         }
-        if "0.32" in runner:
-            parts["two ranks"] = part({"mixed": SEEDED + UNSEEDED[:1]}, tensor_parallel_size=2)
-            parts["two ranks"]["env"] |= {"VLLM_CPU_OMP_THREADS_BIND": "0|1"}
-        if v1:
-            parts["speculative"] = part(
-                speculative_config={"method": "ngram", "num_speculative_tokens": 2}
+        # To save time, runner V2 shares the slower cases between its two releases.
+        if runner != "V2 on 0.32":
+            more = {
+                "constrained": CONSTRAINED,
+                "unmarked": UNMARKED,
+                "bad": [request(5, extra_args={"wepa": "no"})],
+                "ban": [request(9, extra_args={"ban_odd": 1})],
+            }
+            parts["plain"] = part(alone | more, logits_processors=["banning:BanOdd"])
+            parts["no key"] = part({"unmarked": UNMARKED}, env={})
+        if runner != "V2 on 0.35":
+            ranks = keyed | {"VLLM_CPU_OMP_THREADS_BIND": "0|1"}
+            parts["two ranks"] = part(
+                {"mixed": SEEDED + UNSEEDED[:1]}, ranks, tensor_parallel_size=2
             )
-            del parts["own watermark"]  # it would switch to runner V2
-        else:
-            method = {"draft_sample_method": "greedy" if "0.32" in runner else "probabilistic"}
-            batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
-            parts["speculative"] = part({"mixed": batch}, speculative_config=draft | method)
-        return parts
+        if v1:
+            return parts | {
+                "speculative": part(
+                    speculative_config={"method": "ngram", "num_speculative_tokens": 2}
+                ),
+                "processed logprobs": part(logprobs_mode="processed_logprobs"),
+                "missing key": part(env={"WEPA_KEY_FILE": folder / "none.json"}),
+                "damaged key": part(env={"WEPA_KEY_FILE": folder / "damaged.json"}),
+                "empty variable": part(env={"WEPA_KEY_FILE": ""}),
+                "unknown version": part() | {"pretend_version": "0.99.0"},
+                "keyless worker": part(env={}, additional_config={"wepa": True}),
+                "shut out": part(env=keyed | {"VLLM_PLUGINS": "other"}),
+            }
+        method = {"draft_sample_method": "greedy" if "0.32" in runner else "probabilistic"}
+        batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
+        return parts | {
+            "speculative": part({"mixed": batch}, speculative_config=draft | method),
+            "own watermark": part(watermark_config={"key": 1}),
+        }
 
     return for_runner
 
@@ -130,6 +132,11 @@ def runner(request):
 @pytest.fixture(scope="module")
 def ran(runner, plan, tmp_path_factory):
     return drive(runner, plan(runner), tmp_path_factory.mktemp("run"))
+
+
+def needs(ran, part):
+    if part not in ran:
+        pytest.skip("runner V2 does this on its other release")
 
 
 def tokens(outputs):
@@ -150,7 +157,7 @@ def test_marked_text_is_found_and_other_text_and_keys_are_not(ran, runner):
     assert plain["kernels"] == (["cpu"] if "V1" in runner else ["triton"])
     assert matches(plain["alone 0"] + plain["alone 1"]) == [ACTIVE.id, TENANT.id]
     assert matches(plain["alone 0"] + plain["alone 1"], key(2)) == [None] * 2
-    assert matches(plain["unmarked"] + ran["no key"]["seeded"]) == [None] * 4
+    assert matches(ran["stressed"]["mixed"][2:3]) == [None]  # the greedy request
 
 
 def test_a_seed_gives_the_tokens_of_the_reference_on_every_runner(ran, tiny_model):
@@ -168,7 +175,8 @@ def test_a_busy_engine_changes_nothing(ran):
     stressed = ran["stressed"]
     assert stressed["async"]
     assert stressed["metrics"]["mixed"]["vllm:num_preemptions"] > 0
-    assert stressed["metrics"]["mixed"]["vllm:prefix_cache_hits"] > 0
+    assert stressed["metrics"]["cached"]["vllm:prefix_cache_hits"] > 0
+    assert tokens(stressed["cached"]) == alone(ran)[:1]
     mixed = tokens(stressed["mixed"])
     assert [mixed[5], mixed[3]] == alone(ran)
     assert matches(stressed["mixed"]) == [
@@ -183,8 +191,7 @@ def test_a_busy_engine_changes_nothing(ran):
 
 def test_tensor_parallel_ranks_agree(ran):
     """Had a rank picked another token, its half of the model would have changed the seeded text."""
-    if "two ranks" not in ran:
-        pytest.skip("run on vLLM 0.32, for both runners")
+    needs(ran, "two ranks")
     mixed = ran["two ranks"]["mixed"]
     assert tokens(mixed[:2]) == alone(ran)
     assert matches(mixed[2:]) == [ACTIVE.id] * 2
@@ -208,11 +215,14 @@ def test_samples_repeats_and_restarts_start_independently(ran):
 
 
 def test_greedy_and_opted_out_requests_are_as_without_a_key(ran):
+    needs(ran, "no key")
     assert ran["plain"]["unmarked"] == ran["no key"]["unmarked"]
+    assert matches(ran["plain"]["unmarked"]) == [None] * 3
     assert ran["no key"]["kernels"] == []
 
 
 def test_constraints_hold(ran):
+    needs(ran, "no key")
     structured, biased, at_least, stopped, penalised, _ = ran["plain"]["constrained"]
     assert re.fullmatch("[a-z ]+", structured["text"])
     assert Detector(ACTIVE).detect([structured["tokens"]], alpha=0.01)[0].watermarked
@@ -223,6 +233,7 @@ def test_constraints_hold(ran):
 
 
 def test_logprobs_are_the_models_own(ran, tiny_model):
+    needs(ran, "no key")
     output, (prompt, _) = ran["plain"]["constrained"][-1], CONSTRAINED[-1]
     with torch.no_grad():
         logits = AutoModelForCausalLM.from_pretrained(tiny_model)(
@@ -233,6 +244,7 @@ def test_logprobs_are_the_models_own(ran, tiny_model):
 
 
 def test_the_users_processors_run_first_even_after_a_bad_request(ran):
+    needs(ran, "no key")
     assert "must be true or false" in ran["plain"]["bad"]["error"]
     assert all(token % 2 == 0 for token in ran["plain"]["ban"][0]["tokens"])
     assert matches(ran["plain"]["ban"]) == [ACTIVE.id]
@@ -249,5 +261,6 @@ def test_an_engine_that_cannot_mark_does_not_start(ran):
         "keyless worker": "set it on every node",
         "shut out": "add wepa to that list",
     }
+    assert advice.keys() & ran.keys()
     for name in advice.keys() & ran.keys():
         assert advice[name] in ran[name].get("error", "it started"), name

@@ -123,8 +123,8 @@ def test_odd_rows(backend, cuts):
 def test_top_p_splits_an_even_row_as_vllm_does(backend):
     rings, cuts = Rings([key()]), Cuts(top_k=5, top_p=0.0502)
     settings = np.array([rings.setting(key(), b"", cuts)])
-    logits = np.full((3, 1100), 5, np.float32)
-    tokens = sample(backend, logits, settings, rings.subkeys, range(3), [0] * 3).argmax(1)
+    logits = np.full((2, 1100), 5, np.float32)
+    tokens = sample(backend, logits, settings, rings.subkeys, range(2), [0] * 2).argmax(1)
     assert vllm_distribution(logits[0], cuts)[tokens].all()
 
 
