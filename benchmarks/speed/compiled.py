@@ -67,8 +67,9 @@ def _detect(length: int) -> None:
 
 
 def _peer() -> None:
-    triton.backends.backends.setdefault("cpu", triton.backends.backends["nvidia"])
-    from vllm.v1.worker.gpu.sample.watermark import philox_gumbel_sample
+    backends = triton.backends.backends  # vLLM's CPU build uses Triton only if it finds this name
+    with patch.dict(backends, cpu=backends["nvidia"]):
+        from vllm.v1.worker.gpu.sample.watermark import philox_gumbel_sample
 
     philox_gumbel_sample(
         torch.empty(1, VOCABULARY), torch.zeros((1, 4), dtype=torch.long), 2**40 + 3
