@@ -56,20 +56,25 @@ def against_vllm(tokens: list[int]) -> dict[str, Any]:
 
 
 def scaling(tokens: list[int]) -> dict[str, Any]:
-    def job(length: int = 256, texts: int = 10, states: int = 4096, keys: int = 1) -> Any:
+    def job(
+        length: int = 256, texts: int = 10, states: int = 4096, keys: int = 1, calls: int = 1
+    ) -> Any:
         detector = Detector([_key(seed, states) for seed in range(keys)], device=DEVICE)
         inputs = _pieces(tokens, texts, length)
-        return lambda: detector.detect(inputs)
+        return lambda: [detector.detect(inputs[call::calls]) for call in range(calls)]
 
     pairs = {
         "tokens (13,107 to 131,072)": (job(13_107, 1), job(131_072, 1)),
-        "texts (30 to 300)": (job(texts=30), job(texts=300)),
+        "texts (30 to 300)": (job(texts=300, calls=10), job(texts=300)),
         "states (4,096 to 40,960)": (job(), job(states=40_960)),
         "keys (2 to 20)": (job(keys=2), job(keys=20)),
     }
     results = {}
     for name, (small, large) in pairs.items():
         times = race({"small": small, "large": large})
+        if name.startswith("texts"):
+            # The rare borderline text costs a hundred others, so both sides get the same texts.
+            times["small"] |= {n: times["small"][n] / 10 for n in ("median", "min", "max")}
         tracemalloc.start()
         large()
         peak = tracemalloc.get_traced_memory()[1] / 2**20

@@ -52,7 +52,7 @@ def test_pinned_words_in_triton():
 @pytest.mark.parametrize("bits", [0, 1, 6, 32])
 def test_levels_match_the_reference(backend, bits):
     subkeys = np.stack([key(seed, 517)._subkeys for seed in range(2)])
-    tokens = np.array([0, 7, 2, 151_937, 2**31 - 1])
+    tokens = np.array([0, 7, 4, 2, 5, 6, 151_937, 2**31 - 1])
     found = kernels(backend, "noise").levels(subkeys, tokens, bits, threads=2)
     assert (found == noise.levels(subkeys, tokens, bits)).all()
 

@@ -22,7 +22,7 @@ from wepa_vllm.key import Key
 
 DRAWS = 255
 _CERTAIN = math.log(2000)  # a planted alignment this far above E needs no forward pass
-_LEVEL_BYTES = 2**24
+_LEVEL_BYTES = 2**23
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,8 @@ def calibrate(
     for first in range(0, len(unsure), at_once):
         some = unsure[first : first + at_once]
         subkeys = rng.integers(2**32, size=(len(some), 4, key.states), dtype=np.uint32)
-        levels = kernels.levels(subkeys, distinct, key._kernel_bits)
+        # Under a random key any ids will do, and consecutive ones share their Philox blocks.
+        levels = kernels.levels(subkeys, np.arange(len(distinct)), key._kernel_bits)
         for noise, draw in zip(levels, some, strict=True):
             noise[draw.rows, draw.states] = draw.levels
         excess = prior.log_evidence(kernels.forward(levels, text)) - log_e

@@ -1,6 +1,7 @@
 """The Levenshtein DP with one key in each vector lane, so that its serial scan costs nothing."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,26 +21,22 @@ from wepa_kernels.layout import ALL_BITS, F32, F64, I64, INSERTION_COST, NULL_ST
 from wepa_kernels.reference.noise import keyed_mask
 
 _LANES = 16
-_GROUPS_PER_TASK = 4
+_GROUPS_PER_TASK = 8
 _LN2 = math.log(2)
-_SQRT_HALF = 0x3F3504F3  # as float32 bits
-# log(1 + x) / x on [sqrt(1/2) - 1, sqrt(2) - 1], lowest power first; log is off by under 4e-6.
-_C0, _C1, _C2, _C3, _C4, _C5 = (
-    np.polynomial.Chebyshev.interpolate(lambda x: np.log1p(x) / x, 5, [0.5**0.5 - 1, 2**0.5 - 1])
-    .convert(kind=np.polynomial.Polynomial)
-    .coef
-)
+_CACHE_BYTES = 2**21  # a thread's room for the costs of tokens that come again
+# A float's bits, read as a number, are its logarithm up to a function of its mantissa m. This is
+# that function, lowest power first; it is off by under 3e-5.
+_NODES = 1.5 + np.cos(np.linspace(0, np.pi, 6)) / 2  # with both ends, so powers of 2 come out exact
+_C0, _C1, _C2, _C3, _C4, _C5 = np.polyfit(_NODES, np.log(_NODES) - (_NODES - 1) * _LN2, 5)[::-1]
 
 
 @inlined
 def _cost(words: Any, fresh_mask: int, half_step: float) -> Any:
     """log(1 - u), from the top 31 bits: vector units convert only signed integers."""
-    rest = signed_to_float(((words ^ -1) | fresh_mask) >> 1) + half_step
-    bits = bits_of_float(rest) + (0x3F800000 - _SQRT_HALF)
-    x = float_of_bits((bits & 0x7FFFFF) + _SQRT_HALF) + -1.0
-    square = x * x
-    series = ((x * _C5 + _C4) * square + (x * _C3 + _C2)) * square + (x * _C1 + _C0)
-    return series * x + signed_to_float((bits >> 23) + -(127 + 31)) * _LN2
+    bits = bits_of_float(signed_to_float(((words ^ -1) | fresh_mask) >> 1) + half_step)
+    m = float_of_bits((bits & 0x7FFFFF) | 0x3F800000)
+    rough = signed_to_float(bits + -((127 + 31) << 23)) * (_LN2 / 2**23) + _C0
+    return ((((m * _C5 + _C4) * m + _C3) * m + _C2) * m + _C1) * m + rough
 
 
 @inlined
@@ -51,16 +48,31 @@ def _least(row: F32, last: int, count: int) -> Any:
 
 
 @kernel
-def _advance(old: F32, new: F32, words: U32, degree: int, mask: int, half_step: float) -> None:
+def _advance(old: F32, new: F32, costs: F32, degree: int) -> None:
     """One token. A row is [degree + states, _LANES]: the ring's last states stand before it too."""
-    states = len(words)
+    states = len(costs)
     for state in range(degree):
         store(new, state, load(old, state, _LANES))  # an upper bound, until the ring closes
-    for state in range(states):
-        at = degree + state
-        cost = _cost(load(words, state, _LANES), mask, half_step)
-        best = minimum(load(old, at, _LANES), _least(old, at - 1, degree) + cost)
-        store(new, at, minimum(best, _least(new, at - 1, degree) + INSERTION_COST))
+    if degree == 1:  # at low degrees the states behind stay in registers
+        was = best = load(old, 0, _LANES)
+        for state in range(states):
+            matched, was = was + load(costs, state, _LANES), load(old, 1 + state, _LANES)
+            best = minimum(minimum(was, matched), best + INSERTION_COST)
+            store(new, 1 + state, best)
+    elif degree == 2:
+        earlier = second = load(old, 0, _LANES)
+        was = best = load(old, 1, _LANES)
+        for state in range(states):
+            matched = minimum(earlier, was) + load(costs, state, _LANES)
+            earlier, was = was, load(old, 2 + state, _LANES)
+            skipped = minimum(second, best) + INSERTION_COST
+            second, best = best, minimum(minimum(was, matched), skipped)
+            store(new, 2 + state, best)
+    else:
+        for at in range(degree, degree + states):
+            matched = _least(old, at - 1, degree) + load(costs, at - degree, _LANES)
+            skipped = _least(new, at - 1, degree) + INSERTION_COST
+            store(new, at, minimum(minimum(load(old, at, _LANES), matched), skipped))
     # Carry skipped states across the seam, until `degree` states in a row gain nothing.
     for state in range(degree):
         store(new, state, load(new, states + state, _LANES))
@@ -76,12 +88,12 @@ def _advance(old: F32, new: F32, words: U32, degree: int, mask: int, half_step: 
 
 
 @kernel
-def _null_words(token: int, seed: U32, first_key: int, generator: U32, words: U32) -> None:
+def _null_words(token: int, seed: U32, first_key: int, words: U32) -> None:
     for lane in range(_LANES):
         start = philox(token, first_key + lane, NULL_STREAM, 0, seed[0], seed[1])
-        generator[0, lane], generator[1, lane], generator[2, lane], generator[3, lane] = start
-    a, b = load(generator, 0, _LANES), load(generator, 1, _LANES)
-    c, d = load(generator, 2, _LANES), load(generator, 3, _LANES)
+        words[0, lane], words[1, lane], words[2, lane], words[3, lane] = start
+    a, b = load(words, 0, _LANES), load(words, 1, _LANES)
+    c, d = load(words, 2, _LANES), load(words, 3, _LANES)
     for state in range(len(words)):
         store(words, state, a + d)
         c, d, shifted = c ^ a, d ^ b, b << 9
@@ -90,28 +102,45 @@ def _null_words(token: int, seed: U32, first_key: int, generator: U32, words: U3
 
 @kernel
 def _distances(
-    tokens: I64, subkeys: U32, seed: U32, first_key: int, shape: tuple[Any, ...], out: F64
+    text: I64, subkeys: U32, seed: U32, first_key: int, shape: tuple[Any, ...], out: F64
 ) -> None:
     """Distances to the keys in `subkeys` or, if there are none, to null keys."""
     states, degree, mask, half_step = shape
-    words = np.zeros((states, _LANES), np.uint32)
-    column, generator = np.empty(states, np.uint32), np.empty((4, _LANES), np.uint32)
+    words, column = np.zeros((max(4, states), _LANES), np.uint32), np.empty(states, np.uint32)
+    cache = np.empty((text[1].max() + 1, states, _LANES), np.float32)
     for group in range(0, len(out), _LANES):
         lanes = min(_LANES, len(out) - group)
         old = np.zeros((degree + states, _LANES), np.float32)
         new = np.zeros((degree + states, _LANES), np.float32)
-        for token in tokens:
-            if len(subkeys) == 0:
-                _null_words(token, seed, first_key + group, generator, words)
-            for lane in range(lanes if len(subkeys) else 0):
-                token_words(subkeys[group + lane], token, column)
+        for index in range(text.shape[1]):
+            token, costs, known = text[0, index], cache[text[1, index]], text[2, index]
+            if not known:
+                if len(subkeys) == 0:
+                    _null_words(token, seed, first_key + group, words)
+                for lane in range(lanes if len(subkeys) else 0):
+                    token_words(subkeys[group + lane], token, column)
+                    for state in range(states):
+                        words[state, lane] = column[state]
                 for state in range(states):
-                    words[state, lane] = column[state]
-            _advance(old, new, words, degree, mask, half_step)
+                    store(costs, state, _cost(load(words, state, _LANES), mask, half_step))
+            _advance(old, new, costs, degree)
             old, new = new, old
         store(new, 0, _least(old, degree + states - 1, states))
         for lane in range(lanes):
             out[group + lane] = new[0, lane]
+
+
+def _plan(tokens: I64, states: int) -> I64:
+    """[3, tokens]: each token, the cache slot for its costs, and whether they are there already.
+
+    The most frequent tokens get slots of their own; all others pass through slot 0.
+    """
+    _, firsts, rows, counts = np.unique(tokens, True, True, True)
+    ranks = np.argsort(np.argsort(-counts, kind="stable"))
+    slots = np.where((counts > 1) & (ranks < _CACHE_BYTES // (4 * _LANES * states)), 1 + ranks, 0)
+    return np.stack(
+        [tokens, slots[rows], (slots[rows] > 0) & (firsts[rows] < np.arange(len(rows)))]
+    )
 
 
 def _run(
@@ -119,14 +148,16 @@ def _run(
 ) -> F64:
     degree, bits = rule
     shape = subkeys.shape[2], degree, int(~keyed_mask(bits)), 0.5 if bits == ALL_BITS else 1.0
+    plans = [_plan(tokens[begin:end], shape[0]) for begin, end in pairwise(offsets)]
     out = np.empty((len(seeds), len(keys)))
     size = _LANES * _GROUPS_PER_TASK
 
     def task(number: int) -> None:
         part, text = divmod(number, len(seeds))
         some = slice(part * size, (part + 1) * size)
-        ids = tokens[offsets[text] : offsets[text + 1]]
-        _distances(ids, subkeys[some], seeds[text], keys[some].start, shape, out[text, some])
+        _distances(
+            plans[text], subkeys[some], seeds[text], keys[some].start, shape, out[text, some]
+        )
 
     spread(task, len(seeds) * -(-len(keys) // size), threads)
     return out

@@ -48,16 +48,41 @@ def token_words(subkeys: U32, token: int, out: U32) -> None:
             out[s] = philox(group, 0, c2[s], c3[s], k0[s], k1[s])[3]
 
 
+@inlined
+def _level(word: Any, mask: np.uint32) -> Any:
+    """A float's exponent and top three mantissa bits are its level."""
+    rest = np.int32((np.uint32(~word & mask) >> 8) + 1)
+    return np.uint32((bits_of_float(np.float32(rest)) >> 20) - 127 * 8)
+
+
+@kernel
+def _group_levels(subkeys: U32, group: int, mask: np.uint32, out: U32) -> None:
+    """The four tokens that share a Philox block, one in each byte of `out` [states]."""
+    k0, k1, c2, c3 = subkeys[0], subkeys[1], subkeys[2], subkeys[3]
+    for s in range(len(out)):
+        a, b, c, d = philox(group, 0, c2[s], c3[s], k0[s], k1[s])
+        out[s] = (
+            _level(a, mask) | _level(b, mask) << 8 | _level(c, mask) << 16 | _level(d, mask) << 24
+        )
+
+
 @kernel
 def _levels(subkeys: U32, tokens: I64, mask: np.uint32, out: U8) -> None:
-    words = np.empty(subkeys.shape[1], np.uint32)
+    words, held = np.empty(subkeys.shape[1], np.uint32), -1
     for index in range(len(tokens)):
-        token_words(subkeys, tokens[index], words)
-        row = out[index]
-        for state in range(len(words)):
-            rest = np.int32((np.uint32(~words[state] & mask) >> 8) + 1)
-            # A float's exponent and top three mantissa bits are its level.
-            row[state] = (bits_of_float(np.float32(rest)) >> 20) - 127 * 8
+        group, row = tokens[index] >> 2, out[index]
+        if group != held and index + 1 < len(tokens) and tokens[index + 1] >> 2 == group:
+            _group_levels(subkeys, group, mask, words)
+            held = group
+        if group == held:
+            shift = np.uint32(8 * (tokens[index] & 3))
+            for state in range(len(words)):
+                row[state] = words[state] >> shift
+        else:
+            token_words(subkeys, tokens[index], words)
+            held = -1
+            for state in range(len(words)):
+                row[state] = _level(words[state], mask)
 
 
 def levels(subkeys: U32, tokens: I64, bits: int, threads: int = 1) -> U8:
