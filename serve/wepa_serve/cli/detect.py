@@ -105,7 +105,7 @@ def _run(args: argparse.Namespace) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 
-    tested = failed = 0
+    tested = failed = tokens = 0
     with tqdm(total=0, unit=" tokens", unit_scale=True, delay=2, leave=False, disable=None) as bar:
         options = replace(options, advance=bar.update)
         for batch in _batches(stream, 0 if slow else _BATCH_CHARACTERS):
@@ -119,9 +119,10 @@ def _run(args: argparse.Namespace) -> int:
                 except ValueError as error:
                     failed += 1
                     bar.write(printable(f"wepa: {document.source}: {error}"), sys.stderr)
-            bar.total += total_tokens(inputs)  # the input is a stream, so the total grows
+            # The input is a stream, so the total grows as it is read.
+            bar.total = tokens = tokens + total_tokens(inputs)
             results = pipeline.test(inputs, options)
-            bar.update(bar.total - bar.n)
+            bar.update(tokens - bar.n)
             bar.clear()
             for document, result in zip(good, results, strict=True):
                 note = "; ".join(filter(None, [result.note, document.note])) or None
