@@ -30,7 +30,7 @@ def request(prompt_length, max_tokens=12, **settings):
 # Their outputs cross a 32-token block at different steps, which forces preemption in a small cache.
 SEEDED = [
     request(58, seed=7, temperature=0.8, top_p=0.9),
-    request(27, seed=7, min_p=0.01, top_k=300, **TENANT_ARGS),
+    request(27, seed=7, top_k=300, **TENANT_ARGS),
 ]
 UNSEEDED = [request(28, n=2), request(26, **TENANT_ARGS)]
 UNMARKED = [
@@ -45,7 +45,7 @@ CONSTRAINED = [
     request(9, 6, ignore_eos=False, logit_bias={"0": 100}, min_tokens=4),
     request(9, 5, logit_bias={"40": 100}, stop=["HH"]),
     request(9, 8, logit_bias={str(n): 12 for n in range(60, 90)}, repetition_penalty=9.0),
-    request(9, 4, seed=4, temperature=0.7, top_k=9, logprobs=1),
+    request(9, 4, seed=4, temperature=0.7, min_p=0.5, logprobs=1),
 ]
 
 
@@ -241,6 +241,8 @@ def test_logprobs_are_the_models_own(ran, tiny_model):
         ).logits
     expected = logits[0, len(prompt) - 1 : -1].log_softmax(-1)[range(4), output["tokens"]]
     assert output["logprobs"] == pytest.approx(expected.tolist(), abs=1e-2)
+    best = logits[0, len(prompt) - 1 : -1].log_softmax(-1).max(-1).values
+    assert (((expected - best) / 0.7).exp() >= 0.5).all()  # min-p held, after temperature
 
 
 def test_the_users_processors_run_first_even_after_a_bad_request(ran):
