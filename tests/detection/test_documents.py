@@ -41,9 +41,15 @@ def test_100_marked_tokens_among_5000(detect, writer, human, tokenizer, at):
 
 
 def test_the_search_is_paid_for(detect, writer, human):
-    piece = writer(key(), 60)
-    hidden = detect(human(0, 2500) + piece + human(2500, 5000))
-    assert hidden.log10_p_value > detect(piece).log10_p_value + 4
+    pieces = [writer(key(), 60, nonce) for nonce in range(5)]
+    # Among fresh tokens: where text repeats, many starts and ends fit and share the cost.
+    rng, costs = np.random.default_rng(0), []
+    for piece in pieces:
+        before, after = (
+            writer.tokenizer.decode(rng.choice(writer.words, 2500).tolist()) for _ in "ab"
+        )
+        costs.append(detect(before + piece + after).log10_p_value - detect(piece).log10_p_value)
+    assert np.mean(costs) > 4
     assert not detect(human(0, 5000)).watermarked
 
 

@@ -58,6 +58,14 @@ def test_p_values_are_valid_over_keys(texts, name, shape, method):
     assert method == "likelihood" or not valid([p / 2 for p in p_values])
 
 
+def test_p_values_are_valid_over_the_windows_of_a_long_text(tokenizer):
+    text = tokenizer.encode(PROSE).ids * 4
+    assert len(text) > 7200  # three windows
+    assert valid(
+        [Detector(key(seed, 32), threads=1).detect([text])[0].p_value for seed in range(60)]
+    )
+
+
 @pytest.mark.parametrize("name", ["one token", "a b a b", "laps"])
 def test_cutting_the_ring_is_what_keeps_e_valid(texts, name):
     def uncut(text):

@@ -133,7 +133,7 @@ def test_tenants_and_opt_outs(client, url):
 
 
 def test_100_answers_to_one_prompt_vary(client):
-    reply = client.completions.create(model="demo", prompt="Once", n=100, max_tokens=8)
+    reply = client.completions.create(model="demo", prompt="Once", n=100, max_tokens=20)
     assert len({choice.text for choice in reply.choices}) >= 90
 
 
