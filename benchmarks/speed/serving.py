@@ -93,7 +93,11 @@ async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
 def measure(model: str, text: str) -> dict[str, Any]:
     flags = [model, "--served-model-name", "m", "--max-model-len", 1024, "--max-num-seqs", 64]
     # Both servers share the device.
-    flags += ["--gpu-memory-utilization", 0.4] if DEVICE == "cuda" else ["--enforce-eager"]
+    flags += (
+        ["--gpu-memory-utilization", 0.4]
+        if DEVICE == "cuda"
+        else ["--enforce-eager", "--dtype", "float32"]
+    )
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         Key.generate().save(key_file := Path(folder, "key.json"))
         commands = {
