@@ -46,7 +46,7 @@ def _panels(path: Path, panels: list[Panel], log_x: bool) -> None:
             axes.minorticks_off()
         if measure == "log10_p":
             axes.set_ylim(max(-20, axes.get_ylim()[0]), 0)
-        axes.set_xticks(xs, [f"{x:g}" for x in xs])
+        axes.set_xticks(xs, [f"{x:g}" for x in xs], fontsize=8)
         axes.set(xlabel=x_label, ylabel=_LABELS[measure])
         axes.grid(alpha=0.25)
     figure.legend(

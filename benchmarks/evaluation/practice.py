@@ -5,7 +5,7 @@ from typing import Any
 from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import Corpus
 from benchmarks.evaluation.model import CHAT
-from benchmarks.evaluation.schemes import Unmarked, VllmGumbel, Wepa, named
+from benchmarks.evaluation.schemes import Unmarked, VllmGumbel, VllmGumbelLate, Wepa, named
 from benchmarks.evaluation.serving import attacked, sentence_edits, word_edits
 from benchmarks.evaluation.statistics import mean, summary
 from benchmarks.evaluation.store import as_chat
@@ -48,7 +48,7 @@ def text_edits(corpus: Corpus) -> dict[str, Any]:
 def variety(corpus: Corpus) -> dict[str, Any]:
     """Different answers among many to one chat prompt, 32 tokens each."""
     results = {}
-    for name, scheme in named(corpus.vocabulary).items():
+    for name, scheme in (named(corpus.vocabulary) | {"vLLM Gumbel, 0.35": VllmGumbelLate()}).items():
         answers = corpus.answers(scheme, [as_chat(_OPEN_QUESTION)] * corpus.count, CHAT, 32)
         results[name] = {"different": len({tuple(a.tokens) for a in answers}), "n": len(answers)}
     return results

@@ -113,6 +113,15 @@ class VllmGumbel:
         return math.log10(max(p_value, 1e-300))
 
 
+@dataclass(frozen=True)
+class VllmGumbelLate(VllmGumbel):
+    """As vLLM 0.35 samples: plainly, until the first context is complete."""
+
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        plain, marked = _contextual(None, sampling, seed + 1), super().sampler(sampling, seed)
+        return lambda logits, past: (plain if past.shape[1] < CONTEXT else marked)(logits, past)
+
+
 @cache
 def _synthid() -> Any:
     from transformers import SynthIDTextWatermarkLogitsProcessor
