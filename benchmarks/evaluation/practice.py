@@ -48,7 +48,9 @@ def text_edits(corpus: Corpus) -> dict[str, Any]:
 def variety(corpus: Corpus) -> dict[str, Any]:
     """Different answers among many to one chat prompt, 32 tokens each."""
     results = {}
-    for name, scheme in (named(corpus.vocabulary) | {"vLLM Gumbel, 0.35": VllmGumbelLate()}).items():
+    for name, scheme in (
+        named(corpus.vocabulary) | {"vLLM Gumbel, 0.35": VllmGumbelLate()}
+    ).items():
         answers = corpus.answers(scheme, [as_chat(_OPEN_QUESTION)] * corpus.count, CHAT, 32)
         results[name] = {"different": len({tuple(a.tokens) for a in answers}), "n": len(answers)}
     return results
