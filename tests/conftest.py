@@ -1,10 +1,10 @@
 import os
 import shutil
-from pathlib import Path
 
 import pytest
 
 from scripts.server import LOCAL
+from tests.paths import prepared
 
 # Triton reads this when it is imported. With a GPU, the kernel tests run on it.
 os.environ.setdefault("TRITON_INTERPRET", "0" if shutil.which("nvidia-smi") else "1")
@@ -12,7 +12,6 @@ os.environ.update(LOCAL, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 for name in [name for name in os.environ if name.startswith("WEPA_") or name == "VLLM_PLUGINS"]:
     del os.environ[name]
 
-ROOT = Path(__file__).parents[1]
 SLOW = ("test_runners", "test_vllm_server", "test_monitoring", "test_install")
 
 
@@ -23,12 +22,6 @@ def pytest_collection_modifyitems(items):
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
     items.sort(key=lambda item: item.path.stem not in SLOW)
-
-
-def prepared(name):
-    path = ROOT / ".cache" / name
-    assert path.exists(), f"{path} is missing; run the tests with `make test`"
-    return path
 
 
 @pytest.fixture(scope="session")

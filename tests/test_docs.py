@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from tests.conftest import ROOT
+from tests.paths import ROOT
 from tests.serve.examples import PAGES
 
 

@@ -10,9 +10,9 @@ import httpx
 import pytest
 
 from scripts.server import server
-from tests.conftest import ROOT
 from tests.engine.offline import environment
 from tests.marking import FIXTURES
+from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
 from wepa_vllm import Key
 

@@ -16,7 +16,7 @@ from benchmarks.speed.timing import DEVICE, spread
 from scripts.server import WEPA, server
 from wepa_vllm import Key
 
-ROUNDS = 5
+ROUNDS = 3
 _PLAIN_VLLM = "import sys; from wepa_vllm.engine.launch import run_vllm; run_vllm(sys.argv[1:])"
 
 

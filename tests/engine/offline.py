@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from scripts.server import process
-from tests.conftest import prepared
 from tests.marking import LEAN
+from tests.paths import prepared
 
 HERE = Path(__file__).parent
 SMALL = {

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from tests.conftest import ROOT
 from tests.marking import NATIVE
+from tests.paths import ROOT
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ install things or start engines, are covered by the install and engine tests."""
 import re
 import sys
 
-from tests.conftest import ROOT
+from tests.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"

@@ -11,8 +11,8 @@ import pytest
 from prometheus_client import REGISTRY
 
 from scripts.server import WEPA, free_port, process, server, wait_for
-from tests.conftest import ROOT
 from tests.marking import FIXTURES, LEAN, key, marked
+from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
 from wepa_serve import canary
 
