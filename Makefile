@@ -3,14 +3,17 @@ READY := .venv/.ready
 MODEL := .cache/demo-model
 NEWEST_VLLM := .cache/vllm-0.35.0
 
-.PHONY: demo test test-data lint setup benchmark
+.PHONY: demo test test-data test-tools lint setup benchmark
 
 demo: $(MODEL)
 	$(BIN)/python -m scripts.demo $(MODEL)
 
 test-data: $(MODEL) $(NEWEST_VLLM)
 
-test: test-data
+test-tools:
+	scripts/test_tools.sh
+
+test: test-tools test-data
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 lint: $(READY)
