@@ -14,7 +14,8 @@ from tests.engine.offline import environment
 from tests.marking import FIXTURES
 from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
-from wepa_vllm import Key
+from tests.serve.streaming import beside_a_stream
+from wepa_vllm import Detector, Key
 
 
 def run(*command, cwd):
@@ -79,14 +80,17 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
         "--enforce-eager",
     ]
     with server(command, tmp_path / "log", env) as url:
-        body = {"prompt": "Terms", "max_tokens": 16, "ignore_eos": True, "return_token_ids": True}
-        tokens = httpx.post(f"{url}/v1/completions", json=body, timeout=300).json()["choices"][0][
-            "token_ids"
-        ]
-        (found,) = httpx.post(
-            f"{url}/v1/watermark/detect", json={"input": tokens}, timeout=300
-        ).json()["data"]
+        body = {"prompt": "Terms", "max_tokens": 24, "ignore_eos": True, "return_token_ids": True}
+        (choice,) = httpx.post(f"{url}/v1/completions", json=body, timeout=300).json()["choices"]
+        body = {"input": choice["token_ids"]}
+        reply, streamed = beside_a_stream(
+            url, lambda: httpx.post(f"{url}/v1/watermark/detect", json=body, timeout=300), 400
+        )
+        (found,) = reply.json()["data"]
         assert (found["key_id"], found["used_model"]) == (Key.load(key_file).id, True)
+        assert streamed >= 24 / 4
+        (whole,) = Detector(Key.load_all(key_file), model=tiny_model).detect([body["input"]])
+        assert found["log10_p_value"] == pytest.approx(whole.log10_p_value, rel=0.02)
         eventually(lambda: scrape(url)("wepa:canary_runs_total", result="detected"))
         assert scrape(url)("wepa:info", key_id=found["key_id"], backend="triton") == 1
     assert list(

@@ -12,6 +12,7 @@ MAX_BODY_BYTES = 4 * 2**20
 MAX_TEXTS = 1024
 MAX_TOKENS = 262_144  # in one text, and in one call
 MAX_MODEL_TOKENS = 32_768  # beyond these in one call, the model is not asked
+MAX_MODEL_SECONDS = 240  # OpenAI's clients give up after 600, and then send the call again
 MAX_LEVENSHTEIN_CELLS = 5 * 10**10  # tokens * states * degree * keys, null keys included
 
 _ERROR_TYPES = {401: "authentication_error", 429: "rate_limit_error"}

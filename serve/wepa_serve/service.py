@@ -116,7 +116,11 @@ class DetectionService:
 
     def _detect(self, request: DetectRequest, inputs: list[list[Reading]]) -> list[Detection]:
         given = request.model_dump(exclude={"input", "model"})
-        options = Options(**given, max_model_tokens=protocol.MAX_MODEL_TOKENS)
+        options = Options(
+            **given,
+            max_model_tokens=protocol.MAX_MODEL_TOKENS,
+            max_model_seconds=protocol.MAX_MODEL_SECONDS,
+        )
         try:
             return self._pipeline.test(inputs, options)
         except BadPrompt as error:

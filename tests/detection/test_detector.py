@@ -10,6 +10,7 @@ from tests.marking import PROSE, key, marked
 from wepa_vllm import Detector, Span
 from wepa_vllm.detection.levenshtein import tail_bound
 from wepa_vllm.detection.model_view import TransformersReader, passes
+from wepa_vllm.detection.pipeline import Options, Pipeline
 from wepa_vllm.detection.tokenizer import TextTokenizer
 
 
@@ -142,6 +143,14 @@ def test_a_model_reads_texts_longer_than_its_context(tiny_model):
     assert (seen.watermarked, seen.used_model, unseen.used_model) == (True, True, False)
     assert seen.log10_p_value != unseen.log10_p_value
     assert "no model" in Detector(key()).detect([text], use_model=True)[0].note
+
+
+def test_a_call_that_is_out_of_time_goes_on_without_the_model(tiny_model):
+    pipeline = Pipeline([key()], None, tiny_model, "cpu", 1)
+    text = pipeline.read(marked(key(), 40, pool=range(1, tiny.VOCABULARY)))
+    (late,) = pipeline.test([text], Options(max_model_seconds=-1))
+    assert (late.watermarked, late.used_model) == (True, False)
+    assert "out of time" in late.note
 
 
 def test_the_prompt_changes_the_models_view(tiny_model):

@@ -16,6 +16,7 @@ from tests.marking import LEAN, PROSE, key
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import scrape
+from tests.serve.streaming import beside_a_stream
 from wepa_vllm import Detector, Key, keyfile
 
 ACTIVE, TENANT = key(0), key(1, 1024)
@@ -90,6 +91,14 @@ def test_the_command_line_sees_what_the_engine_sees(client, answer, demo_model, 
     (served,) = detect(client, answer, prompt=QUESTION)
     assert local["used_model"]
     assert local["log10_p_value"] == pytest.approx(served["log10_p_value"], abs=0.05)
+
+
+def test_a_stream_flows_while_the_model_reads_and_changes_no_result(client, url, answer):
+    (idle,) = detect(client, answer)
+    headers = {"Authorization": f"Bearer {API_KEY}"}
+    (busy,), streamed = beside_a_stream(url, lambda: detect(client, answer), 150, headers)
+    assert streamed >= idle["num_tokens"] / 4  # read in one step, it would let 2 or 3 through
+    assert busy["log10_p_value"] == pytest.approx(idle["log10_p_value"], abs=0.05)
 
 
 def test_completions_streams_and_responses_are_marked(client):

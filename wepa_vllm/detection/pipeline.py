@@ -1,6 +1,7 @@
 """Detection in two steps, read and test, so that a server can apply its limits in between."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,7 +31,8 @@ class Options:
     use_model: bool | None = None
     prompt: Prompt = None
     max_model_tokens: float = math.inf
-    advance: Callable[[int], object] = int  # told of the tokens done, now and then
+    max_model_seconds: float = math.inf  # after these, the model begins no further text
+    advance: Callable[[int], object] = lambda tokens: None  # told of the tokens done, now and then
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -83,10 +85,10 @@ class Pipeline:
             wanted = options.use_model or (
                 options.use_model is None and (self.reader or options.prompt)
             )
-            length = total_tokens(inputs)
+            length, began = total_tokens(inputs), time.monotonic()
             for number in tested if wanted else ():
                 try:
-                    tested[number] = self._with_views(tested[number], options, length)
+                    tested[number] = self._with_views(tested[number], options, length, began)
                 except ModelUnavailable as error:
                     remarks[number] = f"judged by the text alone: {error}"
             found = likelihood.test(
@@ -103,13 +105,17 @@ class Pipeline:
             results.append(replace(result, method=options.method, used_model=used_model, note=note))
         return results
 
-    def _with_views(self, readings: list[Reading], options: Options, length: int) -> list[Reading]:
+    def _with_views(
+        self, readings: list[Reading], options: Options, length: int, began: float
+    ) -> list[Reading]:
         if self.reader is None:
             raise ModelUnavailable("this detector has no model")
         if length > options.max_model_tokens:
             raise ModelUnavailable(
                 f"the model reads at most {options.max_model_tokens} tokens a call"
             )
+        if time.monotonic() - began > options.max_model_seconds:
+            raise ModelUnavailable("the model ran out of time for this call; send fewer texts")
         if any(reading.tokens.max() >= self.reader.vocabulary for reading in readings):
             raise ModelUnavailable("some tokens are outside the model's vocabulary")
         view = self.reader.view

@@ -15,7 +15,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from wepa_kernels.layout import F32, F64, I64, REGIMES, Alignments
+from wepa_kernels.layout import COMPONENTS, F32, F64, I64, REGIMES, Alignments
 from wepa_kernels.reference.noise import level_edges
 from wepa_vllm.detection.features import features
 from wepa_vllm.detection.model_view import ModelView
@@ -23,6 +23,7 @@ from wepa_vllm.key import Key
 
 # A token drawn with probability p has u ~ Beta(1/p, 1). Each token gets a mixture over these p.
 PROBABILITIES = np.array([1, 0.8, 0.6, 0.4, 0.25, 0.14, 0.07, 0.03, 0.01, 3e-3, 1e-3, 2e-4])
+assert len(PROBABILITIES) == COMPONENTS  # the kernels index them unchecked
 ADVANCES = 4  # a token was inserted, or follows the last with 0, 1 or 2 tokens cut out
 
 # The regimes: cool and untouched, cool and edited, hot and lightly edited, heavily edited.

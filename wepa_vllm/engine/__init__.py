@@ -1,7 +1,8 @@
 """Everything that knows vLLM.
 
 `admission` decides in the API process whether and how a request is marked, and stamps it.
-`processor` and `marker` mark it in the workers. `hooks` wires admission and `checks` into vLLM.
+`processor` and `marker` mark it in the workers. `client` lets the detector use the model, and
+`pacing` keeps that from holding up streams. `hooks` wires these and `checks` into vLLM.
 """
 
 import functools

@@ -20,6 +20,7 @@ logger = init_logger(f"vllm.{__name__}")
 
 MARKED, OPTED_OUT, GREEDY = STATUSES = "marked", "opted_out", "greedy"
 STAMP = "_wepa"  # in extra_args: "<key id> <nonce>", or "" for a request that stays unmarked
+BACKGROUND = "background"  # the stamp of the detector's greedy requests, which give way to others
 # Begins the ids of the server's own requests, which are no traffic. Clients cannot guess it.
 INTERNAL = f"wepa-{secrets.token_hex(8)}-"
 
@@ -68,7 +69,8 @@ class Admission:
         return GREEDY if is_greedy(params) else MARKED, key_id
 
     def stamp(self, request: Any, status: str, key_id: str) -> None:
-        params, stamp = request.sampling_params, ""
+        params, internal = request.sampling_params, request.request_id.startswith(INTERNAL)
+        stamp = BACKGROUND if internal and status == GREEDY else ""
         if status == MARKED:
             nonce = secrets.token_hex(16) if params.seed is None else _seeded_nonce(request)
             stamp = f"{key_id} {nonce}"
@@ -78,7 +80,7 @@ class Admission:
             vars(params).pop("sampling_type", None)  # cached from the seed
         # A new dict: a shallow clone of the parameters still shares the caller's.
         params.extra_args = {**(params.extra_args or {}), STAMP: stamp}
-        if request.request_id.startswith(INTERNAL):
+        if internal:
             return
         self.count(status)
         if status == GREEDY:

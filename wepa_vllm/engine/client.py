@@ -23,7 +23,7 @@ from wepa_vllm.detection.model_view import (
     passes,
 )
 from wepa_vllm.engine.admission import INTERNAL, STATUSES
-from wepa_vllm.engine.hooks import admission_of, refuse_responses_early
+from wepa_vllm.engine.hooks import admission_of
 from wepa_vllm.engine.marker import backend_name
 from wepa_vllm.key import Key
 
@@ -31,7 +31,7 @@ __all__ = ["STATUSES", "Engine"]
 
 logger = init_logger(f"vllm.{__name__}")
 
-_TIMEOUT = 120  # seconds for one request, its wait in the engine's queue included
+_CANARY_SECONDS, _TEXT_SECONDS = 120, 240  # waits in the engine's queue included
 _CANARY_TOKENS = 24
 
 
@@ -41,7 +41,6 @@ class Engine(Reader):
     def __init__(self, client: Any, args: Any) -> None:
         self._client, self._config = client, client.model_config
         self._admission = admission_of(client.input_processor)
-        refuse_responses_early(self._admission)
         self._loop = asyncio.get_running_loop()
         self._turn = asyncio.Lock()  # one scoring pass at a time leaves the batch to generation
         self.keys: Sequence[Key] = self._admission.keys
@@ -58,22 +57,26 @@ class Engine(Reader):
         """Have `count` called with the status of each request that clients send."""
         self._admission.count = count
 
+    async def _check_awake(self) -> None:
+        if await self._client.is_sleeping():
+            raise RuntimeError("the engine is asleep")
+
     async def _complete(self, prompt: list[int], **settings: Any) -> Any:
-        params = SamplingParams(detokenize=False, **settings)
-        output = None
-        async with asyncio.timeout(_TIMEOUT):
-            if await self._client.is_sleeping():
-                raise RuntimeError("the engine is asleep")
-            request_id = INTERNAL + uuid.uuid4().hex
-            async for output in self._client.generate(tokens_input(prompt), params, request_id):  # noqa: B007
-                pass
+        params, output = SamplingParams(detokenize=False, **settings), None
+        request_id = INTERNAL + uuid.uuid4().hex
+        async for output in self._client.generate(tokens_input(prompt), params, request_id):  # noqa: B007
+            pass
         return output
 
     async def canary_tokens(self) -> list[int]:
         """A short text of high entropy, generated as any client's would be."""
         length = min(_CANARY_TOKENS, self._config.max_model_len - 1)
         prompt = [self.vocabulary // 100]  # any ordinary token
-        output = await self._complete(prompt, temperature=2.0, max_tokens=length, ignore_eos=True)
+        async with asyncio.timeout(_CANARY_SECONDS):
+            await self._check_awake()
+            output = await self._complete(
+                prompt, temperature=2.0, max_tokens=length, ignore_eos=True
+            )
         return list(output.outputs[0].token_ids)
 
     async def _score(self, ids: list[int], scored: int) -> list[list[float]]:
@@ -84,19 +87,23 @@ class Engine(Reader):
             for token, top in zip(ids[-scored:], output.prompt_logprobs[-scored:], strict=True)
         ]
 
+    async def _read(self, context: list[int], tokens: Sequence[int]) -> list[list[float]]:
+        await self._check_awake()
+        cut = passes(context, tokens, self._config.max_model_len - 1)
+        return [row for ids, scored in cut for row in await self._score(ids, scored)]
+
     def view(self, tokens: Sequence[int], prompt: Prompt) -> ModelView:
         if self.tokenizer is None or self._config.logprobs_mode != "raw_logprobs":
             raise ModelUnavailable("the engine needs a tokenizer and --logprobs-mode raw_logprobs")
         context = context_ids(self.tokenizer, prompt)
-        rows: list[list[float]] = []
+        reading = asyncio.run_coroutine_threadsafe(self._read(context, tokens), self._loop)
         try:
-            for ids, scored in passes(context, tokens, self._config.max_model_len - 1):
-                scoring = asyncio.run_coroutine_threadsafe(self._score(ids, scored), self._loop)
-                rows += scoring.result(3 * _TIMEOUT)  # bounded, should the loop have stopped
-            return ModelView(np.array(rows, np.float32).reshape(-1, 1 + TOP), bool(prompt))
+            rows = reading.result(_TEXT_SECONDS)
         except Exception as error:
+            reading.cancel()  # which aborts the engine's request
             # The type only: the message may quote the user's text.
             logger.warning_once("The engine could not score a text: %s", type(error).__name__)
             raise ModelUnavailable(
                 f"the engine gave no logprobs ({type(error).__name__})"
             ) from error
+        return ModelView(np.array(rows, np.float32).reshape(-1, 1 + TOP), bool(prompt))

@@ -7,6 +7,7 @@ an engine that was started without a key.
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,7 @@ def install() -> None:
     checks.check_installation()
     _admit_requests()
     _run_last()
+    _pace_reading()
 
 
 def _admit_requests() -> None:
@@ -49,6 +51,7 @@ def _admit_requests() -> None:
         if keys := environment.keys():
             checks.check_engine(self.vllm_config)
             self._wepa_admission = Admission(keys, environment.switch(environment.ENFORCE))
+            _refuse_responses_early(self._wepa_admission)
 
     @_around(InputProcessor, "process_inputs")
     def _stamp(
@@ -80,15 +83,29 @@ def _admit_requests() -> None:
         return request_id, for_child(params, index)
 
 
-def refuse_responses_early(admission: Any) -> None:
+def _refuse_responses_early(admission: Any) -> None:
     """A stream of the Responses API calls `generate` too late for the 400 above."""
-    from vllm.entrypoints.openai.responses.protocol import ResponsesRequest
+    # Only a server has imported this, and it does so before it starts its engine.
+    protocol = sys.modules.get("vllm.entrypoints.openai.responses.protocol")
+    if protocol is None:
+        return
 
-    @_around(ResponsesRequest, "to_sampling_params")
+    @_around(protocol.ResponsesRequest, "to_sampling_params")
     def _decide(original: Any, *args: Any, **kwargs: Any) -> Any:
         params = original(*args, **kwargs)
         admission.decide(params)
         return params
+
+
+def _pace_reading() -> None:
+    """The one method that both of the scheduler's loops ask for the size of a request's chunk."""
+    from vllm.v1.core.sched.scheduler import Scheduler
+
+    from wepa_vllm.engine.pacing import allowance
+
+    @_around(Scheduler, "_reserve_prefill_lookahead")
+    def _slice(original: Any, self: Any, request: Any, computed: int, wanted: int) -> Any:
+        return original(self, request, computed, allowance(self, request, wanted))
 
 
 def _run_last() -> None:
