@@ -17,10 +17,10 @@ from wepa_kernels.cpu.simd import (
     signed_to_float,
     store,
 )
-from wepa_kernels.layout import ALL_BITS, F32, F64, I64, INSERTION_COST, NULL_STREAM, U32
+from wepa_kernels.layout import F32, F64, I64, INSERTION_COST, NULL_STREAM, U32
 from wepa_kernels.reference.noise import keyed_mask
 
-_LANES = 16
+_LANES, _HALF = 16, 8
 _GROUPS_PER_TASK = 8
 _LN2 = math.log(2)
 _CACHE_BYTES = 2**21  # a thread's room for the costs of tokens that come again
@@ -31,9 +31,12 @@ _C0, _C1, _C2, _C3, _C4, _C5 = np.polyfit(_NODES, np.log(_NODES) - (_NODES - 1) 
 
 
 @inlined
-def _cost(words: Any, fresh_mask: int, half_step: float) -> Any:
-    """log(1 - u), from the top 31 bits: vector units convert only signed integers."""
-    bits = bits_of_float(signed_to_float(((words ^ -1) | fresh_mask) >> 1) + half_step)
+def _cost(rest: Any, ones: int) -> Any:
+    """log(1 - u) from the bits of 1 - u; 31 of them, as vector units convert only signed integers.
+
+    `ones` sets the bits that the key leaves open, and always the last, which keeps 0 away.
+    """
+    bits = bits_of_float(signed_to_float(rest >> 1 | ones))
     m = float_of_bits((bits & 0x7FFFFF) | 0x3F800000)
     rough = signed_to_float(bits + -((127 + 31) << 23)) * (_LN2 / 2**23) + _C0
     return ((((m * _C5 + _C4) * m + _C3) * m + _C2) * m + _C1) * m + rough
@@ -48,86 +51,96 @@ def _least(row: F32, last: int, count: int) -> Any:
 
 
 @kernel
-def _advance(old: F32, new: F32, costs: F32, degree: int) -> None:
-    """One token. A row is [degree + states, _LANES]: the ring's last states stand before it too."""
+def _advance(row: F32, old: F32, costs: F32, degree: int) -> None:
+    """One token, in place, which keeps the work in the first-level cache.
+
+    `row` is [degree + states, _LANES]: the ring's last states stand before it too, and are an upper
+    bound until the ring closes. `old` is room for a copy.
+    """
     states = len(costs)
-    for state in range(degree):
-        store(new, state, load(old, state, _LANES))  # an upper bound, until the ring closes
     if degree == 1:  # at low degrees the states behind stay in registers
-        was = best = load(old, 0, _LANES)
+        was = best = load(row, 0, _LANES)
         for state in range(states):
-            matched, was = was + load(costs, state, _LANES), load(old, 1 + state, _LANES)
+            matched, was = was + load(costs, state, _LANES), load(row, 1 + state, _LANES)
             best = minimum(minimum(was, matched), best + INSERTION_COST)
-            store(new, 1 + state, best)
+            store(row, 1 + state, best)
     elif degree == 2:
-        earlier = second = load(old, 0, _LANES)
-        was = best = load(old, 1, _LANES)
+        earlier = second = load(row, 0, _LANES)
+        was = best = load(row, 1, _LANES)
         for state in range(states):
             matched = minimum(earlier, was) + load(costs, state, _LANES)
-            earlier, was = was, load(old, 2 + state, _LANES)
+            earlier, was = was, load(row, 2 + state, _LANES)
             skipped = minimum(second, best) + INSERTION_COST
             second, best = best, minimum(minimum(was, matched), skipped)
-            store(new, 2 + state, best)
+            store(row, 2 + state, best)
     else:
+        for at in range(degree + states):
+            store(old, at, load(row, at, _LANES))
         for at in range(degree, degree + states):
             matched = _least(old, at - 1, degree) + load(costs, at - degree, _LANES)
-            skipped = _least(new, at - 1, degree) + INSERTION_COST
-            store(new, at, minimum(minimum(load(old, at, _LANES), matched), skipped))
+            skipped = _least(row, at - 1, degree) + INSERTION_COST
+            store(row, at, minimum(minimum(load(old, at, _LANES), matched), skipped))
     # Carry skipped states across the seam, until `degree` states in a row gain nothing.
     for state in range(degree):
-        store(new, state, load(new, states + state, _LANES))
+        store(row, state, load(row, states + state, _LANES))
     settled = 0
     for at in range(degree, degree + states):
-        skipped, known = _least(new, at - 1, degree) + INSERTION_COST, load(new, at, _LANES)
-        store(new, at, minimum(known, skipped))
+        skipped, known = _least(row, at - 1, degree) + INSERTION_COST, load(row, at, _LANES)
+        store(row, at, minimum(known, skipped))
         settled = 0 if any_less(skipped, known) else settled + 1
         if settled == degree:
             break
     for state in range(degree):
-        store(new, state, load(new, states + state, _LANES))
+        store(row, state, load(row, states + state, _LANES))
 
 
 @kernel
-def _null_words(token: int, seed: U32, first_key: int, words: U32) -> None:
+def _null_costs(token: int, seed: U32, first_key: int, ones: int, words: U32, costs: F32) -> None:
+    """Half of the lanes at a time, so that the generator and the logarithm fit in registers."""
     for lane in range(_LANES):
         start = philox(token, first_key + lane, NULL_STREAM, 0, seed[0], seed[1])
         words[0, lane], words[1, lane], words[2, lane], words[3, lane] = start
-    a, b = load(words, 0, _LANES), load(words, 1, _LANES)
-    c, d = load(words, 2, _LANES), load(words, 3, _LANES)
-    for state in range(len(words)):
-        store(words, state, a + d)
-        c, d, shifted = c ^ a, d ^ b, b << 9
-        a, b, c, d = a ^ d, b ^ c, c ^ shifted, d << 11 | d >> 21
+    for half in range(2):
+        a, b = load(words, half, _HALF), load(words, 2 + half, _HALF)
+        c, d = load(words, 4 + half, _HALF), load(words, 6 + half, _HALF)
+        for state in range(len(costs)):
+            store(costs, 2 * state + half, _cost(a + d, ones))
+            c, d, shifted = c ^ a, d ^ b, b << 9
+            a, b, c, d = a ^ d, b ^ c, c ^ shifted, d << 11 | d >> 21
+
+
+@kernel
+def _keyed_costs(token: int, subkeys: U32, ones: int, words: U32, costs: F32) -> None:
+    column = np.empty(len(costs), np.uint32)
+    for lane in range(len(subkeys)):
+        token_words(subkeys[lane], token, column)
+        for state in range(len(costs)):
+            words[state, lane] = ~column[state]
+    for state in range(len(costs)):
+        store(costs, state, _cost(load(words, state, _LANES), ones))
 
 
 @kernel
 def _distances(
-    text: I64, subkeys: U32, seed: U32, first_key: int, shape: tuple[Any, ...], out: F64
+    text: I64, subkeys: U32, seed: U32, first_key: int, shape: tuple[int, int, int], out: F64
 ) -> None:
     """Distances to the keys in `subkeys` or, if there are none, to null keys."""
-    states, degree, mask, half_step = shape
-    words, column = np.zeros((max(4, states), _LANES), np.uint32), np.empty(states, np.uint32)
+    states, degree, ones = shape
+    words = np.zeros((max(4, states), _LANES), np.uint32)
+    old = np.empty((degree + states, _LANES), np.float32)
     cache = np.empty((text[1].max() + 1, states, _LANES), np.float32)
     for group in range(0, len(out), _LANES):
-        lanes = min(_LANES, len(out) - group)
-        old = np.zeros((degree + states, _LANES), np.float32)
-        new = np.zeros((degree + states, _LANES), np.float32)
+        row = np.zeros((degree + states, _LANES), np.float32)
         for index in range(text.shape[1]):
             token, costs, known = text[0, index], cache[text[1, index]], text[2, index]
-            if not known:
-                if len(subkeys) == 0:
-                    _null_words(token, seed, first_key + group, words)
-                for lane in range(lanes if len(subkeys) else 0):
-                    token_words(subkeys[group + lane], token, column)
-                    for state in range(states):
-                        words[state, lane] = column[state]
-                for state in range(states):
-                    store(costs, state, _cost(load(words, state, _LANES), mask, half_step))
-            _advance(old, new, costs, degree)
-            old, new = new, old
-        store(new, 0, _least(old, degree + states - 1, states))
-        for lane in range(lanes):
-            out[group + lane] = new[0, lane]
+            if not known and len(subkeys):
+                _keyed_costs(token, subkeys[group : group + _LANES], ones, words, costs)
+            elif not known:
+                _null_costs(token, seed, first_key + group, ones, words, costs)
+            _advance(row, old, costs, degree)
+        store(row, 0, _least(row, degree + states - 1, states))
+        for lane in range(min(_LANES, len(out) - group)):
+            out[group + lane] = row[0, lane]
 
 
 def _plan(tokens: I64, states: int) -> I64:
@@ -147,7 +160,7 @@ def _run(
     tokens: I64, offsets: I64, subkeys: U32, seeds: U32, keys: range, rule: Any, threads: int
 ) -> F64:
     degree, bits = rule
-    shape = subkeys.shape[2], degree, int(~keyed_mask(bits)), 0.5 if bits == ALL_BITS else 1.0
+    shape = subkeys.shape[2], degree, int(~keyed_mask(bits)) >> 1 | 1
     plans = [_plan(tokens[begin:end], shape[0]) for begin, end in pairwise(offsets)]
     out = np.empty((len(seeds), len(keys)))
     size = _LANES * _GROUPS_PER_TASK

@@ -37,12 +37,12 @@ def distances(
 def null_words(tokens: I64, seed: U32, null_key: int, states: int) -> U32:
     """Noise of one null key, [tokens, states]; equal tokens get equal rows.
 
-    Null keys guard no secret, so Philox only seeds a row and xoshiro128+ fills it.
+    Null keys guard no secret, so Philox only seeds a row and xoshiro128+ gives its 1 - u.
     """
     a, b, c, d = philox((tokens, null_key, NULL_STREAM, 0), tuple(seed))
     columns = []
     for _ in range(states):
-        columns.append(a + d)
+        columns.append(~(a + d))
         c, d, shifted = c ^ a, d ^ b, b << 9
         a, b, c, d = a ^ d, b ^ c, c ^ shifted, d << 11 | d >> 21
     return np.stack(columns, axis=1)

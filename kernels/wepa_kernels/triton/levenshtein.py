@@ -58,13 +58,13 @@ def levenshtein_kernel(
             a, b, c, d = philox(key * 0 + token, first_key + key, NULL_STREAM, 0, low, high)
         for state in range(states):
             if NULL:
-                word = a + d
+                rest = a + d
                 c, d, shifted = c ^ a, d ^ b, b << 9
                 a, b, c, d = a ^ d, b ^ c, c ^ shifted, d << 11 | d >> 21
             else:
                 subkey = secrets + tl.minimum(key, count - 1).to(tl.int64) * 4 * states + state
-                word = token_word(subkey, states, token)
-            rest = (word ^ 0xFFFFFFFF) | tl.cast(fresh, tl.uint32)
+                rest = token_word(subkey, states, token) ^ 0xFFFFFFFF
+            rest |= tl.cast(fresh, tl.uint32)
             cost = tl.log((rest.to(tl.float32) + half_step) * 2.0**-32)
             matched = _least_behind(old, state, states, degree, BLOCK) + cost
             # Across the seam `new` still holds an earlier row, which is an upper bound.
