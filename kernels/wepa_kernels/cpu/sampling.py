@@ -25,6 +25,7 @@ from wepa_kernels.layout import (
 )
 
 _BLOCK = 256
+_GROUPS = _BLOCK // 4  # of the tokens that share a Philox output
 _MAX_GUMBEL = 22.9  # -log(-log u) for the largest u, 1 - 2^-33
 _LOWEST = np.float32(np.finfo(np.float32).min)
 _LN2 = math.log(2)
@@ -42,7 +43,8 @@ def _scale(row: F32, temperature: np.float32, scaled: F32, tops: F32) -> np.floa
     """Fill `scaled` [blocks, _BLOCK] and each block's maximum; gives the row's."""
     flat = scaled.reshape(-1)
     for token in range(len(row)):
-        value = row[token] / temperature + np.float32(0)  # the sum turns -0 into 0
+        value = row[token] if temperature == 1 else row[token] / temperature
+        value += np.float32(0)  # turns -0 into 0
         flat[token] = min(value, np.float32(LARGEST_LOGIT)) if value >= _LOWEST else -np.inf
     for token in range(len(row), len(flat)):
         flat[token] = -np.inf
@@ -101,17 +103,27 @@ def _mass_above(scaled: F32, tops: F32, top: np.float32, level: np.float32, toke
 
 @kernel
 def _fill(out: U32, block: int, second: int, third: int, fourth: int, k0: int, k1: int) -> None:
-    for group in range(_BLOCK // 4):
-        a, b, c, d = philox(block * (_BLOCK // 4) + group, second, third, fourth, k0, k1)
-        out[4 * group], out[4 * group + 1], out[4 * group + 2], out[4 * group + 3] = a, b, c, d
+    """A block's words as [4, _GROUPS], flat. Most blocks never need them in token order."""
+    for group in range(_GROUPS):
+        a, b, c, d = philox(block * _GROUPS + group, second, third, fourth, k0, k1)
+        out[group], out[_GROUPS + group] = a, b
+        out[2 * _GROUPS + group], out[3 * _GROUPS + group] = c, d
+
+
+@inlined
+def _gumbel_bound(word: np.uint32) -> np.float32:
+    """-log(-log u) <= -log(1 - u), and a float's bits are a lower bound on its logarithm."""
+    rest = np.float32(np.int32(np.uint32(~word) >> 1)) + np.float32(0.25)
+    log2_rest = np.float32(bits_of_float(rest)) * np.float32(2.0**-23)
+    return (np.float32(127 + 31 + 0.01) - log2_rest) * np.float32(_LN2)
 
 
 @kernel
 def _winner_above(
     scaled: F32, tops: F32, level: np.float32, token: int, subkey: Any, setting: Any, position: int
 ) -> int:
-    words, fresh = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.uint32)
-    bounds = np.empty(_BLOCK, np.float32)
+    drawn, fresh = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.uint32)
+    words, bounds = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.float32)
     # Scores count from the top logit, so that a tiny temperature does not round the noise away.
     top = _LOWEST
     for block in range(len(tops)):
@@ -121,20 +133,24 @@ def _winner_above(
         if tops[block] < level or tops[block] - top + _MAX_GUMBEL < best:
             continue
         k0, k1, c2, c3 = subkey
-        _fill(words, block, 0, c2, c3, k0, k1)
+        _fill(drawn, block, 0, c2, c3, k0, k1)
         if setting.bits != ALL_BITS:
             nonce_low, nonce_high = np.int64(setting.nonce_low), np.int64(setting.nonce_high)
             _fill(fresh, block, position, np.int64(FRESH_STREAM), 0, nonce_low, nonce_high)
             low = np.uint32((1 << (32 - setting.bits)) - 1)
             for lane in range(_BLOCK):
-                words[lane] ^= (words[lane] ^ fresh[lane]) & low
-        # -log(-log u) <= -log(1 - u), and a float's bits are a lower bound on its logarithm.
+                drawn[lane] ^= (drawn[lane] ^ fresh[lane]) & low
+        largest = np.uint32(0)
+        for lane in range(_BLOCK):
+            largest = max(largest, drawn[lane])
+        if tops[block] - top + _gumbel_bound(largest) <= best:
+            continue
+        for group in range(_GROUPS):
+            for word in range(4):
+                words[4 * group + word] = drawn[word * _GROUPS + group]
         hopefuls, bar = 0, np.float32(best)
         for lane in range(_BLOCK):
-            rest = np.float32(np.int32(np.uint32(~words[lane]) >> 1)) + np.float32(0.25)
-            log2_rest = np.float32(bits_of_float(rest)) * np.float32(2.0**-23)
-            gumbel = (np.float32(127 + 31 + 0.01) - log2_rest) * np.float32(_LN2)
-            bounds[lane] = scaled[block, lane] - top + gumbel
+            bounds[lane] = scaled[block, lane] - top + _gumbel_bound(words[lane])
             hopefuls += (bounds[lane] > bar) & (scaled[block, lane] >= level)
         for lane in range(_BLOCK if hopefuls else 0):
             value, candidate = scaled[block, lane], block * _BLOCK + lane
