@@ -65,7 +65,7 @@ def measure(tokens: list[int]) -> dict[str, Any]:
         if name == "degree 1":
             entrants["exp, one block of 256"] = 1, lambda: cyclic_key.statistic(costs, 256)
             entrants["exp, blocks of 64"] = 1, lambda: cyclic_key.statistic(costs, 64)
-        times = race({each: work for each, (_, work) in entrants.items()}, seconds=2.5)
+        times = race({each: work for each, (_, work) in entrants.items()}, seconds=8)
         for each, (keys, _) in entrants.items():
             times[each] |= {n: times[each][n] * NULL_KEYS / keys for n in ("median", "min", "max")}
             times[each]["times_ours"] = times[each]["median"] / times["wepa"]["median"]

@@ -71,7 +71,7 @@ def scaling(tokens: list[int]) -> dict[str, Any]:
     }
     results = {}
     for name, (small, large) in pairs.items():
-        times = race({"small": small, "large": large})
+        times = race({"small": small, "large": large}, seconds=20)
         if name.startswith("texts"):
             # The rare borderline text costs a hundred others, so both sides get the same texts.
             times["small"] |= {n: times["small"][n] / 10 for n in ("median", "min", "max")}

@@ -10,18 +10,22 @@ from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from openai import AsyncOpenAI
+from scipy import stats
 
 from benchmarks.speed.timing import DEVICE, spread
 from scripts.server import WEPA, server
 from wepa_vllm import Key
 
-ROUNDS = 3
+ROUNDS, DETECTION_ROUNDS = 24, 5
+# A vLLM worker spins for a second after its last step, on the core that the other server needs.
+_SETTLING_SECONDS = 1.2
 _PLAIN_VLLM = "import sys; from wepa_vllm.engine.launch import run_vllm; run_vllm(sys.argv[1:])"
 
 
 async def _load(client: AsyncOpenAI, streams: int, top_p: float) -> dict[str, float]:
-    length = 256 if DEVICE == "cuda" else {1: 24, 64: 8}.get(streams, 12)
+    length = 256 if DEVICE == "cuda" else {1: 32, 4: 96, 16: 16, 64: 8}[streams]
 
     async def one(number: int) -> list[float]:
         reply = await client.completions.create(
@@ -49,19 +53,22 @@ def _summary(rounds: list[dict[str, float]]) -> dict[str, Any]:
 
 def _compare(ours: list[dict[str, float]], base: list[dict[str, float]]) -> dict[str, Any]:
     shares = [a["tokens_per_s"] / b["tokens_per_s"] for a, b in zip(ours, base, strict=True)]
-    return {"wepa": _summary(ours), "baseline": _summary(base), "throughput_share": spread(shares)}
+    logs = np.log(shares)
+    interval = stats.t.interval(0.95, len(logs) - 1, logs.mean(), stats.sem(logs))
+    share = spread(shares) | {"mean": np.exp(logs.mean()), "interval": np.exp(interval).tolist()}
+    return {"wepa": _summary(ours), "baseline": _summary(base), "throughput_share": share}
 
 
 async def _with_and_without_key(marked: AsyncOpenAI, plain: AsyncOpenAI) -> dict[str, Any]:
     results = {}
-    for client in (marked, plain):
-        await _load(client, 16, 0.9)
     for streams, top_p in product((1, 16, 64), (1.0, 0.9)):
         rounds: dict[AsyncOpenAI, list[Any]] = {marked: [], plain: []}
-        for turn in range(ROUNDS):
+        for turn in range(1 + ROUNDS):  # the first warms up
             for client in (marked, plain) if turn % 2 else (plain, marked):
+                await asyncio.sleep(_SETTLING_SECONDS)
                 rounds[client].append(await _load(client, streams, top_p))
-        results[f"{streams} streams, top-p {top_p:g}"] = _compare(rounds[marked], rounds[plain])
+        name = f"{streams} at once, top-p {top_p:g}"
+        results[name] = _compare(rounds[marked][1:], rounds[plain][1:])
     return results
 
 
@@ -79,7 +86,7 @@ async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
     results = {}
     for name, use_model in (("text alone", False), ("with the model", True)):
         busy, idle = [], []
-        for _ in range(3):
+        for _ in range(DETECTION_ROUNDS):
             idle.append(await _load(client, 4, 1.0))
             stop, began = asyncio.Event(), time.perf_counter()
             callers = asyncio.gather(detect(use_model, stop), detect(use_model, stop))
