@@ -25,9 +25,10 @@ _GROUPS_PER_TASK = 8
 _LN2 = math.log(2)
 _CACHE_BYTES = 2**21  # a thread's room for the costs of tokens that come again
 # A float's bits, read as a number, are its logarithm up to a function of its mantissa m. This is
-# that function, lowest power first; it is off by under 3e-5.
-_NODES = 1.5 + np.cos(np.linspace(0, np.pi, 6)) / 2  # with both ends, so powers of 2 come out exact
-_C0, _C1, _C2, _C3, _C4, _C5 = np.polyfit(_NODES, np.log(_NODES) - (_NODES - 1) * _LN2, 5)[::-1]
+# that function, lowest power first. It is off by about 1e-4 at most, for real and null keys alike.
+# Chebyshev's nodes are stretched to both ends, so that powers of 2 come out right.
+_NODES = 1.5 + np.cos(np.pi * np.arange(1, 10, 2) / 10) / np.cos(np.pi / 10) / 2
+_C0, _C1, _C2, _C3, _C4 = np.polyfit(_NODES, np.log(_NODES) - (_NODES - 1) * _LN2, 4)[::-1]
 
 
 @inlined
@@ -38,8 +39,8 @@ def _cost(rest: Any, ones: int) -> Any:
     """
     bits = bits_of_float(signed_to_float(rest >> 1 | ones))
     m = float_of_bits((bits & 0x7FFFFF) | 0x3F800000)
-    rough = signed_to_float(bits + -((127 + 31) << 23)) * (_LN2 / 2**23) + _C0
-    return ((((m * _C5 + _C4) * m + _C3) * m + _C2) * m + _C1) * m + rough
+    rough = signed_to_float(bits) * (_LN2 / 2**23) + (_C0 - (127 + 31) * _LN2)
+    return (((m * _C4 + _C3) * m + _C2) * m + _C1) * m + rough
 
 
 @inlined
