@@ -63,18 +63,21 @@ def scaling(tokens: list[int]) -> dict[str, Any]:
         inputs = _pieces(tokens, texts, length)
         return lambda: [detector.detect(inputs[call::calls]) for call in range(calls)]
 
+    def tenfold(work: Any) -> Any:
+        return lambda: [work() for _ in range(10)]
+
+    # Ten small jobs against one large, so that both sides meet the machine's drift equally.
     pairs = {
-        "tokens (13,107 to 131,072)": (job(13_107, 1), job(131_072, 1)),
+        "tokens (13,107 to 131,072)": (tenfold(job(13_107, 1)), job(131_072, 1)),
+        # The rare borderline text costs a hundred others, so both sides get the same texts.
         "texts (30 to 300)": (job(texts=300, calls=10), job(texts=300)),
-        "states (4,096 to 40,960)": (job(), job(states=40_960)),
-        "keys (2 to 20)": (job(keys=2), job(keys=20)),
+        "states (4,096 to 40,960)": (tenfold(job()), job(states=40_960)),
+        "keys (2 to 20)": (tenfold(job(keys=2)), job(keys=20)),
     }
     results = {}
     for name, (small, large) in pairs.items():
         times = race({"small": small, "large": large}, seconds=20)
-        if name.startswith("texts"):
-            # The rare borderline text costs a hundred others, so both sides get the same texts.
-            times["small"] |= {n: times["small"][n] / 10 for n in ("median", "min", "max")}
+        times["small"] |= {n: times["small"][n] / 10 for n in ("median", "min", "max")}
         tracemalloc.start()
         large()
         peak = tracemalloc.get_traced_memory()[1] / 2**20
