@@ -44,6 +44,7 @@ class WepaEndpoints:
         measured.info.labels(engine.keys[0].id, engine.backend).set(1)
         engine.count_requests(lambda status: requests.labels(status).inc())
         state.wepa = DetectionService(pipeline, engine.names, settings, measured, _NICENESS)
+        await engine.warm_up()
         if settings.canary_interval:
             watch = canary.watch(engine.canary_tokens, engine.keys[0], settings.canary_interval)
             state.wepa_canary = asyncio.create_task(watch)

@@ -2,6 +2,9 @@
 
 import asyncio
 import copy
+import os
+import shutil
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -35,6 +38,17 @@ _CANARY_SECONDS, _TEXT_SECONDS = 120, 240  # waits in the engine's queue include
 _CANARY_TOKENS = 24
 
 
+def _obstacle(config: Any) -> str | None:
+    """Why this engine must not be asked for prompt logprobs."""
+    if config.skip_tokenizer_init or config.logprobs_mode != "raw_logprobs":
+        return "the engine needs a tokenizer and --logprobs-mode raw_logprobs"
+    # vLLM compiles its ranking of logprobs at first use, and the engine dies if that fails.
+    compiler = os.environ.get("CXX", "clang++" if sys.platform == "darwin" else "g++")
+    if current_platform.is_cpu() and not shutil.which(compiler):
+        return "vLLM needs a C++ compiler for logprobs on a CPU; install g++ or set CXX"
+    return None
+
+
 class Engine(Reader):
     """Create it on the server's event loop; call `view` from other threads."""
 
@@ -43,6 +57,7 @@ class Engine(Reader):
         self._admission = admission_of(client.input_processor)
         self._loop = asyncio.get_running_loop()
         self._turn = asyncio.Lock()  # one scoring pass at a time leaves the batch to generation
+        self._obstacle = _obstacle(self._config)
         self.keys: Sequence[Key] = self._admission.keys
         self.names: list[str] = args.served_model_name or [args.model]
         self.backend = backend_name(current_platform.device_type)
@@ -56,6 +71,13 @@ class Engine(Reader):
     def count_requests(self, count: Callable[[str], None]) -> None:
         """Have `count` called with the status of each request that clients send."""
         self._admission.count = count
+
+    async def warm_up(self) -> None:
+        """The first logprobs stop the engine for seconds while vLLM compiles; get that over."""
+        try:
+            await asyncio.to_thread(self.view, [self.vocabulary // 100] * 4, None)
+        except ModelUnavailable as error:
+            logger.warning("WEPA's detector may have to do without the model: %s.", error)
 
     async def _check_awake(self) -> None:
         if await self._client.is_sleeping():
@@ -93,8 +115,8 @@ class Engine(Reader):
         return [row for ids, scored in cut for row in await self._score(ids, scored)]
 
     def view(self, tokens: Sequence[int], prompt: Prompt) -> ModelView:
-        if self.tokenizer is None or self._config.logprobs_mode != "raw_logprobs":
-            raise ModelUnavailable("the engine needs a tokenizer and --logprobs-mode raw_logprobs")
+        if self._obstacle:
+            raise ModelUnavailable(self._obstacle)
         context = context_ids(self.tokenizer, prompt)
         reading = asyncio.run_coroutine_threadsafe(self._read(context, tokens), self._loop)
         try:
