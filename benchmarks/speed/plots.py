@@ -12,9 +12,9 @@ def _bars(results: dict[str, Any]) -> dict[str, dict[str, float]]:
     for row in results.get("sampling", []):
         name = f"{row['cuts']}, batch {row['batch']}"
         sampling[name] = min(row["times_faster_than_vllm"], sampling.get(name, float("inf")))
-    serving = results.get("serving", {}).get("against_no_key", {})
+    serving = results.get("serving", {})
     return {
-        "Serving, against no key": {n: r["throughput_share"]["median"] for n, r in serving.items()},
+        "Serving, against no key": {n: r["throughput_share"]["mean"] for n, r in serving.items()},
         "Sampling, against vLLM's (worst case)": sampling,
         "Default test, against vLLM's detector": {
             name: 1 / row["our_time_over_vllm"]

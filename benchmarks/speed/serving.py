@@ -1,4 +1,4 @@
-"""Two real servers, one with a key and one without, loaded turn about through the openai client."""
+"""Real servers under load from the openai client: with a key, without, and while detecting."""
 
 import asyncio
 import contextlib
@@ -6,6 +6,7 @@ import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
@@ -84,6 +85,7 @@ async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
         return calls
 
     results = {}
+    await _load(client, 16, 1.0)  # outlasts the first canary
     for name, use_model in (("text alone", False), ("with the model", True)):
         busy, idle = [], []
         for _ in range(DETECTION_ROUNDS):
@@ -97,27 +99,29 @@ async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
     return results
 
 
-def measure(model: str, text: str) -> dict[str, Any]:
+@contextlib.contextmanager
+def _client(model: str, keyed: bool) -> Iterator[AsyncOpenAI]:
     flags = [model, "--served-model-name", "m", "--max-model-len", 1024, "--max-num-seqs", 64]
-    # Both servers share the device.
+    # Two servers share the device.
     flags += (
         ["--gpu-memory-utilization", 0.4]
         if DEVICE == "cuda"
         else ["--enforce-eager", "--dtype", "float32"]
     )
-    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        Key.generate().save(key_file := Path(folder, "key.json"))
-        commands = {
-            "marked": [WEPA, "serve", *flags, "--key-file", key_file],
-            "plain": [sys.executable, "-c", _PLAIN_VLLM, "serve", *flags],
-        }
-        urls = [stack.enter_context(server(c, Path(folder, name))) for name, c in commands.items()]
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-c", _PLAIN_VLLM, "serve", *flags]
+        if keyed:
+            Key.generate().save(key_file := Path(folder, "key.json"))
+            command = [WEPA, "serve", *flags, "--key-file", key_file]
+        with server(command, Path(folder, "log")) as url:
+            yield AsyncOpenAI(base_url=f"{url}/v1", api_key="unused")
 
-        async def run() -> dict[str, Any]:
-            marked, plain = (AsyncOpenAI(base_url=f"{url}/v1", api_key="unused") for url in urls)
-            return {
-                "against_no_key": await _with_and_without_key(marked, plain),
-                "under_detection": await _under_detection(marked, text),
-            }
 
-        return asyncio.run(run())
+def against_no_key(model: str) -> dict[str, Any]:
+    with _client(model, keyed=True) as marked, _client(model, keyed=False) as plain:
+        return asyncio.run(_with_and_without_key(marked, plain))
+
+
+def under_detection(model: str, text: str) -> dict[str, Any]:
+    with _client(model, keyed=True) as client:
+        return asyncio.run(_under_detection(client, text))
