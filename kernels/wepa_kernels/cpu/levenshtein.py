@@ -66,13 +66,15 @@ def _advance(row: F32, old: F32, costs: F32, degree: int) -> None:
             best = minimum(minimum(was, matched), best + INSERTION_COST)
             store(row, 1 + state, best)
     elif degree == 2:
-        earlier = second = load(row, 0, _LANES)
+        earlier = load(row, 0, _LANES)
         was = best = load(row, 1, _LANES)
+        skipped = earlier + INSERTION_COST
         for state in range(states):
             matched = minimum(earlier, was) + load(costs, state, _LANES)
             earlier, was = was, load(row, 2 + state, _LANES)
-            skipped = minimum(second, best) + INSERTION_COST
-            second, best = best, minimum(minimum(was, matched), skipped)
+            # What needs the last state comes last, so that the next can begin meanwhile.
+            others, skipped = minimum(minimum(was, matched), skipped), best + INSERTION_COST
+            best = minimum(others, skipped)
             store(row, 2 + state, best)
     else:
         for at in range(degree + states):
