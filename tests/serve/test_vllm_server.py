@@ -12,7 +12,7 @@ import openai
 import pytest
 
 from scripts.server import WEPA, server
-from tests.marking import LEAN, PROSE, key
+from tests.marking import LEAN, PROSE, key, marked
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import scrape
@@ -93,11 +93,12 @@ def test_the_command_line_sees_what_the_engine_sees(client, answer, demo_model, 
     assert local["log10_p_value"] == pytest.approx(served["log10_p_value"], abs=0.05)
 
 
-def test_a_stream_flows_while_the_model_reads_and_changes_no_result(client, url, answer):
-    (idle,) = detect(client, answer)
+def test_a_stream_flows_while_the_model_reads_and_changes_no_result(client, url):
+    text = marked(ACTIVE, 72)  # too plain a case for calibration, so the reading is all the work
+    (idle,) = detect(client, text)
     headers = {"Authorization": f"Bearer {API_KEY}"}
-    (busy,), streamed = beside_a_stream(url, lambda: detect(client, answer), 150, headers)
-    assert streamed >= idle["num_tokens"] / 4  # read in one step, it would let 2 or 3 through
+    (busy,), streamed = beside_a_stream(url, lambda: detect(client, text), 150, headers)
+    assert streamed >= len(text) / 4  # read in one step, it would let only a few through
     assert busy["log10_p_value"] == pytest.approx(idle["log10_p_value"], abs=0.05)
 
 
