@@ -1,8 +1,8 @@
 """The places where vLLM's own code is wrapped, because its plugin interfaces do not reach them.
 
 A processor's `validate_params` sees neither the engine's configuration, nor the prompt, nor the
-request's own copy of the parameters, nor the single samples of n > 1. Each wrapper does nothing for
-an engine that was started without a key.
+request's own copy of the parameters, nor the single samples of n > 1, and no plugin sees the
+scheduler. Each wrapper does nothing for an engine that was started without a key.
 """
 
 import contextlib
