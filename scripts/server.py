@@ -21,6 +21,8 @@ LOCAL = {
     "VLLM_CPU_KVCACHE_SPACE": "1",
     "NO_PROXY": "127.0.0.1",
 }
+# A busy machine outlasts httpx's default of 5 s. Each call connects anew, as separate users do.
+http = httpx.Client(timeout=300, trust_env=False, limits=httpx.Limits(max_keepalive_connections=0))
 
 
 def free_port() -> int:
@@ -58,7 +60,7 @@ def wait_for(url: str, child: subprocess.Popen[bytes], log: Path, seconds: float
     deadline = time.monotonic() + seconds
     while child.poll() is None and time.monotonic() < deadline:
         with contextlib.suppress(httpx.TransportError):
-            if httpx.get(url, trust_env=False).is_success:
+            if http.get(url, timeout=5).is_success:
                 return
         time.sleep(0.3)
     raise RuntimeError(f"the server did not come up:\n{log.read_text(errors='replace')[-6000:]}")

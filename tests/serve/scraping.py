@@ -1,12 +1,13 @@
 import time
 
-import httpx
 from prometheus_client.parser import text_string_to_metric_families
+
+from scripts.server import http
 
 
 def scrape(url):
     """A function from a sample's name and labels to its value, or None."""
-    families = text_string_to_metric_families(httpx.get(f"{url}/metrics").text)
+    families = text_string_to_metric_families(http.get(f"{url}/metrics").text)
     samples = [sample for family in families for sample in family.samples]
 
     def value(name, **labels):

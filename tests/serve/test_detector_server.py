@@ -6,10 +6,9 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import httpx
 import pytest
 
-from scripts.server import WEPA, server
+from scripts.server import WEPA, http, server
 from tests.marking import PROSE, key, marked
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import eventually, scrape
@@ -35,9 +34,7 @@ def url(demo_model, tmp_path_factory):
 
 
 def post(url, body=None, **request):
-    return httpx.post(
-        f"{url}/v1/watermark/detect", json=body, timeout=120, **{"headers": AUTH} | request
-    )
+    return http.post(f"{url}/v1/watermark/detect", json=body, **{"headers": AUTH} | request)
 
 
 def test_the_answers_shape_and_its_metrics(url, writer, demo_model):
@@ -123,7 +120,7 @@ def test_bodies_that_are_not_json_or_have_no_length(url):
 def test_the_api_key_guards_detection_only(url):
     for headers in ({}, {"Authorization": "Bearer wrong"}, {"Authorization": b"Bearer \xe9"}):
         assert post(url, {"input": "a"}, headers=headers).status_code == 401
-    assert httpx.get(url, follow_redirects=True).status_code == 200
+    assert http.get(url, follow_redirects=True).status_code == 200
 
 
 def test_a_full_queue_answers_429_while_the_server_stays_responsive(url):

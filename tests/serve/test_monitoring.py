@@ -6,11 +6,10 @@ import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
-import httpx
 import pytest
 from prometheus_client import REGISTRY
 
-from scripts.server import WEPA, free_port, process, server, wait_for
+from scripts.server import WEPA, free_port, http, process, server, wait_for
 from tests.marking import FIXTURES, LEAN, key, marked
 from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
@@ -33,12 +32,12 @@ def url(tiny_model, tmp_path_factory):
 
 def complete(url, **extra):
     body = {"prompt": "Terms", "max_tokens": 16, "ignore_eos": True, "return_token_ids": True}
-    return httpx.post(f"{url}/v1/completions", json=body | extra, timeout=60)
+    return http.post(f"{url}/v1/completions", json=body | extra)
 
 
 def round_trip(url):
     body = {"input": complete(url).json()["choices"][0]["token_ids"]}
-    return httpx.post(f"{url}/v1/watermark/detect", json=body, timeout=60).json()["data"][0]
+    return http.post(f"{url}/v1/watermark/detect", json=body).json()["data"][0]
 
 
 def test_counts_add_up_over_api_processes(url):
@@ -111,7 +110,7 @@ def test_prometheus_answers_every_dashboard_query(url, tmp_path):
 
         def has_numbers(query):
             query = query.replace("$instance", ".*").replace("$__rate_interval", "1m")
-            answer = httpx.get(f"http://{address}/api/v1/query", params={"query": query}).json()
+            answer = http.get(f"http://{address}/api/v1/query", params={"query": query}).json()
             assert answer["status"] == "success", answer
             values = [series["value"][1] for series in answer["data"]["result"]]
             return values and "NaN" not in values
@@ -122,5 +121,5 @@ def test_prometheus_answers_every_dashboard_query(url, tmp_path):
         for panel in json.loads((DEPLOY / "dashboard.json").read_text())["panels"]:
             for target in panel["targets"]:
                 eventually(lambda query=target["expr"]: has_numbers(query), 20)
-        (group,) = httpx.get(f"http://{address}/api/v1/rules").json()["data"]["groups"]
+        (group,) = http.get(f"http://{address}/api/v1/rules").json()["data"]["groups"]
         assert {(rule["health"], rule["state"]) for rule in group["rules"]} == {("ok", "inactive")}

@@ -7,11 +7,10 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import httpx
 import openai
 import pytest
 
-from scripts.server import WEPA, server
+from scripts.server import WEPA, http, server
 from tests.marking import LEAN, PROSE, key, marked
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
@@ -189,8 +188,8 @@ def test_a_text_longer_than_the_context_and_one_too_long_for_the_model(client, a
 
 
 def test_the_route_is_guarded_documented_and_refuses_in_openais_form(client, url):
-    assert httpx.post(f"{url}/v1/watermark/detect", json={"input": "x"}).status_code == 401
-    assert "/v1/watermark/detect" in httpx.get(f"{url}/openapi.json").json()["paths"]
+    assert http.post(f"{url}/v1/watermark/detect", json={"input": "x"}).status_code == 401
+    assert "/v1/watermark/detect" in http.get(f"{url}/openapi.json").json()["paths"]
     with pytest.raises(openai.NotFoundError):
         detect(client, "x", model="other")
     with pytest.raises(openai.BadRequestError, match="49151"):
@@ -223,7 +222,7 @@ def test_the_canary_ran_the_tokenizer_is_recorded_and_no_secret_shows(url, folde
     assert scrape(url)("wepa:canary_success", key_id=ACTIVE.id) == 1
     assert scrape(url)("wepa:info", key_id=ACTIVE.id, backend="numba") == 1
     assert Key.load(folder / "keys.json")._tokenizers
-    shown = (folder / "log").read_text() + httpx.get(f"{url}/metrics").text
+    shown = (folder / "log").read_text() + http.get(f"{url}/metrics").text
     assert "without watermarking" not in shown
     assert not any(
         secret in shown for secret in (ACTIVE._secret.hex(), TENANT._secret.hex(), API_KEY)
