@@ -3,6 +3,9 @@ READY := .venv/.ready
 MODEL := .cache/demo-model
 NEWEST_VLLM := .cache/vllm-0.35.0
 
+# Set-up compiles no bytecode, so let Python keep that of the modules it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-data test-tools lint setup benchmark
 
 demo: $(MODEL)
