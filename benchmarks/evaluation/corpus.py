@@ -1,5 +1,6 @@
 """Generated texts and model views, computed once and kept on disk."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -106,7 +107,7 @@ class Corpus(Reader):
         )
         return known[-1][1]
 
-    def view(self, tokens: Sequence[int], prompt: Prompt) -> ModelView:
+    def view(self, tokens: Sequence[int], prompt: Prompt, seconds: float = math.inf) -> ModelView:
         def read(tokens: list[int], prompt: Prompt) -> list[Any]:
             return self._reader.view(tokens, prompt).logprobs.tolist()
 

@@ -1,5 +1,6 @@
 """What a language model makes of a text: how likely it finds each token, and its own favourites."""
 
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -62,12 +63,18 @@ class ModelUnavailable(Exception):
     """The model cannot help with this text; detection goes on without it."""
 
 
+class OutOfTime(ModelUnavailable):
+    def __init__(self) -> None:
+        super().__init__("the model ran out of time for this call; send less text")
+
+
 class Reader(ABC):
     tokenizer: Any
     vocabulary: int
 
     @abstractmethod
-    def view(self, tokens: Sequence[int], prompt: Prompt) -> ModelView: ...
+    def view(self, tokens: Sequence[int], prompt: Prompt, seconds: float = math.inf) -> ModelView:
+        """A reader that shares its model with others waits at most `seconds` for it."""
 
 
 class TransformersReader(Reader):
@@ -86,7 +93,7 @@ class TransformersReader(Reader):
         self.vocabulary = model.config.get_text_config().vocab_size
         self.tokenizer = AutoTokenizer.from_pretrained(model.name_or_path)
 
-    def view(self, tokens: Sequence[int], prompt: Prompt) -> ModelView:
+    def view(self, tokens: Sequence[int], prompt: Prompt, seconds: float = math.inf) -> ModelView:
         import torch
 
         config = self._model.config.get_text_config()

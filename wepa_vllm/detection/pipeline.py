@@ -11,7 +11,13 @@ from typing import Any
 from wepa_kernels import usable_cores
 from wepa_vllm.detection import levenshtein, likelihood
 from wepa_vllm.detection.backend import Backend
-from wepa_vllm.detection.model_view import ModelUnavailable, Prompt, Reader, TransformersReader
+from wepa_vllm.detection.model_view import (
+    ModelUnavailable,
+    OutOfTime,
+    Prompt,
+    Reader,
+    TransformersReader,
+)
 from wepa_vllm.detection.readings import Reading, read, total_tokens
 from wepa_vllm.detection.result import Detection
 from wepa_vllm.detection.tokenizer import TextTokenizer
@@ -31,7 +37,7 @@ class Options:
     use_model: bool | None = None
     prompt: Prompt = None
     max_model_tokens: float = math.inf
-    max_model_seconds: float = math.inf  # after these, the model begins no further text
+    max_model_seconds: float = math.inf  # for all the texts of a call
     advance: Callable[[int], object] = lambda tokens: None  # told of the tokens done, now and then
 
     def __post_init__(self) -> None:
@@ -85,10 +91,10 @@ class Pipeline:
             wanted = options.use_model or (
                 options.use_model is None and (self.reader or options.prompt)
             )
-            length, began = total_tokens(inputs), time.monotonic()
+            length, deadline = total_tokens(inputs), time.monotonic() + options.max_model_seconds
             for number in tested if wanted else ():
                 try:
-                    tested[number] = self._with_views(tested[number], options, length, began)
+                    tested[number] = self._with_views(tested[number], options, length, deadline)
                 except ModelUnavailable as error:
                     remarks[number] = f"judged by the text alone: {error}"
             found = likelihood.test(
@@ -106,7 +112,7 @@ class Pipeline:
         return results
 
     def _with_views(
-        self, readings: list[Reading], options: Options, length: int, began: float
+        self, readings: list[Reading], options: Options, length: int, deadline: float
     ) -> list[Reading]:
         if self.reader is None:
             raise ModelUnavailable("this detector has no model")
@@ -114,12 +120,15 @@ class Pipeline:
             raise ModelUnavailable(
                 f"the model reads at most {options.max_model_tokens} tokens a call"
             )
-        if time.monotonic() - began > options.max_model_seconds:
-            raise ModelUnavailable("the model ran out of time for this call; send fewer texts")
         if any(reading.tokens.max() >= self.reader.vocabulary for reading in readings):
             raise ModelUnavailable("some tokens are outside the model's vocabulary")
-        view = self.reader.view
-        return [replace(each, view=view(each.tokens.tolist(), options.prompt)) for each in readings]
+        viewed = []
+        for reading in readings:
+            if (seconds := deadline - time.monotonic()) <= 0:
+                raise OutOfTime
+            view = self.reader.view(reading.tokens.tolist(), options.prompt, seconds)
+            viewed.append(replace(reading, view=view))
+        return viewed
 
     def _doubts(self, sent: Reading) -> list[str | None]:
         """Reasons, other than its absence, why no mark was found."""

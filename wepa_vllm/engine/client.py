@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import math
 import os
 import shutil
 import sys
@@ -20,6 +21,7 @@ from wepa_vllm.detection.model_view import (
     TOP,
     ModelUnavailable,
     ModelView,
+    OutOfTime,
     Prompt,
     Reader,
     context_ids,
@@ -34,7 +36,7 @@ __all__ = ["STATUSES", "Engine"]
 
 logger = init_logger(f"vllm.{__name__}")
 
-_CANARY_SECONDS, _TEXT_SECONDS = 120, 240  # waits in the engine's queue included
+_OWN_SECONDS = 120  # for the canary and the warm-up, waits in the engine's queue included
 _CANARY_TOKENS = 24
 
 
@@ -62,6 +64,7 @@ class Engine(Reader):
         self.names: list[str] = args.served_model_name or [args.model]
         self.backend = backend_name(current_platform.device_type)
         self.vocabulary = self._config.get_vocab_size()
+        self._ordinary = self.vocabulary // 100  # a token that is unlikely to be special
         self.tokenizer = None
         if not self._config.skip_tokenizer_init:
             self.tokenizer = copy.deepcopy(client.renderer.tokenizer)
@@ -75,7 +78,7 @@ class Engine(Reader):
     async def warm_up(self) -> None:
         """The first logprobs stop the engine for seconds while vLLM compiles; get that over."""
         try:
-            await asyncio.to_thread(self.view, [self.vocabulary // 100] * 4, None)
+            await asyncio.to_thread(self.view, [self._ordinary] * 4, None, _OWN_SECONDS)
         except ModelUnavailable as error:
             logger.warning("WEPA's detector may have to do without the model: %s.", error)
 
@@ -93,11 +96,10 @@ class Engine(Reader):
     async def canary_tokens(self) -> list[int]:
         """A short text of high entropy, generated as any client's would be."""
         length = min(_CANARY_TOKENS, self._config.max_model_len - 1)
-        prompt = [self.vocabulary // 100]  # any ordinary token
-        async with asyncio.timeout(_CANARY_SECONDS):
+        async with asyncio.timeout(_OWN_SECONDS):
             await self._check_awake()
             output = await self._complete(
-                prompt, temperature=2.0, max_tokens=length, ignore_eos=True
+                [self._ordinary], temperature=2.0, max_tokens=length, ignore_eos=True
             )
         return list(output.outputs[0].token_ids)
 
@@ -114,15 +116,17 @@ class Engine(Reader):
         cut = passes(context, tokens, self._config.max_model_len - 1)
         return [row for ids, scored in cut for row in await self._score(ids, scored)]
 
-    def view(self, tokens: Sequence[int], prompt: Prompt) -> ModelView:
+    def view(self, tokens: Sequence[int], prompt: Prompt, seconds: float = math.inf) -> ModelView:
         if self._obstacle:
             raise ModelUnavailable(self._obstacle)
         context = context_ids(self.tokenizer, prompt)
         reading = asyncio.run_coroutine_threadsafe(self._read(context, tokens), self._loop)
         try:
-            rows = reading.result(_TEXT_SECONDS)
-        except Exception as error:
+            rows = reading.result(seconds if math.isfinite(seconds) else None)
+        except TimeoutError:
             reading.cancel()  # which aborts the engine's request
+            raise OutOfTime from None
+        except Exception as error:
             # The type only: the message may quote the user's text.
             logger.warning_once("The engine could not score a text: %s", type(error).__name__)
             raise ModelUnavailable(
