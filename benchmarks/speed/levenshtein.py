@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.evaluation import cyclic_key
-from benchmarks.speed.timing import DEVICE, race
+from benchmarks.speed.timing import DEVICE, race, scaled
 from wepa_kernels import usable_cores
 from wepa_kernels.layout import INSERTION_COST
 from wepa_vllm import Key
@@ -67,7 +67,7 @@ def measure(tokens: list[int]) -> dict[str, Any]:
             entrants["exp, blocks of 64"] = 1, lambda: cyclic_key.statistic(costs, 64)
         times = race({each: work for each, (_, work) in entrants.items()}, seconds=8)
         for each, (keys, _) in entrants.items():
-            times[each] |= {n: times[each][n] * NULL_KEYS / keys for n in ("median", "min", "max")}
+            times[each] = scaled(times[each], NULL_KEYS / keys)
             times[each]["times_ours"] = times[each]["median"] / times["wepa"]["median"]
         results[name] = times
     return results

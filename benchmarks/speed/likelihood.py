@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.speed.timing import DEVICE, race, ratio
+from benchmarks.speed.timing import DEVICE, race, ratio, scaled
 from scripts.server import WEPA
 from wepa_kernels.cpu.sampling import sample
 from wepa_vllm import Detector, Key
@@ -77,7 +77,7 @@ def scaling(tokens: list[int]) -> dict[str, Any]:
     results = {}
     for name, (small, large) in pairs.items():
         times = race({"small": small, "large": large}, seconds=20)
-        times["small"] |= {n: times["small"][n] / 10 for n in ("median", "min", "max")}
+        times["small"] = scaled(times["small"], 1 / 10)
         tracemalloc.start()
         large()
         peak = tracemalloc.get_traced_memory()[1] / 2**20

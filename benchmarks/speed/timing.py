@@ -19,6 +19,10 @@ def spread(values: Sequence[float]) -> dict[str, float]:
     }
 
 
+def scaled(times: dict[str, float], factor: float) -> dict[str, float]:
+    return times | {name: times[name] * factor for name in ("median", "min", "max")}
+
+
 def race(
     entrants: dict[str, Callable[..., Any]],
     prepare: Callable[[], tuple[Any, ...]] = tuple,
