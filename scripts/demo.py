@@ -1,5 +1,6 @@
 """Serve a small model, generate through the openai client, and test what comes back."""
 
+import signal
 import subprocess
 import sys
 import tempfile
@@ -44,4 +45,5 @@ def main(model: str) -> int:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the server is stopped too
     sys.exit(main(sys.argv[1]))
