@@ -90,6 +90,9 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
         assert streamed  # so the text was read in slices, which must add up to the whole
         (whole,) = Detector(Key.load_all(key_file), model=tiny_model).detect([body["input"]])
         assert found["log10_p_value"] == pytest.approx(whole.log10_p_value, rel=0.02)
+        body = {"input": "Terms", "stream": True, "vllm_xargs": {"wepa": "no"}}
+        refused = http.post(f"{url}/v1/responses", json=body)
+        assert (refused.status_code, "true or false" in refused.text) == (400, True)
         eventually(lambda: scrape(url)("wepa:canary_runs_total", result="detected"))
         assert scrape(url)("wepa:info", key_id=found["key_id"], backend="triton") == 1
     assert list(

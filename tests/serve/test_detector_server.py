@@ -124,7 +124,7 @@ def test_the_api_key_guards_detection_only(url):
 
 
 def test_a_full_queue_answers_429_while_the_server_stays_responsive(url):
-    slow = {"input": marked(key(), 100), "method": "levenshtein", "null_keys": 2000}
+    slow = {"input": marked(key(), 100), "method": "levenshtein", "null_keys": 8000}
     with ThreadPoolExecutor() as pool:
         calls = [pool.submit(post, url, slow) for _ in range(2)]
         eventually(lambda: scrape(url)("wepa:detection_queue_depth") == 2)
