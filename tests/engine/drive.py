@@ -4,6 +4,7 @@ The plan maps a name to {"env", "engine", "batches"}; a batch is a list of (prom
 Equal parameters in one batch share one SamplingParams object, as offline users' often do.
 """
 
+import gc
 import json
 import multiprocessing
 import os
@@ -16,6 +17,7 @@ from unittest.mock import patch
 import vllm
 from vllm import LLM, SamplingParams
 from vllm.exceptions import VLLMValidationError
+from vllm.model_executor.models import registry
 from vllm.platforms import current_platform
 from vllm.sampling_params import StructuredOutputsParams
 
@@ -58,15 +60,16 @@ def generate(llm, batch):
 
 
 def start(engine):
-    """vLLM's CPU platform switches async scheduling off; GPU users have it, so switch it back."""
+    """vLLM's CPU platform rules out async scheduling and forked workers; GPU users have both."""
     platform = type(current_platform)
     adjust = platform.check_and_update_config
 
-    def keep_async(config):
+    def as_on_a_gpu(config):
         adjust(config)
         config.scheduler_config.async_scheduling = engine.get("async_scheduling", False)
+        os.environ["VLLM_WORKER_MULTIPROC_METHOD"] = "fork"
 
-    with patch.object(platform, "check_and_update_config", staticmethod(keep_async)):
+    with patch.object(platform, "check_and_update_config", staticmethod(as_on_a_gpu)):
         return LLM(**engine, disable_log_stats=False)
 
 
@@ -101,6 +104,9 @@ if __name__ == "__main__":
     # Each engine is forked from here, which pays for the slow imports once.
     for module in PRELOADED:
         import_module(f"vllm.{module}")
+    gc.freeze()
+    # vLLM would import itself once more to inspect the model's class, lest that touch a GPU.
+    registry._run_in_subprocess = lambda inspect: inspect()
 
     for name, part in json.loads(Path(sys.argv[1]).read_text()).items():
         child = multiprocessing.get_context("fork").Process(

@@ -44,6 +44,8 @@ def environment(runner):
 def drive(runner, plan, folder):
     (folder / "plan.json").write_text(json.dumps(plan, default=str))
     command = [sys.executable, HERE / "drive.py", folder / "plan.json", folder]
-    with process(command, folder / "log", environment(runner)) as child:
+    # Even an eager engine compiles a few of vLLM's helpers; the server tests leave that on.
+    env = environment(runner) | {"TORCHDYNAMO_DISABLE": "1"}
+    with process(command, folder / "log", env) as child:
         assert child.wait(1200) == 0, (folder / "log").read_text()[-5000:]
     return {name: json.loads((folder / f"{name}.json").read_text()) for name in plan}

@@ -1,6 +1,7 @@
 """Lets runner V2 run on a CPU, in Triton's interpreter. Python imports this in every process that
 has the folder on PYTHONPATH, so tensor-parallel workers get it too."""
 
+import dataclasses
 import importlib.abc
 import importlib.machinery
 import sys
@@ -19,6 +20,25 @@ def accept_integer_masks(module):
     module.InterpreterBuilder.create_masked_store = with_boolean_mask
 
 
+def skip_idle_work(module):
+    """Half of the interpreter's time goes to overflow checks that only its debug mode reads, and
+    to patching triton.language again for each call inside a kernel."""
+    builder = module.interpreter_builder
+    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
+    patch, launch, patched = module._patch_lang, module.GridExecutor.__call__, set()
+
+    def patch_once(function):
+        if function.__module__ not in patched:
+            patched.add(function.__module__)
+            return patch(function)
+
+    def launch_afresh(*args, **kwargs):
+        patched.clear()
+        return launch(*args, **kwargs)
+
+    module._patch_lang, module.GridExecutor.__call__ = patch_once, launch_afresh
+
+
 def define_log1p(module):
     """The interpreter has no libdevice, and vLLM's rejection sampler calls it."""
     module.log1p = lambda x: sys.modules["triton.language"].log(x + 1)
@@ -26,7 +46,10 @@ def define_log1p(module):
 
 PATCHES = {
     "triton.language.extra.libdevice": define_log1p,
-    "triton.runtime.interpreter": accept_integer_masks,
+    "triton.runtime.interpreter": lambda module: (
+        accept_integer_masks(module),
+        skip_idle_work(module),
+    ),
     # vLLM's CPU platform asks for a back end of this name before it will use Triton.
     "triton.backends": lambda module: module.backends.setdefault("cpu", module.backends["nvidia"]),
     # The interpreter cannot run vLLM's own top-k and top-p kernel.
