@@ -42,10 +42,11 @@ class DetectionService:
         self.metrics = metrics
         self._pipeline, self._names, self._settings = pipeline, names, settings
         self._depth = 0
-        # Calls are checked on threads of their own, so that a refusal waits for no detection.
-        self._intake, self._workers = (
+        # Separate threads, so that a refusal waits for no detection, and a test of the text alone
+        # waits for no model, which may take minutes on a busy engine.
+        self._intake, self._workers, self._readers = (
             ThreadPoolExecutor(_WORKERS, name, _give_way, (niceness,))
-            for name in ("wepa-intake", "wepa-detect")
+            for name in ("wepa-intake", "wepa-detect", "wepa-read")
         )
         pipeline.warm_up()
 
@@ -60,7 +61,8 @@ class DetectionService:
         self.metrics.queue_depth.inc()
         try:
             request, inputs = await loop.run_in_executor(self._intake, self._admit, body)
-            results = await loop.run_in_executor(self._workers, self._detect, request, inputs)
+            pool = self._readers if self._asks_model(request) else self._workers
+            results = await loop.run_in_executor(pool, self._detect, request, inputs)
         finally:
             self._depth -= 1
             self.metrics.queue_depth.dec()
@@ -113,6 +115,10 @@ class DetectionService:
                 )
                 raise Refusal(400, "too_large", problem, "null_keys")
         return request, inputs
+
+    def _asks_model(self, request: DetectRequest) -> bool:
+        wanted = request.method == "likelihood" and request.use_model is not False
+        return wanted and self._pipeline.reader is not None
 
     def _detect(self, request: DetectRequest, inputs: list[list[Reading]]) -> list[Detection]:
         given = request.model_dump(exclude={"input", "model"})

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import openai
@@ -14,7 +15,7 @@ from scripts.server import WEPA, http, server
 from tests.marking import LEAN, PROSE, key, marked
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
-from tests.serve.scraping import scrape
+from tests.serve.scraping import eventually, scrape
 from tests.serve.streaming import beside_a_stream
 from wepa_vllm import Detector, Key, keyfile
 
@@ -176,6 +177,16 @@ def test_greedy_requests_are_counted_and_warned_of_once(client, url, folder):
         complete(client, 2, **extra)
     assert scrape(url)("wepa:requests_total", status="greedy") == before + 2
     assert (folder / "log").read_text().count("cannot carry the WEPA watermark") == 1
+
+
+def test_calls_that_wait_for_the_model_hold_up_no_others(client, url):
+    text = marked(ACTIVE, 600)
+    with ThreadPoolExecutor() as pool:
+        slow = [pool.submit(detect, client, text) for _ in range(2)]
+        eventually(lambda: scrape(url)("wepa:detection_queue_depth") == 2)
+        assert detect(client, text[:40], use_model=False)[0]["watermarked"]
+        assert not any(call.done() for call in slow)
+    assert all(call.result()[0]["used_model"] for call in slow)
 
 
 def test_a_text_longer_than_the_context_and_one_too_long_for_the_model(client, answer):
