@@ -40,6 +40,11 @@ class Marker:
         if self._backend == "triton":
             self._device_table = self._table_tensor().to(device, copy=True)
             self._device_subkeys = torch.tensor(self._rings.subkeys.view(np.int32), device=device)
+        if device.type == "cpu":
+            # vLLM's attention uses Intel's AMX without asking Linux for it; only a large enough
+            # matrix product asks. With a small model, the short prompts of our warm-up and canary
+            # come before any, and would end the engine with SIGILL. Other CPUs ignore this call.
+            torch.cpu._init_amx()
         self._warm_up(device)
         logger.info("WEPA marks output with key %s on the %s kernels.", keys[0].id, self._backend)
 
