@@ -48,3 +48,8 @@ def test_overwhelming_evidence_neither_overflows_nor_grows():
     assert prior.log_evidence(found) < np.logaddexp.reduce(
         exact + np.log(prior.end_chances(400)), None
     )
+
+
+def test_the_calling_thread_keeps_its_denormal_numbers():
+    kernels("cpu", "likelihood").forward(*batch([key(0, 37)], [[5, 6, 7]]))
+    assert np.finfo(np.float32).smallest_normal / np.float32(3) > 0

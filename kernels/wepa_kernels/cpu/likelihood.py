@@ -1,7 +1,8 @@
 """The forward algorithm with one regime in each vector lane: one load fetches all their ratios.
 
 Weights are float32 and rescaled at each token. Whatever falls `_NEGLIGIBLE` below the row's sum is
-dropped, which only lowers the evidence and keeps slow denormal numbers away.
+dropped at each jump, which only lowers the evidence. In marked text the losing alignments turn
+denormal even between jumps, which is slow, so those are dropped too.
 """
 
 import math
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from wepa_kernels.cpu.runtime import inlined, kernel, spread
-from wepa_kernels.cpu.simd import load, store, zero_below
+from wepa_kernels.cpu.simd import flush_denormals, load, store, zero_below
 from wepa_kernels.layout import (
     COMPONENTS,
     F32,
@@ -89,6 +90,7 @@ def _forward(levels: U8, rows: I64, prior: tuple[F32, ...], line: I64, out: F64)
     for regime in range(REGIMES):
         log_sums[regime] = -np.inf
 
+    flushed_before = flush_denormals(True)
     for token in range(len(rows)):
         for regime in range(REGIMES):
             log_start = math.log(np.float64(starts[token, regime]))
@@ -120,6 +122,7 @@ def _forward(levels: U8, rows: I64, prior: tuple[F32, ...], line: I64, out: F64)
         for regime in range(REGIMES):
             mass += math.exp(log_sums[regime] - highest)
         out[token] = highest + math.log(mass)
+    flush_denormals(flushed_before)
 
 
 def forward(levels: U8, batch: Alignments, threads: int = 1) -> F64:

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 
@@ -109,6 +110,34 @@ def any_less(_: Any, left: Any, right: Any) -> Any:
         return builder.icmp_unsigned("!=", packed, packed.type(0))
 
     return types.boolean(left, right), emit
+
+
+@intrinsic
+def flush_denormals(_: Any, wanted: Any) -> Any:
+    """Set whether this thread rounds denormal results to zero, and give the setting it had.
+
+    Only x86 is switched: Intel's cores take a slow path for each such result.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not builder.module.triple.startswith("x86_64"):
+            return args[0]
+        word = ir.IntType(32)
+        slot, bit = cgutils.alloca_once(builder, word), word(1 << 15)  # FTZ, in the MXCSR register
+        address = builder.bitcast(slot, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type])
+        read, write = (
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}")
+            for name in ("stmxcsr", "ldmxcsr")
+        )
+        builder.call(read, [address])
+        before = builder.load(slot)
+        on, off = builder.or_(before, bit), builder.and_(before, builder.not_(bit))
+        builder.store(builder.select(args[0], on, off), slot)
+        builder.call(write, [address])
+        return builder.icmp_unsigned("==", before, on)
+
+    return types.boolean(types.boolean), emit
 
 
 def _conversion(instruction: str, dtype: Any) -> Any:
