@@ -8,7 +8,8 @@ import numpy as np
 
 from wepa_kernels.cpu.sampling import sample
 from wepa_vllm import Key
-from wepa_vllm.automaton import Cuts, Rings
+from wepa_vllm.key import entry_of
+from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PROSE = " ".join((Path(__file__).parents[1] / "LICENSE").read_text().split())
@@ -22,15 +23,24 @@ def key(seed=0, states=4096, degree=1, bits=None):
     return Key(hashlib.sha256(b"test %d" % seed).digest(), states, degree, bits)
 
 
+def entry(*seed_and_shape, **shape):
+    return entry_of(key(*seed_and_shape, **shape))
+
+
+def automaton(*seed_and_shape, **shape):
+    return entry(*seed_and_shape, **shape).automaton
+
+
 def marked(key, length, nonce=0, pool=range(2000, 3000), choices=20):
     """The product's sampler, choosing evenly among `choices` tokens of `pool` at each step."""
+    key = entry_of(key).automaton if isinstance(key, Key) else key
     rng, pool = np.random.default_rng(nonce), np.array(pool)
     logits = np.full((length, pool.max() + 1), -np.inf, np.float32)
     for row in logits:
         row[rng.choice(pool, choices, replace=False)] = 0
-    rings, positions = Rings([key]), np.arange(length)
-    settings = np.array([rings.setting(key, b"%d" % nonce, Cuts())])
-    sample(logits, settings, 0 * positions, positions, rings.subkeys)
+    table, positions = SubkeyTable([key]), np.arange(length)
+    settings = np.array([table.request(key, b"%d" % nonce, SamplingRule())])
+    sample(logits, settings, 0 * positions, positions, table.subkeys)
     return logits.argmax(1).tolist()
 
 

@@ -9,7 +9,7 @@ import zipfile
 import pytest
 
 from scripts.server import http, server
-from tests.engine.offline import environment
+from tests.engine.offline import V2_NEWEST, environment
 from tests.marking import FIXTURES
 from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
@@ -68,7 +68,7 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
     run(*pip, "--no-deps", "--target", "site", wheel, cwd=tmp_path)
 
     key_file = shutil.copy(FIXTURES / "keys-v1.json", tmp_path)
-    env = environment("V2 on 0.35")
+    env = environment(V2_NEWEST)
     env["PYTHONPATH"] += f":{tmp_path / 'site'}"
     command = [
         tmp_path / "site/bin/wepa",

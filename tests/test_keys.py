@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from scripts.server import WEPA
-from tests.marking import FIXTURES, key
+from tests.marking import FIXTURES, automaton, key
 from wepa_vllm import Detector, Key, keyfile
 
 
@@ -73,7 +73,7 @@ def test_a_damaged_file_names_the_cause_and_not_the_secret(path, damage, cause):
     with pytest.raises(ValueError, match=cause) as error:
         Key.load(path)
     assert str(path) in str(error.value)
-    assert key()._secret.hex()[:12] not in "".join(traceback.format_exception(error.value))
+    assert automaton().secret.hex()[:12] not in "".join(traceback.format_exception(error.value))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -87,7 +87,8 @@ def test_rotation_keeps_old_keys_shape_and_links(path):
     link.symlink_to(path)
     second = keyfile.rotate(link)
     third = keyfile.rotate(path, states=64, bits=None)
-    assert Key.load_all(link) == [third, second, key(0, 300, 2, 7)]
+    assert [each.id for each in Key.load_all(link)] == [third.id, second.id, key(0, 300, 2, 7).id]
+    third, second, _ = Key.load_all(link)
     assert (second.states, second.degree, second.bits) == (300, 2, 7)
     assert (third.states, third.degree, third.bits) == (64, 2, None)
     assert link.is_symlink()
@@ -99,7 +100,7 @@ def test_changes_keep_the_owners_own_fields(path):
     keyfile.rotate(path)
     keyfile.record_tokenizer(path, "tk-1")
     assert json.loads(path.read_text())["keys"][1]["tenant"] == "first"
-    assert [each._tokenizers for each in Key.load_all(path)] == [("tk-1",)] * 2
+    assert [each.tokenizers for each in keyfile.load(path)] == [("tk-1",)] * 2
 
 
 def test_rotations_at_once_lose_nothing(path):

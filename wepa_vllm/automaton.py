@@ -1,38 +1,71 @@
-"""A request's walk round a key's ring, in the form that the sampling kernels take."""
+"""The paper's probabilistic automaton: a ring of states, each with noise for every token.
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+A text starts in any state, and each token moves it 1 to `degree` states on. The noise of a state
+decides its token. `wepa_kernels.reference` defines both the walk and the noise from the subkeys.
+This is the package's own interface to a key's secret; users get `Key`.
+"""
+
+import hashlib
+import secrets
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from wepa_kernels.layout import SETTINGS
-from wepa_vllm.key import Key
+from wepa_kernels.layout import ALL_BITS, U32
+from wepa_vllm.arguments import whole_number
+
+SCHEME = "wepa-philox4x32-10"
+DEFAULT_STATES, MAX_STATES = 4096, 65_536
+DEFAULT_DEGREE, MAX_DEGREE = 1, 64
 
 
 @dataclass(frozen=True)
-class Cuts:
-    temperature: float = 1.0
-    min_p: float = 0.0
-    top_k: int = 0
-    top_p: float = 1.0
+class Automaton:
+    secret: bytes = field(repr=False)
+    states: int = DEFAULT_STATES
+    degree: int = DEFAULT_DEGREE
+    bits: int | None = None  # of each noise value that the secret fixes; None for all
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.secret, bytes) or len(self.secret) != 32:
+            raise ValueError("a secret must be 32 bytes")
+        states = whole_number("states", self.states, 2, MAX_STATES)
+        degree = whole_number("degree", self.degree, 1, min(MAX_DEGREE, states))
+        bits = None if self.bits is None else whole_number("bits", self.bits, 1, 32)
+        self.__dict__.update(states=states, degree=degree, bits=bits)  # NumPy integers as plain
+
+    @cached_property
+    def id(self) -> str:
+        """A fingerprint that is safe to publish."""
+        shape = f"{self.states} {self.degree} {self.bits or 'all'}"
+        return "wk-" + self.derive("id", shape.encode(), 8).hex()
+
+    @cached_property
+    def subkeys(self) -> U32:
+        """[4, states]: 128 independent bits for each state. As secret as the key."""
+        words = np.frombuffer(self.derive("states", b"", 16 * self.states), "<u4")
+        return words.reshape(self.states, 4).T.astype(np.uint32, order="C")
+
+    @property
+    def kernel_bits(self) -> int:
+        return self.bits or ALL_BITS
+
+    def derive(self, purpose: str, data: bytes, size: int) -> bytes:
+        """Bytes that need the secret, and are independent of those for any other purpose."""
+        prefix = f"{SCHEME} {purpose}\0".encode()
+        return hashlib.shake_256(prefix + self.secret + data).digest(size)
 
 
-class Rings:
-    """The rings of several keys, side by side."""
+def new_secret() -> bytes:
+    return secrets.token_bytes(32)
 
-    def __init__(self, keys: Sequence[Key]) -> None:
-        self.subkeys = np.concatenate([key._subkeys for key in keys], axis=1)
-        firsts = np.cumsum([0] + [key.states for key in keys])
-        self._first_state = dict(zip((key.id for key in keys), firsts, strict=False))
 
-    def setting(self, key: Key, nonce: bytes, cuts: Cuts, origin: int = 0) -> np.void:
-        """The nonce alone fixes the walk. It is hashed with the secret, so that a client who knows
-        it, as with a seed, still cannot tell the state."""
-        low, high = np.frombuffer(key._derive("nonce", nonce, 8), "<u4")
-        ring = key.states, self._first_state[key.id], key.degree, key._kernel_bits
-        # Clamped, as vLLM admits values that 32 bits cannot hold.
-        top_k, temperature = min(max(cuts.top_k, 0), 2**31 - 1), min(cuts.temperature, 1e30)
-        log_min_p = math.log(cuts.min_p) if cuts.min_p > 0 else -math.inf
-        record = (*ring, low, high, origin, top_k, temperature, log_min_p, cuts.top_p)
-        return np.array([record], SETTINGS)[0]
+def by_shape(automata: Iterable[Automaton]) -> list[list[Automaton]]:
+    """Groups that differ in their secrets alone, and so can share a kernel call."""
+    groups: dict[tuple[int, int, int | None], list[Automaton]] = {}
+    for automaton in automata:
+        shape = automaton.states, automaton.degree, automaton.bits
+        groups.setdefault(shape, []).append(automaton)
+    return list(groups.values())

@@ -8,26 +8,54 @@ import re
 import stat
 import tempfile
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypedDict, Unpack
 
-from wepa_vllm.key import SCHEME, Key
+from wepa_vllm.automaton import SCHEME, Automaton, new_secret
 
 FORMAT = "wepa-keys"
 VERSION = 1
 _MAX_BYTES = 2**24
 
 StrPath: TypeAlias = str | os.PathLike[str]
-Document: TypeAlias = dict[str, Any]
+Document: TypeAlias = dict[str, Any]  # as JSON gives it, with any fields of the owner's own
 
 
-def read(path: StrPath) -> list[Key]:
+class Shape(TypedDict, total=False):
+    states: int
+    degree: int
+    bits: int | None
+
+
+@dataclass(frozen=True)
+class KeyEntry:
+    """One key, with what its file says about it."""
+
+    automaton: Automaton
+    created: str | None = None
+    tokenizers: tuple[str, ...] = ()  # fingerprints of those that it was served with
+
+    @classmethod
+    def generate(cls, **shape: Unpack[Shape]) -> "KeyEntry":
+        return cls(Automaton(new_secret(), **shape), _now())
+
+    @property
+    def id(self) -> str:
+        return self.automaton.id
+
+
+def _now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def load(path: StrPath) -> list[KeyEntry]:
     """The active key, then the others from newest to oldest."""
     return _load(path)[1]
 
 
-def _load(path: StrPath) -> tuple[Document, list[Key]]:
+def _load(path: StrPath) -> tuple[Document, list[KeyEntry]]:
     with open(path, "rb") as file:
         content = file.read(_MAX_BYTES)
     try:
@@ -38,7 +66,7 @@ def _load(path: StrPath) -> tuple[Document, list[Key]]:
     raise ValueError(f"cannot use key file {os.fspath(path)}: {problem}")
 
 
-def _parse(content: bytes) -> tuple[Document, list[Key]]:
+def _parse(content: bytes) -> tuple[Document, list[KeyEntry]]:
     try:
         document = json.loads(content)
     except json.JSONDecodeError as error:
@@ -52,7 +80,7 @@ def _parse(content: bytes) -> tuple[Document, list[Key]]:
     entries = document.get("keys")
     if not isinstance(entries, list) or not entries:
         raise ValueError("it lists no keys")
-    keys: dict[str, Key] = {}
+    keys: dict[str, KeyEntry] = {}
     for number, entry in enumerate(entries, 1):
         try:
             key = _parse_key(entry)
@@ -66,7 +94,7 @@ def _parse(content: bytes) -> tuple[Document, list[Key]]:
     return document, [keys.pop(active), *keys.values()]
 
 
-def _parse_key(entry: Any) -> Key:
+def _parse_key(entry: Document) -> KeyEntry:
     for name in ("id", "scheme", "secret", "states", "degree", "bits"):
         if not isinstance(entry, dict) or name not in entry:
             raise ValueError(f'"{name}" is missing')
@@ -80,22 +108,22 @@ def _parse_key(entry: Any) -> Key:
     ):
         raise ValueError('"created" must be text and "tokenizers" a list of text')
     shape = entry["states"], entry["degree"], entry["bits"]
-    key = Key(bytes.fromhex(secret), *shape, created, tuple(tokenizers))
+    key = KeyEntry(Automaton(bytes.fromhex(secret), *shape), created, tuple(tokenizers))
     if key.id != entry["id"]:
         raise ValueError("its id does not match its secret and parameters; one of them was altered")
     return key
 
 
-def _entry(key: Key) -> Document:
+def _to_json(key: KeyEntry) -> Document:
     return {
         "id": key.id,
         "scheme": SCHEME,
-        "secret": key._secret.hex(),
-        "states": key.states,
-        "degree": key.degree,
-        "bits": key.bits,
-        "created": key._created,
-        "tokenizers": key._tokenizers,
+        "secret": key.automaton.secret.hex(),
+        "states": key.automaton.states,
+        "degree": key.automaton.degree,
+        "bits": key.automaton.bits,
+        "created": key.created,
+        "tokenizers": key.tokenizers,
     }
 
 
@@ -122,8 +150,8 @@ def _staged(path: Path, document: Document) -> Iterator[Path]:
             os.close(folder)
 
 
-def create(path: StrPath, active: Key, *others: Key) -> None:
-    entries = [_entry(key) for key in (active, *others)]
+def create(path: StrPath, active: KeyEntry, *others: KeyEntry) -> None:
+    entries = [_to_json(key) for key in (active, *others)]
     document = {"format": FORMAT, "version": VERSION, "active": active.id, "keys": entries}
     with _staged(Path(path), document) as staged:
         try:
@@ -138,7 +166,7 @@ def create(path: StrPath, active: Key, *others: Key) -> None:
 
 
 @contextlib.contextmanager
-def _editing(path: StrPath) -> Iterator[tuple[Document, list[Key]]]:
+def _editing(path: StrPath) -> Iterator[tuple[Document, list[KeyEntry]]]:
     """Writes the document back, with any fields of the owner's own, and with its permissions."""
     from filelock import FileLock
 
@@ -154,19 +182,19 @@ def _editing(path: StrPath) -> Iterator[tuple[Document, list[Key]]]:
             staged.replace(target)
 
 
-def rotate(path: StrPath, **shape: Any) -> Key:
+def rotate(path: StrPath, **shape: Unpack[Shape]) -> KeyEntry:
     """Add a new active key, shaped like the last one except where `shape` says otherwise."""
     with _editing(path) as (document, (old, *_)):
-        shape = {"states": old.states, "degree": old.degree, "bits": old.bits} | shape
-        key = replace(Key.generate(**shape), _tokenizers=old._tokenizers)
-        document["keys"].insert(0, _entry(key))
+        automaton = replace(old.automaton, secret=new_secret(), **shape)
+        key = KeyEntry(automaton, _now(), old.tokenizers)
+        document["keys"].insert(0, _to_json(key))
         document["active"] = key.id
     return key
 
 
 def record_tokenizer(path: StrPath, fingerprint: str) -> None:
     """Note that the file's keys are served with this tokenizer, unless the file is read-only."""
-    known = all(fingerprint in key._tokenizers for key in read(path))
+    known = all(fingerprint in key.tokenizers for key in load(path))
     if not known and os.stat(path).st_mode & stat.S_IWUSR:
         with contextlib.suppress(OSError), _editing(path) as (document, _):
             for entry in document["keys"]:

@@ -8,20 +8,20 @@ import argparse
 from pathlib import Path
 
 from benchmarks import results
-from benchmarks.evaluation import constructions, paper, plots, practice, serving
+from benchmarks.evaluation import constructions, paper, plots, practice, real_text
 from benchmarks.evaluation.corpus import Corpus
 
 EXPERIMENTS = {
     experiment.__name__: experiment
     for experiment in (
-        serving.power,
-        serving.false_positives,
+        real_text.power,
+        real_text.false_positives,
         paper.perplexity,
         paper.lengths,
         paper.attacks,
         paper.states,
         paper.bits,
-        serving.documents,
+        real_text.documents,
         practice.chat,
         practice.text_edits,
         practice.variety,

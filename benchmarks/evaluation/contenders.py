@@ -17,8 +17,10 @@ from benchmarks.evaluation import cyclic_key, schemes
 from benchmarks.evaluation.corpus import Corpus
 from benchmarks.evaluation.model import CHAT, NEWS
 from benchmarks.evaluation.schemes import Wepa
-from wepa_vllm import Detector
-from wepa_vllm.detection.model_view import context_ids
+from wepa_vllm.detection.model.view import context_ids
+from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.key import entry_of
 
 NULL_KEYS = 1999  # for the paper's test and EXP, whose p-values therefore stop at 5e-4
 DEFAULT, VLLM, DELTA, EXP = "WEPA default", "vLLM Gumbel", "delta-reweighting", "EXP"
@@ -36,7 +38,8 @@ class Contender:
 @cache
 def detector_version() -> str:
     """Scores are kept until the detector's source or weights change."""
-    files = sorted(Path(wepa_vllm.detection.__file__).parent.glob("*.[pj]*"))
+    files = sorted(Path(wepa_vllm.detection.__file__).parent.rglob("*.py"))
+    files.append(Path(wepa_vllm.detection.__file__).with_name("weights.json"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
@@ -45,14 +48,16 @@ def wepa(corpus: Corpus, scheme: Wepa, method: str = "likelihood", model: str = 
 
     def score(texts: Texts, prompts: Sequence[Any]) -> list[float]:
         def run() -> list[float]:
-            detector = Detector(scheme.key, corpus.text_tokenizer, model=corpus if model else None)
+            detector = Pipeline(
+                [entry_of(scheme.key)], corpus.text_tokenizer, corpus if model else None
+            )
             pairs = tqdm(list(zip(texts, prompts, strict=True)), method, leave=False, mininterval=5)
             return [
-                detector.detect(
-                    [text],
-                    method,
-                    null_keys=NULL_KEYS,
-                    prompt=prompt if model == "prompt" else None,
+                detector.test(
+                    [detector.tokenize(text)],
+                    Options(
+                        method, null_keys=NULL_KEYS, prompt=prompt if model == "prompt" else None
+                    ),
                 )[0].log10_p_value
                 for text, prompt in pairs
             ]

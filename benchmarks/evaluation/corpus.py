@@ -14,11 +14,10 @@ from transformers import AutoConfig, AutoTokenizer
 from benchmarks.evaluation import schemes
 from benchmarks.evaluation.model import CHAT, NEWS, Model, Sampling
 from benchmarks.evaluation.store import Store, as_chat, read_texts, split_prompts
-from wepa_vllm.detection.model_view import (
+from wepa_vllm.detection.model.local import LocalModel
+from wepa_vllm.detection.model.view import (
     ModelView,
     Prompt,
-    Reader,
-    TransformersReader,
     context_ids,
 )
 from wepa_vllm.detection.tokenizer import TextTokenizer
@@ -34,7 +33,7 @@ class Answer:
     logprobs: list[float]  # under the model at temperature 1
 
 
-class Corpus(Reader):
+class Corpus:
     def __init__(self, model: str, cache: Path, news: Path, chat: Path, count: int) -> None:
         self.count, self.few = count, max(4, count // 6)  # texts in a cell, and in a costly one
         self._read: dict[tuple[str, str], list[tuple[list[int], Any]]] = defaultdict(list)
@@ -51,8 +50,8 @@ class Corpus(Reader):
         return Model(self.name)
 
     @cached_property
-    def _reader(self) -> TransformersReader:
-        return TransformersReader(self.model.network)
+    def _reader(self) -> LocalModel:
+        return LocalModel(self.model.network)
 
     def encode(self, text: str) -> list[int]:
         return self.tokenizer.encode(text, add_special_tokens=False)

@@ -5,8 +5,8 @@ from typing import Any
 from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import Corpus
 from benchmarks.evaluation.model import CHAT
+from benchmarks.evaluation.real_text import attacked, sentence_edits, word_edits
 from benchmarks.evaluation.schemes import Unmarked, VllmGumbel, VllmGumbelLate, Wepa, named
-from benchmarks.evaluation.serving import attacked, sentence_edits, word_edits
 from benchmarks.evaluation.statistics import mean, summary
 from benchmarks.evaluation.store import as_chat
 

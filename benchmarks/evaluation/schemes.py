@@ -15,7 +15,9 @@ from scipy import stats
 from benchmarks.evaluation.model import Sampler, Sampling
 from wepa_kernels.cpu.sampling import sample
 from wepa_vllm import Key
-from wepa_vllm.automaton import Cuts, Rings
+from wepa_vllm.automaton import Automaton
+from wepa_vllm.key import entry_of
+from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 CONTEXT = 4  # tokens that seed the noise of vLLM's watermark, SynthID-Text and delta-reweighting
 PEER_KEY = 15485863
@@ -38,15 +40,21 @@ class Wepa:
     def key(self) -> Key:
         return key(self.states, self.degree, self.bits)
 
+    @property
+    def automaton(self) -> Automaton:
+        return entry_of(self.key).automaton
+
     def sampler(self, sampling: Sampling, seed: int) -> Sampler:
-        rings = Rings([self.key])
-        cuts = Cuts(sampling.temperature, top_k=sampling.top_k, top_p=sampling.top_p)
+        table = SubkeyTable([self.automaton])
+        cuts = SamplingRule(sampling.temperature, top_k=sampling.top_k, top_p=sampling.top_p)
 
         def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
             rows = np.arange(len(logits))
-            settings = np.array([rings.setting(self.key, b"%d %d" % (seed, r), cuts) for r in rows])
+            settings = np.array(
+                [table.request(self.automaton, b"%d %d" % (seed, r), cuts) for r in rows]
+            )
             positions = np.full(len(rows), history.shape[1])
-            sample(logits.numpy(), settings, rows, positions, rings.subkeys, threads=2)
+            sample(logits.numpy(), settings, rows, positions, table.subkeys, threads=2)
             return logits.argmax(-1)
 
         return step

@@ -19,9 +19,9 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
-from wepa_kernels.layout import SETTINGS
+from wepa_kernels.layout import REQUEST
 from wepa_kernels.triton import runtime
-from wepa_vllm import Key
+from wepa_vllm.automaton import Automaton
 from wepa_vllm.detection import prior
 
 TARGETS = {
@@ -49,7 +49,7 @@ def record(work: Callable[[], Any]) -> list[Launch]:
 def _sample(rows: int, any_cuts: bool = True) -> None:
     from wepa_kernels.triton.sampling import sample
 
-    table = torch.zeros((256, len(SETTINGS)), dtype=torch.int32)
+    table = torch.zeros((256, len(REQUEST)), dtype=torch.int32)
     slots = torch.zeros(2 * rows, dtype=torch.int32)[rows:]  # vLLM passes slices, aligned or not
     subkeys = torch.zeros((4, 4096), dtype=torch.int32)
     sample(torch.empty(rows, VOCABULARY), table, slots, slots.long(), subkeys, any_cuts)
@@ -58,10 +58,10 @@ def _sample(rows: int, any_cuts: bool = True) -> None:
 def _detect(length: int) -> None:
     from wepa_kernels.triton import levenshtein, likelihood, noise
 
-    key, tokens, offsets = Key(bytes(32)), np.arange(length), np.array([0, length])
-    levels = noise.levels(key._subkeys[None], tokens, 0)
+    key, tokens, offsets = Automaton(bytes(32)), np.arange(length), np.array([0, length])
+    levels = noise.levels(key.subkeys[None], tokens, 0)
     likelihood.forward(levels, prior.alignments(key, [prior.expect(tokens, None)], tokens))
-    levenshtein.distances(tokens, offsets, key._subkeys[None], 1, 0)
+    levenshtein.distances(tokens, offsets, key.subkeys[None], 1, 0)
     seeds = np.zeros((1, 2), np.uint32)
     levenshtein.null_distances(tokens, offsets, seeds, range(length), key.states, 1, 0)
 

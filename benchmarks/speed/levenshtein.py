@@ -10,7 +10,7 @@ from benchmarks.evaluation import cyclic_key
 from benchmarks.speed.timing import DEVICE, race, scaled
 from wepa_kernels import usable_cores
 from wepa_kernels.layout import INSERTION_COST
-from wepa_vllm import Key
+from wepa_vllm.automaton import Automaton
 from wepa_vllm.detection.backend import Backend
 
 STATES, NULL_KEYS = 256, 10_000
@@ -50,14 +50,14 @@ def measure(tokens: list[int]) -> dict[str, Any]:
     offsets, seeds = np.array([0, len(text)]), np.ones((1, 2), np.uint32)
     costs = cyclic_key.null_costs(tokens[:256], STATES, np.random.default_rng(0))
 
-    def ours(key: Key) -> None:
-        rule = key.degree, key._kernel_bits
-        kernels.distances(text, offsets, key._subkeys[None], *rule)
+    def ours(key: Automaton) -> None:
+        rule = key.degree, key.kernel_bits
+        kernels.distances(text, offsets, key.subkeys[None], *rule)
         kernels.null_distances(text, offsets, seeds, range(NULL_KEYS), STATES, *rule)
 
     results = {}
     for name, degree, bits in (("degree 1", 1, None), ("degree 2", 2, None), ("6 bits", 1, 6)):
-        key = Key(bytes(32), STATES, degree, bits)
+        key = Automaton(bytes(32), STATES, degree, bits)
         entrants = {
             "wepa": (NULL_KEYS, lambda key=key: ours(key)),
             "scalar": (500, lambda key=key: _scalar(text, key.degree, key.bits, 500)),

@@ -12,7 +12,8 @@ from benchmarks.speed.timing import DEVICE, race, ratio, scaled
 from scripts.server import WEPA
 from wepa_kernels.cpu.sampling import sample
 from wepa_vllm import Detector, Key
-from wepa_vllm.automaton import Cuts, Rings
+from wepa_vllm.key import entry_of
+from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 
 def _key(seed: int = 0, states: int = 4096) -> Key:
@@ -28,11 +29,12 @@ def _pieces(tokens: list[int], count: int, length: int) -> list[list[int]]:
 def _marked(tokens: list[int], count: int) -> list[list[int]]:
     """Marked draws from the text's own token frequencies."""
     logits = np.log(np.bincount(tokens) + 1e-30).astype(np.float32)
-    rings, positions, texts = Rings([_key()]), np.arange(256), []
+    automaton = entry_of(_key()).automaton
+    table, positions, texts = SubkeyTable([automaton]), np.arange(256), []
     for nonce in range(count):
-        settings = np.array([rings.setting(_key(), b"%d" % nonce, Cuts())])
+        settings = np.array([table.request(automaton, b"%d" % nonce, SamplingRule())])
         rows = np.tile(logits, (256, 1))
-        sample(rows, settings, 0 * positions, positions, rings.subkeys, threads=2)
+        sample(rows, settings, 0 * positions, positions, table.subkeys, threads=2)
         texts.append(rows.argmax(1).tolist())
     return texts
 

@@ -9,10 +9,14 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from benchmarks.speed.timing import DEVICE, race, ratio
 from wepa_kernels import usable_cores
-from wepa_vllm import Key
-from wepa_vllm.automaton import Cuts, Rings
+from wepa_vllm.automaton import Automaton
+from wepa_vllm.requests import SamplingRule, SubkeyTable
 
-CUTS = {"plain": Cuts(0.8), "top-p": Cuts(0.8, top_p=0.9), "top-k, top-p": Cuts(0.8, 0, 50, 0.9)}
+CUTS = {
+    "plain": SamplingRule(0.8),
+    "top-p": SamplingRule(0.8, top_p=0.9),
+    "top-k, top-p": SamplingRule(0.8, 0, 50, 0.9),
+}
 
 
 def real_logits(model: str, text: str, vocabulary: int) -> torch.Tensor:
@@ -25,22 +29,22 @@ def real_logits(model: str, text: str, vocabulary: int) -> torch.Tensor:
     return torch.cat([logits, tail[:, extra]], 1)
 
 
-def ours(cuts: Cuts, rows: int, interpreted: bool = False) -> Any:
-    key = Key(bytes(32))
-    rings, slots = Rings([key]), np.arange(rows)
-    settings = np.array([rings.setting(key, b"%d" % row, cuts) for row in slots])
+def ours(cuts: SamplingRule, rows: int, interpreted: bool = False) -> Any:
+    key = Automaton(bytes(32))
+    table, slots = SubkeyTable([key]), np.arange(rows)
+    settings = np.array([table.request(key, b"%d" % row, cuts) for row in slots])
     if DEVICE == "cpu" and not interpreted:
         from wepa_kernels.cpu.sampling import sample as on_cpu
 
-        return lambda x: on_cpu(x.numpy(), settings, slots, slots, rings.subkeys, usable_cores())
+        return lambda x: on_cpu(x.numpy(), settings, slots, slots, table.subkeys, usable_cores())
     from wepa_kernels.triton.runtime import upload
     from wepa_kernels.triton.sampling import sample
 
-    arrays = [upload(a) for a in (settings.view(np.int32), slots, slots, rings.subkeys)]
+    arrays = [upload(a) for a in (settings.view(np.int32), slots, slots, table.subkeys)]
     return lambda logits: sample(logits, *arrays, cuts.top_p < 1)
 
 
-def _vllm(cuts: Cuts, rows: int) -> Any:
+def _vllm(cuts: SamplingRule, rows: int) -> Any:
     import vllm._custom_ops  # noqa: F401  # loads the compiled sampler
     from vllm.v1.sample.ops.topk_topp_sampler import TopKTopPSampler
 

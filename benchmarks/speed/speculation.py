@@ -10,7 +10,7 @@ from typing import Any
 
 from benchmarks.evaluation.statistics import share
 from tests import tiny_model
-from tests.engine.offline import SMALL, drive
+from tests.engine.offline import SMALL, V2_OLDEST, drive
 from wepa_vllm import Key
 
 _DRAFTED, _ACCEPTED = "vllm:spec_decode_num_draft_tokens", "vllm:spec_decode_num_accepted_tokens"
@@ -38,7 +38,7 @@ def measure() -> dict[str, Any]:
             }
             for method in ("greedy", "probabilistic")
         }
-        ran = drive("V2 on 0.32", plan, folder)
+        ran = drive(V2_OLDEST, plan, folder)
 
     results: dict[str, Any] = {}
     for method, result in ran.items():

@@ -1,7 +1,8 @@
 """Arrays in, arrays out. Internal to wepa-vllm: nothing here is a stable interface.
 
 `reference` (NumPy), `cpu` (Numba) and `triton` hold the same four files with the same functions;
-`reference` documents them and judges the other two. `layout` defines the arrays that they share.
+`reference` documents them and judges the other two. `layout` defines the arrays that they share,
+and `interface` their signatures.
 """
 
 import os

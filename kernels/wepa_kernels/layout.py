@@ -26,7 +26,7 @@ PHILOX_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 START_STREAM, STEP_STREAM, FRESH_STREAM, NULL_STREAM = range(4)
 
 # One record for each request slot.
-SETTINGS = np.dtype(
+REQUEST = np.dtype(
     [
         ("states", np.int32),  # 0 leaves the slot's rows untouched
         ("first_state", np.int32),  # where this key's columns begin in the subkeys

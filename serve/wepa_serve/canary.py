@@ -5,7 +5,9 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from wepa_serve.metrics import CanaryMetrics
-from wepa_vllm import Detector, Key
+from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.keyfile import KeyEntry
 
 logger = logging.getLogger(f"vllm.{__name__}")
 
@@ -13,11 +15,14 @@ _ALPHA = 1e-6
 _RETRY = 30  # seconds, after a run that failed
 
 
-async def watch(generate: Callable[[], Awaitable[list[int]]], key: Key, interval: float) -> None:
-    metrics, detector = CanaryMetrics(), Detector(key, threads=1)
+async def watch(
+    generate: Callable[[], Awaitable[list[int]]], key: KeyEntry, interval: float
+) -> None:
+    metrics, pipeline = CanaryMetrics(), Pipeline([key], None, threads=1)
     while True:
         try:
-            (found,) = await asyncio.to_thread(detector.detect, [await generate()], alpha=_ALPHA)
+            text = pipeline.tokenize(await generate())
+            (found,) = await asyncio.to_thread(pipeline.test, [text], Options(alpha=_ALPHA))
             result = "detected" if found.watermarked else "missed"
         except Exception:
             logger.exception("The WEPA canary could not run.")

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from prometheus_client import REGISTRY, CollectorRegistry, Counter, Gauge, Histogram
 
 from wepa_serve.protocol import REASONS
-from wepa_vllm.detection.pipeline import METHODS
+from wepa_vllm.detection.options import METHODS
 
 VERDICTS = {True: "watermarked", False: "not_watermarked"}
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)

@@ -2,16 +2,22 @@
 
 import asyncio
 import logging
-from typing import Any
+from argparse import Namespace
+from typing import TYPE_CHECKING
 
 from fastapi import FastAPI
+from starlette.datastructures import State
 
 from wepa_serve import canary, metrics, routes
 from wepa_serve.service import DetectionService
-from wepa_serve.settings import Settings
+from wepa_serve.settings import ServiceSettings
 from wepa_vllm import keyfile
 from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.detection.tokenizer import TextTokenizer
 from wepa_vllm.engine import environment
+
+if TYPE_CHECKING:
+    from wepa_vllm.engine.served_model import EngineClient
 
 logger = logging.getLogger(f"vllm.{__name__}")
 
@@ -28,23 +34,26 @@ class WepaEndpoints:
         else:
             logger.warning("WEPA is off and marks nothing: %s is not set.", environment.KEY_FILE)
 
-    async def init_state(self, engine_client: Any, state: Any, args: Any) -> None:
+    async def init_state(
+        self, engine_client: "EngineClient", state: State, args: Namespace
+    ) -> None:
         path = environment.key_file()
         if not path:
             return
-        from wepa_vllm.engine.client import STATUSES, Engine
+        from wepa_vllm.engine.served_model import ServedModel, Status
 
-        settings = Settings.from_environment(default_threads=1)
-        engine = Engine(engine_client, args)
-        pipeline = Pipeline(engine.keys, None, engine, settings.device, settings.threads)
+        settings = ServiceSettings.from_environment(default_threads=1)
+        model = ServedModel(engine_client, args)
+        tokenizer = model.tokenizer and TextTokenizer(model.tokenizer)
+        pipeline = Pipeline(model.keys, tokenizer, model, settings.device, settings.threads)
         if pipeline.tokenizer and pipeline.tokenizer.fingerprint:
             keyfile.record_tokenizer(path, pipeline.tokenizer.fingerprint)
 
-        measured, requests = metrics.DetectionMetrics(), metrics.request_counter(STATUSES)
-        measured.info.labels(engine.keys[0].id, engine.backend).set(1)
-        engine.count_requests(lambda status: requests.labels(status).inc())
-        state.wepa = DetectionService(pipeline, engine.names, settings, measured, _NICENESS)
-        await engine.warm_up()
+        measured, requests = metrics.DetectionMetrics(), metrics.request_counter(Status)
+        measured.info.labels(model.keys[0].id, model.backend).set(1)
+        model.count_requests(lambda status: requests.labels(status).inc())
+        state.wepa = DetectionService(pipeline, model.names, settings, measured, _NICENESS)
+        await model.warm_up()
         if settings.canary_interval:
-            watch = canary.watch(engine.canary_tokens, engine.keys[0], settings.canary_interval)
+            watch = canary.watch(model.canary_tokens, model.keys[0], settings.canary_interval)
             state.wepa_canary = asyncio.create_task(watch)

@@ -5,8 +5,15 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from wepa_vllm import Span
-from wepa_vllm.detection.pipeline import MAX_NULL_KEYS
-from wepa_vllm.key import MAX_TOKEN_ID
+from wepa_vllm.arguments import MAX_TOKEN_ID
+from wepa_vllm.detection.options import (
+    DEFAULT_ALPHA,
+    DEFAULT_METHOD,
+    DEFAULT_NULL_KEYS,
+    MAX_NULL_KEYS,
+    Method,
+    Options,
+)
 
 MAX_BODY_BYTES = 4 * 2**20
 MAX_TEXTS = 1024
@@ -47,9 +54,11 @@ class DetectRequest(BaseModel):
 
     input: str | _Tokens | _Texts = Field(description="A text, token ids, or a list of either.")
     model: str | None = Field(None, description="If given, it must be this server's model.")
-    method: Literal["likelihood", "levenshtein"] = "likelihood"
-    alpha: float = Field(1e-3, gt=0, lt=1, description="The false positive rate to allow.")
-    null_keys: int = Field(10_000, ge=1, le=MAX_NULL_KEYS, description="For levenshtein.")
+    method: Method = DEFAULT_METHOD
+    alpha: float = Field(DEFAULT_ALPHA, gt=0, lt=1, description="The false positive rate to allow.")
+    null_keys: int = Field(
+        DEFAULT_NULL_KEYS, ge=1, le=MAX_NULL_KEYS, description="For levenshtein."
+    )
     use_model: bool | None = Field(None, description="On by default where there is an engine.")
     prompt: str | _Messages | None = Field(
         None, description="What the text answered: a completion's prompt or a chat's messages."
@@ -64,6 +73,13 @@ class DetectRequest(BaseModel):
         name = str(first["loc"][0])[:40] if first["loc"] else None
         problem = _SHAPES.get(name or "", first["msg"])
         raise Refusal(400, "invalid_request", f"{name or 'request body'}: {problem}", name)
+
+    def options(self) -> Options:
+        return Options(
+            **self.model_dump(exclude={"input", "model"}),
+            max_model_tokens=MAX_MODEL_TOKENS,
+            max_model_seconds=MAX_MODEL_SECONDS,
+        )
 
     def items(self) -> list[Any]:
         """An empty list is an empty token list."""

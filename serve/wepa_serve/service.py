@@ -12,12 +12,12 @@ from dataclasses import asdict
 from wepa_serve import protocol
 from wepa_serve.metrics import VERDICTS, DetectionMetrics
 from wepa_serve.protocol import DetectRequest, DetectResponse, Refusal, WatermarkDetection
-from wepa_serve.settings import Settings
+from wepa_serve.settings import ServiceSettings
 from wepa_vllm import Detection
-from wepa_vllm.detection.model_view import BadPrompt
-from wepa_vllm.detection.pipeline import Options, Pipeline
-from wepa_vllm.detection.readings import Reading, TooLong, total_tokens
-from wepa_vllm.key import by_shape
+from wepa_vllm.automaton import by_shape
+from wepa_vllm.detection.candidates import TokenizedInput, TooLong, total_tokens
+from wepa_vllm.detection.model.view import BadPrompt
+from wepa_vllm.detection.pipeline import Pipeline
 
 _WORKERS = 2  # so that one long call does not hold up all the short ones
 _VERDICT_FIELDS = ("watermarked", "num_tokens", "key_id", "method", "used_model", "note")
@@ -35,7 +35,7 @@ class DetectionService:
         self,
         pipeline: Pipeline,
         names: Sequence[str],
-        settings: Settings,
+        settings: ServiceSettings,
         metrics: DetectionMetrics,
         niceness: int = 0,
     ) -> None:
@@ -44,9 +44,9 @@ class DetectionService:
         self._depth = 0
         # Separate threads, so that a refusal waits for no detection, and a test of the text alone
         # waits for no model, which may take minutes on a busy engine.
-        self._intake, self._workers, self._readers = (
+        self._intake, self._workers, self._model_workers = (
             ThreadPoolExecutor(_WORKERS, name, _give_way, (niceness,))
-            for name in ("wepa-intake", "wepa-detect", "wepa-read")
+            for name in ("wepa-intake", "wepa-detect", "wepa-model")
         )
         pipeline.warm_up()
 
@@ -61,7 +61,11 @@ class DetectionService:
         self.metrics.queue_depth.inc()
         try:
             request, inputs = await loop.run_in_executor(self._intake, self._admit, body)
-            pool = self._readers if self._asks_model(request) else self._workers
+            pool = (
+                self._model_workers
+                if self._pipeline.wants_model(request.options())
+                else self._workers
+            )
             results = await loop.run_in_executor(pool, self._detect, request, inputs)
         finally:
             self._depth -= 1
@@ -78,7 +82,7 @@ class DetectionService:
             usage=protocol.DetectUsage(prompt_tokens=tokens, total_tokens=tokens),
         )
 
-    def _admit(self, body: bytes) -> tuple[DetectRequest, list[list[Reading]]]:
+    def _admit(self, body: bytes) -> tuple[DetectRequest, list[TokenizedInput]]:
         request = DetectRequest.parse(body)
         if request.model is not None and request.model not in self._names:
             problem = f"unknown model; this server detects for {', '.join(self._names)}"
@@ -94,18 +98,18 @@ class DetectionService:
         inputs, room = [], protocol.MAX_TOKENS
         for index, item in enumerate(items):
             try:
-                inputs.append(self._pipeline.read(item, room))
+                inputs.append(self._pipeline.tokenize(item, room))
             except TooLong:
                 problem = f"more than {protocol.MAX_TOKENS} tokens in one call"
                 raise Refusal(400, "too_large", problem, "input") from None
             except ValueError as error:
                 raise Refusal(400, "invalid_request", f"input {index}: {error}", "input") from None
-            room -= len(inputs[-1][0].tokens)
+            room -= len(inputs[-1].sent.tokens)
 
         if request.method == "levenshtein":
             cells = total_tokens(inputs) * sum(
                 alike[0].states * alike[0].degree * (request.null_keys + len(alike))
-                for alike in by_shape(self._pipeline.keys)
+                for alike in by_shape(key.automaton for key in self._pipeline.keys)
             )
             if cells > protocol.MAX_LEVENSHTEIN_CELLS:
                 problem = (
@@ -116,19 +120,9 @@ class DetectionService:
                 raise Refusal(400, "too_large", problem, "null_keys")
         return request, inputs
 
-    def _asks_model(self, request: DetectRequest) -> bool:
-        wanted = request.method == "likelihood" and request.use_model is not False
-        return wanted and self._pipeline.reader is not None
-
-    def _detect(self, request: DetectRequest, inputs: list[list[Reading]]) -> list[Detection]:
-        given = request.model_dump(exclude={"input", "model"})
-        options = Options(
-            **given,
-            max_model_tokens=protocol.MAX_MODEL_TOKENS,
-            max_model_seconds=protocol.MAX_MODEL_SECONDS,
-        )
+    def _detect(self, request: DetectRequest, inputs: list[TokenizedInput]) -> list[Detection]:
         try:
-            return self._pipeline.test(inputs, options)
+            return self._pipeline.test(inputs, request.options())
         except BadPrompt as error:
             raise Refusal(400, "invalid_request", str(error), "prompt") from None
 

@@ -5,6 +5,7 @@ import math
 import os
 from dataclasses import dataclass
 
+from wepa_vllm.detection.backend import DEFAULT_DEVICE
 from wepa_vllm.engine.environment import switch
 
 VERDICT_ONLY = "WEPA_VERDICT_ONLY"
@@ -26,15 +27,15 @@ def _number(name: str, default: float, least: float) -> float:
 
 
 @dataclass(frozen=True)
-class Settings:
+class ServiceSettings:
     verdict_only: bool = False
     canary_interval: float = 300  # seconds; 0 turns the canary off
     threads: int = 1
     queue: int = 32  # calls waiting or running
-    device: str = "cpu"
+    device: str = DEFAULT_DEVICE
 
     @classmethod
-    def from_environment(cls, default_threads: int) -> "Settings":
+    def from_environment(cls, default_threads: int) -> "ServiceSettings":
         return cls(
             verdict_only=switch(VERDICT_ONLY),
             canary_interval=_number(CANARY_INTERVAL, cls.canary_interval, 0),

@@ -14,9 +14,10 @@ from wepa_serve import routes
 from wepa_serve.metrics import DetectionMetrics
 from wepa_serve.protocol import Refusal
 from wepa_serve.service import DetectionService
-from wepa_serve.settings import Settings
-from wepa_vllm import Key
+from wepa_serve.settings import ServiceSettings
 from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.keyfile import KeyEntry
 
 
 def _authorizer(api_key: str | None) -> Callable[[Request], Awaitable[None]]:
@@ -33,7 +34,7 @@ def _authorizer(api_key: str | None) -> Callable[[Request], Awaitable[None]]:
 
 
 def create_app(
-    keys: Sequence[Key], tokenizer: str, settings: Settings, api_key: str | None = None
+    keys: Sequence[KeyEntry], tokenizer: str, settings: ServiceSettings, api_key: str | None = None
 ) -> FastAPI:
     # FastAPI's documentation pages load scripts from other hosts; the schema is enough.
     app = FastAPI(
@@ -41,8 +42,8 @@ def create_app(
     )
     registry = CollectorRegistry()
     metrics = DetectionMetrics(registry)
-    pipeline = Pipeline(keys, tokenizer, None, settings.device, settings.threads)
-    metrics.info.labels(keys[0].id, pipeline.kernels.name).set(1)
+    pipeline = Pipeline(keys, TextTokenizer(tokenizer), None, settings.device, settings.threads)
+    metrics.info.labels(keys[0].id, pipeline.backend.kernels.name).set(1)
     app.state.wepa = DetectionService(pipeline, [tokenizer], settings, metrics)
     app.include_router(routes.router, dependencies=[Depends(_authorizer(api_key))])
 

@@ -6,11 +6,13 @@ import pytest
 
 from benchmarks.evaluation.edits import edit
 from tests import tiny_model as tiny
-from tests.marking import PROSE, key, marked
-from wepa_vllm import Detector, Span
+from tests.marking import PROSE, entry, key, marked
+from wepa_vllm import Detector, Key, Span, keyfile
 from wepa_vllm.detection.levenshtein import tail_bound
-from wepa_vllm.detection.model_view import TransformersReader, passes
-from wepa_vllm.detection.pipeline import Options, Pipeline
+from wepa_vllm.detection.model.local import LocalModel
+from wepa_vllm.detection.model.view import passes
+from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.tokenizer import TextTokenizer
 
 
@@ -112,8 +114,11 @@ def test_bad_arguments_are_named(arguments, cause):
         Detector(key()).detect(*arguments)
 
 
-def test_a_wrong_tokenizer_is_named_as_the_cause(demo_model, tiny_model, writer):
-    known = replace(key(), _tokenizers=(TextTokenizer(demo_model).fingerprint,))
+def test_a_wrong_tokenizer_is_named_as_the_cause(demo_model, tiny_model, writer, tmp_path):
+    keyfile.create(
+        tmp_path / "k", replace(entry(), tokenizers=(TextTokenizer(demo_model).fingerprint,))
+    )
+    known = Key.load(tmp_path / "k")
     assert "tokenizer mismatch" in Detector(known, tiny_model).detect([writer(key(), 40)])[0].note
     assert Detector(known, demo_model).detect([PROSE[:500]])[0].note is None
 
@@ -146,14 +151,14 @@ def test_a_model_reads_texts_longer_than_its_context(tiny_model):
 
 
 def test_a_call_that_is_out_of_time_goes_on_without_the_model(tiny_model):
-    pipeline = Pipeline([key()], None, tiny_model, "cpu", 1)
-    text = pipeline.read(marked(key(), 40, pool=range(1, tiny.VOCABULARY)))
+    pipeline = Pipeline([entry()], None, LocalModel(tiny_model))
+    text = pipeline.tokenize(marked(key(), 40, pool=range(1, tiny.VOCABULARY)))
     (late,) = pipeline.test([text], Options(max_model_seconds=-1))
     assert (late.watermarked, late.used_model) == (True, False)
     assert "out of time" in late.note
 
 
 def test_the_prompt_changes_the_models_view(tiny_model):
-    reader = TransformersReader(tiny_model)
+    model = LocalModel(tiny_model)
     prompts = None, "Terms", [{"role": "user", "content": "Terms"}]
-    assert len({reader.view([5, 6, 7], prompt).logprobs.tobytes() for prompt in prompts}) == 3
+    assert len({model.view([5, 6, 7], prompt).logprobs.tobytes() for prompt in prompts}) == 3

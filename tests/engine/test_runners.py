@@ -2,6 +2,8 @@
 
 import hashlib
 import re
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,13 +11,63 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from tests import tiny_model as tiny
-from tests.engine.offline import SMALL, drive
+from tests.engine.offline import SMALL, V1_OLDEST, V2_NEWEST, V2_OLDEST, Runner, drive
 from tests.kernels.backends import sample
 from tests.marking import key
 from wepa_vllm import Detector, keyfile
-from wepa_vllm.automaton import Cuts, Rings
+from wepa_vllm.key import entry_of
+from wepa_vllm.requests import SamplingRule, SubkeyTable
 
-RUNNERS = ["V1 on 0.32", "V2 on 0.32", "V2 on 0.35"]
+
+@dataclass(frozen=True)
+class Coverage:
+    """The slower cases that a runner takes. To save time, V2 shares them between its releases."""
+
+    runner: Runner
+    features: bool = (
+        False  # constraints, opt-outs, the user's processors, and an engine with no key
+    )
+    two_ranks: bool = False
+    drafts: str | None = None  # how speculation draws them
+    refusals: tuple[str, ...] = ()
+
+
+# For each engine that must not start: what its error says.
+ADVICE = {
+    "own watermark": "remove --watermark-config",
+    "rejection method": "rejection_sample_method=synthetic accepts",
+    "speculation on V1": "remove --speculative-config",
+    "processed logprobs": "use raw_logprobs",
+    "missing key": "cannot read key file",
+    "damaged key": "not valid JSON",
+    "empty variable": "WEPA_KEY_FILE is empty",
+    "unknown version": "install vLLM 0.32 to 0.35",
+    "keyless worker": "set it on every node",
+    "shut out": "add wepa to that list",
+    "Rust front end": "unset VLLM_USE_RUST_FRONTEND",
+    "external launcher": "under external_launcher",
+    "pooling": "does not sample token by token",
+}
+V2_REFUSALS = ("own watermark", "rejection method")
+V1_REFUSALS = tuple(name for name in ADVICE if name not in V2_REFUSALS)
+COVERAGES = [
+    Coverage(V1_OLDEST, features=True, two_ranks=True, refusals=V1_REFUSALS),
+    Coverage(V2_OLDEST, two_ranks=True, drafts="greedy", refusals=V2_REFUSALS),
+    Coverage(V2_NEWEST, features=True, drafts="probabilistic", refusals=V2_REFUSALS),
+]
+
+
+def on(wanted=lambda coverage: True):
+    """Run a test on the runners whose coverage is `wanted`."""
+    chosen = [
+        pytest.param(each, id=str(each.runner), marks=pytest.mark.xdist_group(str(each.runner)))
+        for each in COVERAGES
+        if wanted(each)
+    ]
+    assert chosen
+    return pytest.mark.parametrize("coverage", chosen)
+
+
 ACTIVE, TENANT = key(0), key(1, 512, 2)
 TENANT_ARGS = {"extra_args": {"wepa_key": TENANT.id}}
 
@@ -52,7 +104,7 @@ CONSTRAINED = [
 @pytest.fixture(scope="module")
 def plan(tiny_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("plan")
-    keyfile.create(folder / "keys.json", ACTIVE, TENANT)
+    keyfile.create(folder / "keys.json", entry_of(ACTIVE), entry_of(TENANT))
     (folder / "damaged.json").write_text("{")
     draft = {
         "model": tiny.build(folder / "draft", seed=1),
@@ -68,8 +120,34 @@ def plan(tiny_model, tmp_path_factory):
             "batches": batches or {},
         }
 
-    def for_runner(runner):
-        keyed, v1 = part()["env"], runner == RUNNERS[0]
+    keyed = part()["env"]
+    refused = {
+        "own watermark": part(watermark_config={"key": 1}),
+        "rejection method": part(
+            speculative_config=draft
+            | {"rejection_sample_method": "synthetic", "synthetic_acceptance_rates": [0.5, 0.5]}
+        ),
+        "speculation on V1": part(
+            speculative_config={"method": "ngram", "num_speculative_tokens": 2}
+        ),
+        "processed logprobs": part(logprobs_mode="processed_logprobs"),
+        "missing key": part(env={"WEPA_KEY_FILE": folder / "none.json"}),
+        "damaged key": part(env={"WEPA_KEY_FILE": folder / "damaged.json"}),
+        "empty variable": part(env={"WEPA_KEY_FILE": ""}),
+        "unknown version": part() | {"pretend_version": "0.99.0"},
+        "keyless worker": part(env={}, additional_config={"wepa": True}),
+        "shut out": part(env=keyed | {"VLLM_PLUGINS": "other"}),
+        "Rust front end": part(env=keyed | {"VLLM_USE_RUST_FRONTEND": "1"}),
+        "external launcher": part(
+            env=keyed | {"RANK": "0", "LOCAL_RANK": "0"},
+            distributed_executor_backend="external_launcher",
+            tensor_parallel_size=2,
+        ),
+        "pooling": part(runner="pooling"),
+    }
+
+    def for_coverage(coverage):
+        v1 = coverage.runner.generation == 1
         repeated = [request(10, 4)] * 2 + [request(10, 4, n=8 if v1 else 2)]
         alone = {"alone 0": SEEDED[:1], "alone 1": SEEDED[1:], "repeated": repeated}
         parts = {
@@ -83,8 +161,7 @@ def plan(tiny_model, tmp_path_factory):
                 async_scheduling=True,
             ),
         }
-        # To save time, runner V2 shares the slower cases between its two releases.
-        if runner != "V2 on 0.32":
+        if coverage.features:
             more = {
                 "constrained": CONSTRAINED,
                 "unmarked": UNMARKED,
@@ -93,50 +170,28 @@ def plan(tiny_model, tmp_path_factory):
             }
             parts["plain"] = part(alone | more, logits_processors=["banning:BanOdd"])
             parts["no key"] = part({"unmarked": UNMARKED}, env={})
-        if runner != "V2 on 0.35":
+        if coverage.two_ranks:
             ranks = keyed | {"VLLM_CPU_OMP_THREADS_BIND": "0|1"}
             parts["two ranks"] = part(
                 {"mixed": SEEDED + UNSEEDED[:1]}, ranks, tensor_parallel_size=2
             )
-        if v1:
-            return parts | {
-                "speculative": part(
-                    speculative_config={"method": "ngram", "num_speculative_tokens": 2}
-                ),
-                "processed logprobs": part(logprobs_mode="processed_logprobs"),
-                "missing key": part(env={"WEPA_KEY_FILE": folder / "none.json"}),
-                "damaged key": part(env={"WEPA_KEY_FILE": folder / "damaged.json"}),
-                "empty variable": part(env={"WEPA_KEY_FILE": ""}),
-                "unknown version": part() | {"pretend_version": "0.99.0"},
-                "keyless worker": part(env={}, additional_config={"wepa": True}),
-                "shut out": part(env=keyed | {"VLLM_PLUGINS": "other"}),
-            }
-        method = {"draft_sample_method": "greedy" if "0.32" in runner else "probabilistic"}
-        batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
-        return parts | {
-            "speculative": part({"mixed": batch}, speculative_config=draft | method),
-            "own watermark": part(watermark_config={"key": 1}),
-        }
+        if coverage.drafts:
+            batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
+            drafting = draft | {"draft_sample_method": coverage.drafts}
+            parts["speculative"] = part({"mixed": batch}, speculative_config=drafting)
+        return parts | {name: refused[name] for name in coverage.refusals}
 
-    return for_runner
-
-
-@pytest.fixture(
-    scope="module",
-    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in RUNNERS],
-)
-def runner(request):
-    return request.param
+    return for_coverage
 
 
 @pytest.fixture(scope="module")
-def ran(runner, plan, tmp_path_factory):
-    return drive(runner, plan(runner), tmp_path_factory.mktemp("run"))
+def run_once(plan, tmp_path_factory):
+    return cache(lambda each: drive(each.runner, plan(each), tmp_path_factory.mktemp("run")))
 
 
-def needs(ran, part):
-    if part not in ran:
-        pytest.skip("runner V2 does this on its other release")
+@pytest.fixture
+def ran(run_once, coverage):
+    return run_once(coverage)
 
 
 def tokens(outputs):
@@ -151,26 +206,32 @@ def alone(ran):
     return tokens(ran["plain"]["alone 0"] + ran["plain"]["alone 1"])
 
 
-def test_marked_text_is_found_and_other_text_and_keys_are_not(ran, runner):
+@on()
+def test_marked_text_is_found_and_other_text_and_keys_are_not(ran, coverage):
     plain = ran["plain"]
-    assert plain["version"][:4] == runner[-4:]
-    assert plain["kernels"] == (["cpu"] if "V1" in runner else ["triton"])
+    assert plain["version"][:4] == coverage.runner.vllm
+    assert plain["kernels"] == (["cpu"] if coverage.runner.generation == 1 else ["triton"])
     assert matches(plain["alone 0"] + plain["alone 1"]) == [ACTIVE.id, TENANT.id]
     assert matches(plain["alone 0"] + plain["alone 1"], key(2)) == [None] * 2
     assert matches(ran["stressed"]["mixed"][2:3]) == [None]  # the greedy request
 
 
+@on()
 def test_a_seed_gives_the_tokens_of_the_reference_on_every_runner(ran, tiny_model):
-    model, rings = AutoModelForCausalLM.from_pretrained(tiny_model), Rings([ACTIVE, TENANT])
-    for ring, (prompt, given), output in zip((ACTIVE, TENANT), SEEDED, alone(ran), strict=True):
+    automata = [entry_of(each).automaton for each in (ACTIVE, TENANT)]
+    model, table = AutoModelForCausalLM.from_pretrained(tiny_model), SubkeyTable(automata)
+    for ring, (prompt, given), output in zip(automata, SEEDED, alone(ran), strict=True):
         nonce = hashlib.sha256(b"7 " + np.array(prompt, "<i8").tobytes()).hexdigest()[:32]
-        cuts = Cuts(**{name: given[name] for name in given.keys() & vars(Cuts()).keys()})
-        settings = np.array([rings.setting(ring, nonce.encode(), cuts)])
+        cuts = SamplingRule(
+            **{name: given[name] for name in given.keys() & vars(SamplingRule()).keys()}
+        )
+        settings = np.array([table.request(ring, nonce.encode(), cuts)])
         logits = model(torch.tensor([prompt + output])).logits[0, len(prompt) - 1 : -1].detach()
-        chosen = sample("reference", logits.numpy(), settings, rings.subkeys, range(12), [0] * 12)
+        chosen = sample("reference", logits.numpy(), settings, table.subkeys, range(12), [0] * 12)
         assert output == chosen.argmax(1).tolist()
 
 
+@on()
 def test_a_busy_engine_changes_nothing(ran):
     stressed = ran["stressed"]
     assert stressed["async"]
@@ -189,24 +250,23 @@ def test_a_busy_engine_changes_nothing(ran):
     ]
 
 
+@on(lambda coverage: coverage.two_ranks)
 def test_tensor_parallel_ranks_agree(ran):
     """Had a rank picked another token, its half of the model would have changed the seeded text."""
-    needs(ran, "two ranks")
     mixed = ran["two ranks"]["mixed"]
     assert tokens(mixed[:2]) == alone(ran)
     assert matches(mixed[2:]) == [ACTIVE.id] * 2
 
 
-def test_speculation_keeps_every_token_or_is_refused(ran, runner):
+@on(lambda coverage: coverage.drafts)
+def test_speculation_keeps_every_token(ran):
     speculative = ran["speculative"]
-    if "V1" in runner:
-        assert "remove --speculative-config" in speculative["error"]
-        return
     assert tokens(speculative["mixed"][:2]) == alone(ran)
     assert matches(speculative["mixed"][2:3]) == [TENANT.id]
     assert speculative["metrics"]["mixed"]["vllm:spec_decode_num_accepted_tokens"] > 0
 
 
+@on()
 def test_samples_repeats_and_restarts_start_independently(ran):
     answers = tokens(ran["plain"]["repeated"] + ran["stressed"]["again"])
     # One pair may meet by chance, as there are only 4096 starts.
@@ -214,15 +274,15 @@ def test_samples_repeats_and_restarts_start_independently(ran):
     assert answers[0] != answers[-1]
 
 
+@on(lambda coverage: coverage.features)
 def test_greedy_and_opted_out_requests_are_as_without_a_key(ran):
-    needs(ran, "no key")
     assert ran["plain"]["unmarked"] == ran["no key"]["unmarked"]
     assert matches(ran["plain"]["unmarked"]) == [None] * 3
     assert ran["no key"]["kernels"] == []
 
 
+@on(lambda coverage: coverage.features)
 def test_constraints_hold(ran):
-    needs(ran, "no key")
     structured, biased, at_least, stopped, penalised, _ = ran["plain"]["constrained"]
     assert re.fullmatch("[a-z ]+", structured["text"])
     assert Detector(ACTIVE).detect([structured["tokens"]], alpha=0.01)[0].watermarked
@@ -232,8 +292,8 @@ def test_constraints_hold(ran):
     assert len(set(penalised["tokens"])) == 8
 
 
+@on(lambda coverage: coverage.features)
 def test_logprobs_are_the_models_own(ran, tiny_model):
-    needs(ran, "no key")
     output, (prompt, _) = ran["plain"]["constrained"][-1], CONSTRAINED[-1]
     with torch.no_grad():
         logits = AutoModelForCausalLM.from_pretrained(tiny_model)(
@@ -245,24 +305,14 @@ def test_logprobs_are_the_models_own(ran, tiny_model):
     assert (((expected - best) / 0.7).exp() >= 0.5).all()  # min-p held, after temperature
 
 
+@on(lambda coverage: coverage.features)
 def test_the_users_processors_run_first_even_after_a_bad_request(ran):
-    needs(ran, "no key")
     assert "must be true or false" in ran["plain"]["bad"]["error"]
     assert all(token % 2 == 0 for token in ran["plain"]["ban"][0]["tokens"])
     assert matches(ran["plain"]["ban"]) == [ACTIVE.id]
 
 
-def test_an_engine_that_cannot_mark_does_not_start(ran):
-    advice = {
-        "own watermark": "remove --watermark-config",
-        "processed logprobs": "use raw_logprobs",
-        "missing key": "cannot read key file",
-        "damaged key": "not valid JSON",
-        "empty variable": "WEPA_KEY_FILE is empty",
-        "unknown version": "install vLLM 0.32 to 0.35",
-        "keyless worker": "set it on every node",
-        "shut out": "add wepa to that list",
-    }
-    assert advice.keys() & ran.keys()
-    for name in advice.keys() & ran.keys():
-        assert advice[name] in ran[name].get("error", "it started"), name
+@on()
+def test_an_engine_that_cannot_mark_does_not_start(ran, coverage):
+    for name in coverage.refusals:
+        assert ADVICE[name] in ran[name].get("error", "it started"), name

@@ -9,7 +9,7 @@ from scipy import stats
 
 from benchmarks.speed.levenshtein import algorithm_2
 from tests.kernels.backends import kernels
-from tests.marking import key
+from tests.marking import automaton
 from wepa_kernels.reference import levenshtein as reference
 
 
@@ -58,7 +58,7 @@ def test_back_ends_agree(backend, states, length, degree, bits):
         np.random.default_rng(degree).integers(9, size=length),
         np.array([0, 1, length]),
     )
-    subkeys = np.stack([key(seed, states)._subkeys for seed in range(19)])
+    subkeys = np.stack([automaton(seed, states).subkeys for seed in range(19)])
     seeds = np.array([[1, 2**32 - 1], [3, 4]], np.uint32)
     fast = kernels(backend, "levenshtein")
     for name, arguments in (
@@ -77,7 +77,7 @@ def test_null_keys_are_distributed_as_real_keys(text):
         np.array([0, 40]),
         np.ones((1, 2), np.uint32),
     )
-    subkeys = np.stack([key(seed, 16)._subkeys for seed in range(2000)])
+    subkeys = np.stack([automaton(seed, 16).subkeys for seed in range(2000)])
     real = fast.distances(np.array(text), offsets, subkeys, 1, 0)[0]
 
     def likeness(tokens):

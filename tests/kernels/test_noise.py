@@ -3,10 +3,11 @@ import pytest
 from scipy import stats
 
 from tests.kernels.backends import FAST, kernels
-from tests.marking import key
+from tests.marking import automaton, key
 from wepa_kernels.layout import LEVELS
 from wepa_kernels.reference import noise
 from wepa_vllm import Key
+from wepa_vllm.automaton import Automaton
 
 PINNED_KEY = Key(bytes(range(32)))
 PINNED_STATES, PINNED_TOKENS = [0, 1, 4095], [0, 1, 2, 3, 151_935]
@@ -37,21 +38,21 @@ def test_pinned_noise_and_id():
 def test_pinned_words_on_cpu():
     out = np.empty(4096, np.uint32)
     for token, expected in zip(PINNED_TOKENS, np.transpose(PINNED_WORDS), strict=True):
-        kernels("cpu", "noise").token_words(PINNED_KEY._subkeys, token, out)
+        kernels("cpu", "noise").token_words(Automaton(bytes(range(32))).subkeys, token, out)
         assert (out[PINNED_STATES] == expected).all()
 
 
 def test_pinned_words_in_triton():
     from tests.kernels.probe import token_words
 
-    columns = PINNED_KEY._subkeys[:, PINNED_STATES]
+    columns = Automaton(bytes(range(32))).subkeys[:, PINNED_STATES]
     assert token_words(columns, np.array(PINNED_TOKENS)).tolist() == PINNED_WORDS
 
 
 @pytest.mark.parametrize("backend", FAST)
 @pytest.mark.parametrize("bits", [0, 1, 6, 32])
 def test_levels_match_the_reference(backend, bits):
-    subkeys = np.stack([key(seed, 517)._subkeys for seed in range(2)])
+    subkeys = np.stack([automaton(seed, 517).subkeys for seed in range(2)])
     tokens = np.array([0, 7, 4, 2, 5, 6, 151_937, 2**31 - 1])
     found = kernels(backend, "noise").levels(subkeys, tokens, bits, threads=2)
     assert (found == noise.levels(subkeys, tokens, bits)).all()
@@ -59,7 +60,7 @@ def test_levels_match_the_reference(backend, bits):
 
 @pytest.mark.parametrize("bits", [0, 2, 6, 12])
 def test_levels_have_the_chances_that_the_likelihood_test_assumes(bits):
-    found = kernels("cpu", "noise").levels(key()._subkeys[None], np.arange(500), bits)
+    found = kernels("cpu", "noise").levels(automaton().subkeys[None], np.arange(500), bits)
     counts = np.bincount(found.ravel(), minlength=LEVELS)
     expected = np.diff(noise.level_edges(bits)) * found.size
     assert not counts[expected == 0].any()

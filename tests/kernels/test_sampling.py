@@ -5,19 +5,19 @@ import pytest
 from scipy import stats
 
 from tests.kernels.backends import ALL, FAST, sample
-from tests.marking import key
+from tests.marking import automaton
 from wepa_kernels.reference import sampling as reference
-from wepa_vllm.automaton import Cuts, Rings
+from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 CUTS = [
-    Cuts(),
-    Cuts(0.5),
-    Cuts(0.8, top_k=7),
-    Cuts(1.3, top_p=0.8),
-    Cuts(0.9, min_p=0.15),
-    Cuts(1.5, top_k=12, top_p=0.7),
-    Cuts(1.2, min_p=0.08, top_k=20, top_p=0.85),
-    Cuts(2.0, min_p=0.3, top_p=0.5),
+    SamplingRule(),
+    SamplingRule(0.5),
+    SamplingRule(0.8, top_k=7),
+    SamplingRule(1.3, top_p=0.8),
+    SamplingRule(0.9, min_p=0.15),
+    SamplingRule(1.5, top_k=12, top_p=0.7),
+    SamplingRule(1.2, min_p=0.08, top_k=20, top_p=0.85),
+    SamplingRule(2.0, min_p=0.3, top_p=0.5),
 ]
 
 
@@ -52,12 +52,12 @@ def fit(tokens, probs):
 
 def draw_over_keys(logits, all_cuts, count, bits=None):
     """[cuts, count]: one batch with the settings mixed, and a key of its own for each draw."""
-    keys = [key(seed, 2, bits=bits) for seed in range(count)]
-    rings = Rings(keys)
-    settings = np.array([rings.setting(k, b"", cuts) for k in keys for cuts in all_cuts])
+    keys = [automaton(seed, 2, bits=bits) for seed in range(count)]
+    table = SubkeyTable(keys)
+    settings = np.array([table.request(k, b"", cuts) for k in keys for cuts in all_cuts])
     rows = np.tile(logits, (len(settings), 1))
     return (
-        sample("cpu", rows, settings, rings.subkeys, [0] * len(rows)).argmax(1).reshape(count, -1).T
+        sample("cpu", rows, settings, table.subkeys, [0] * len(rows)).argmax(1).reshape(count, -1).T
     )
 
 
@@ -81,39 +81,46 @@ def test_the_tail_of_a_large_vocabulary_gets_its_share():
     logits = np.zeros(151_936, np.float32)
     logits[0] = np.log(len(logits) - 1)
     assert (
-        stats.binomtest(int((draw_over_keys(logits, [Cuts()], 400) == 0).sum()), 400).pvalue > 1e-3
+        stats.binomtest(int((draw_over_keys(logits, [SamplingRule()], 400) == 0).sum()), 400).pvalue
+        > 1e-3
     )
 
 
 @pytest.mark.parametrize(("backend", "rows"), [("cpu", 400), ("triton", 24)])
 def test_back_ends_pick_the_same_tokens(backend, rows):
     rng = np.random.default_rng(1)
-    keys = [key(0), key(1, 37, 2, 5), key(2, 5, 3), key(3, 255, 4, 1), key(4, 64, 1, 32)]
-    rings = Rings(keys)
+    keys = [
+        automaton(0),
+        automaton(1, 37, 2, 5),
+        automaton(2, 5, 3),
+        automaton(3, 255, 4, 1),
+        automaton(4, 64, 1, 32),
+    ]
+    table = SubkeyTable(keys)
     settings = np.array(
-        [rings.setting(keys[n % 5], b"%d" % n, CUTS[n % 8], origin=n) for n in range(rows)]
+        [table.request(keys[n % 5], b"%d" % n, CUTS[n % 8], origin=n) for n in range(rows)]
     )
     logits = rng.normal(0, rng.choice([0.05, 1, 3], (rows, 1)), (rows, 2051)).astype(np.float32)
     logits[::3] = np.round(logits[::3] * 4) / 4
     logits[rng.random(logits.shape) < 0.1] = -np.inf
     slots = rng.permutation(rows)
-    arguments = logits, settings, rings.subkeys, slots + rng.integers(0, 1500, rows), slots
+    arguments = logits, settings, table.subkeys, slots + rng.integers(0, 1500, rows), slots
     found = sample(backend, *arguments)
     assert (found == sample("reference", *arguments)).all()
     assert (np.isfinite(found).sum(1) == 1).all()
 
 
 @pytest.mark.parametrize("backend", ALL)
-@pytest.mark.parametrize("cuts", [Cuts(0.5), Cuts(0.01, 1e-30, 3, 1e-30)])
+@pytest.mark.parametrize("cuts", [SamplingRule(0.5), SamplingRule(0.01, 1e-30, 3, 1e-30)])
 def test_odd_rows(backend, cuts):
-    rings = Rings([key()])
-    settings = np.array([rings.setting(key(), b"", cuts, origin=2)] * 2)
+    table = SubkeyTable([automaton()])
+    settings = np.array([table.request(automaton(), b"", cuts, origin=2)] * 2)
     settings[1] = 0
     logits = np.random.default_rng(0).normal(size=(8, 11)).astype(np.float32)
     logits[0], logits[1] = np.nan, -np.inf
     logits[5, :10], logits[6, 4], logits[7, 6] = np.nan, np.inf, 3e38
     slots, positions = [0, 0, 1, -1, 0, 0, 0, 0], [5, 5, 5, 5, 1, 5, 5, 5]
-    found = sample(backend, logits, settings, rings.subkeys, positions, slots)
+    found = sample(backend, logits, settings, table.subkeys, positions, slots)
     assert found[:5].tobytes() == logits[:5].tobytes()  # nothing finite, unmarked, or in the prompt
     assert found[5:].argmax(1).tolist() == [10, 4, 6]
     assert (np.isfinite(found[5:]).sum(1) == 1).all()
@@ -121,17 +128,19 @@ def test_odd_rows(backend, cuts):
 
 @pytest.mark.parametrize("backend", FAST)
 def test_top_p_splits_an_even_row_as_vllm_does(backend):
-    rings, cuts = Rings([key()]), Cuts(top_k=5, top_p=0.0502)
-    settings = np.array([rings.setting(key(), b"", cuts)])
+    table, cuts = SubkeyTable([automaton()]), SamplingRule(top_k=5, top_p=0.0502)
+    settings = np.array([table.request(automaton(), b"", cuts)])
     logits = np.full((2, 1100), 5, np.float32)
-    tokens = sample(backend, logits, settings, rings.subkeys, range(2), [0] * 2).argmax(1)
+    tokens = sample(backend, logits, settings, table.subkeys, range(2), [0] * 2).argmax(1)
     assert vllm_distribution(logits[0], cuts)[tokens].all()
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_walks_start_anywhere_and_take_each_step_equally_often(degree):
-    ring = key(0, 10, degree)
-    settings = [Rings([ring]).setting(ring, b"%d" % nonce, Cuts()) for nonce in range(300)]
+    ring = automaton(0, 10, degree)
+    settings = [
+        SubkeyTable([ring]).request(ring, b"%d" % nonce, SamplingRule()) for nonce in range(300)
+    ]
     walks = np.array([reference.walk(setting, 20) for setting in settings])
     assert fit(walks[:, 0], np.full(10, 0.1)) > 1e-3
     steps = np.diff(walks).ravel() % 10

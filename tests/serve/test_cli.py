@@ -5,9 +5,9 @@ import sys
 import pytest
 
 from scripts.server import WEPA
-from tests.marking import PROSE, key, marked
+from tests.marking import PROSE, automaton, key, marked
 from wepa_serve.cli import documents, main
-from wepa_vllm import Key
+from wepa_vllm import keyfile
 from wepa_vllm.engine.launch import plugin_names
 
 
@@ -44,10 +44,10 @@ def test_keygen_rotate_and_list(wepa, demo_model):
         == 0
     )
     assert wepa("keys", "rotate", "--key-file", "k", "--bits", "all")[0] == 0
-    new, old = Key.load_all("k")
+    new, old = keyfile.load("k")
     rows = [line.split()[:5] for line in wepa("keys", "list", "k")[1].splitlines()[1:]]
     assert rows == [[new.id, "active", "256", "2", "all"], [old.id, "kept", "256", "2", "6"]]
-    assert new._tokenizers == old._tokenizers != ()
+    assert new.tokenizers == old.tokenizers != ()
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_mistakes_are_named_without_secrets(wepa, command, cause):
     assert status == 2
     assert cause in errors
     assert "hunter2" not in errors
-    assert key()._secret.hex() not in errors
+    assert automaton().secret.hex() not in errors
 
 
 def test_folders_with_bad_files_and_hostile_names(wepa, flags, writer, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 from prometheus_client import REGISTRY
 
 from scripts.server import WEPA, free_port, http, process, server, wait_for
-from tests.marking import FIXTURES, LEAN, key, marked
+from tests.marking import FIXTURES, LEAN, entry, key, marked
 from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
 from wepa_serve import canary
@@ -73,7 +73,7 @@ def test_the_canary_notices_unmarked_text_and_a_dead_engine():
         return text
 
     with pytest.raises(asyncio.CancelledError):
-        asyncio.run(canary.watch(generate, key(), 0))
+        asyncio.run(canary.watch(generate, entry(), 0))
     assert seen == [None, 1, 0, 0]
     for result in ("detected", "missed", "error"):
         assert REGISTRY.get_sample_value("wepa:canary_runs_total", {"result": result}) == 1

@@ -12,14 +12,14 @@ import openai
 import pytest
 
 from scripts.server import WEPA, http, server
-from tests.marking import LEAN, PROSE, key, marked
+from tests.marking import LEAN, PROSE, entry, key, marked
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import eventually, scrape
 from tests.serve.streaming import beside_a_stream
-from wepa_vllm import Detector, Key, keyfile
+from wepa_vllm import Detector, keyfile
 
-ACTIVE, TENANT = key(0), key(1, 1024)
+ACTIVE, TENANT = entry(0), entry(1, 1024)
 API_KEY = "test-api-key"
 QUESTION = [{"role": "user", "content": "Give me an idea for a short story."}]
 HOT = {"model": "demo", "temperature": 1.3}
@@ -94,7 +94,7 @@ def test_the_command_line_sees_what_the_engine_sees(client, answer, demo_model, 
 
 
 def test_a_stream_flows_while_the_model_reads_and_changes_no_result(client, url):
-    text = marked(ACTIVE, 72)  # too plain a case for calibration, so the reading is all the work
+    text = marked(key(0), 72)  # too plain a case for calibration, so the reading is all the work
     (idle,) = detect(client, text)
     headers = {"Authorization": f"Bearer {API_KEY}"}
     (busy,), streamed = beside_a_stream(url, lambda: detect(client, text), 150, headers)
@@ -180,7 +180,7 @@ def test_greedy_requests_are_counted_and_warned_of_once(client, url, folder):
 
 
 def test_calls_that_wait_for_the_model_hold_up_no_others(client, url):
-    text = marked(ACTIVE, 600)
+    text = marked(key(0), 600)
     with ThreadPoolExecutor() as pool:
         slow = [pool.submit(detect, client, text) for _ in range(2)]
         eventually(lambda: scrape(url)("wepa:detection_queue_depth") == 2)
@@ -232,9 +232,10 @@ def test_the_docs_examples_run(url, folder, demo_model, tmp_path):
 def test_the_canary_ran_the_tokenizer_is_recorded_and_no_secret_shows(url, folder):
     assert scrape(url)("wepa:canary_success", key_id=ACTIVE.id) == 1
     assert scrape(url)("wepa:info", key_id=ACTIVE.id, backend="numba") == 1
-    assert Key.load(folder / "keys.json")._tokenizers
+    assert keyfile.load(folder / "keys.json")[0].tokenizers
     shown = (folder / "log").read_text() + http.get(f"{url}/metrics").text
     assert "without watermarking" not in shown
     assert not any(
-        secret in shown for secret in (ACTIVE._secret.hex(), TENANT._secret.hex(), API_KEY)
+        secret in shown
+        for secret in (ACTIVE.automaton.secret.hex(), TENANT.automaton.secret.hex(), API_KEY)
     )

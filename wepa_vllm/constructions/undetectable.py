@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wepa_kernels.layout import F64, I64
-from wepa_vllm.key import indices, whole_number
+from wepa_vllm.arguments import indices, whole_number
 
 
 @dataclass(frozen=True)

@@ -1,43 +1,33 @@
 """The kernels that a device gets."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from importlib import import_module
-from typing import Any
 
-from wepa_kernels.layout import F64, U8
+from wepa_kernels import interface
+from wepa_kernels.layout import F64, I64, U8, U32, Alignments
+
+DEFAULT_DEVICE = "cpu"
 
 
 @dataclass(frozen=True)
 class Backend:
-    """The functions of these names in `wepa_kernels.reference`, less their `threads`."""
-
-    name: str
-    levels: Callable[..., U8]
-    forward: Callable[..., F64]
-    distances: Callable[..., F64]
-    null_distances: Callable[..., F64]
+    kernels: interface.DetectionKernels
+    threads: int
 
     @classmethod
     def load(cls, device: str, threads: int) -> "Backend":
-        if device not in ("cpu", "cuda"):
+        if device == "cpu":
+            return cls(interface.cpu(), threads)
+        if device != "cuda":
             raise ValueError(f"the detection device must be cpu or cuda, not {device!r}")
-        package, name = ("cpu", "numba") if device == "cpu" else ("triton", "triton")
+        try:
+            from wepa_kernels.triton import runtime
+        except ImportError as error:
+            raise ValueError("detection on cuda needs torch and Triton") from error
+        runtime.device()  # fails without a GPU
+        return cls(interface.triton(), threads)
 
-        def function(module: str, attribute: str) -> Any:
-            found = getattr(import_module(f"wepa_kernels.{package}.{module}"), attribute)
-            return partial(found, threads=threads)
+    def levels(self, subkeys: U32, tokens: I64, bits: int) -> U8:
+        return self.kernels.noise.levels(subkeys, tokens, bits, self.threads)
 
-        if device == "cuda":
-            try:
-                import_module("wepa_kernels.triton.runtime").device()
-            except ImportError as error:
-                raise ValueError("detection on cuda needs torch and Triton") from error
-        return cls(
-            name,
-            function("noise", "levels"),
-            function("likelihood", "forward"),
-            function("levenshtein", "distances"),
-            function("levenshtein", "null_distances"),
-        )
+    def forward(self, levels: U8, batch: Alignments) -> F64:
+        return self.kernels.likelihood.forward(levels, batch, self.threads)

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from wepa_kernels.layout import F64, I64, JUMP_DECAY, JUMP_EVERY, Alignments
+from wepa_vllm.automaton import Automaton
 from wepa_vllm.detection import prior
 from wepa_vllm.detection.backend import Backend
-from wepa_vllm.key import Key
 
 DRAWS = 255
 _CERTAIN = math.log(2000)  # a planted alignment this far above E needs no forward pass
@@ -38,12 +38,12 @@ def _choose(chances: F64, rng: np.random.Generator) -> I64:
     return (np.cumsum(chances, axis=-1) <= rng.random((*chances.shape[:-1], 1))).sum(axis=-1)
 
 
-def plant(key: Key, text: Alignments, rng: np.random.Generator) -> Planted | None:
+def plant(automaton: Automaton, text: Alignments, rng: np.random.Generator) -> Planted | None:
     """One alignment from the prior, with its noise. None stands for the mass that the prior
     loses, as by running off a line; such a draw adds nothing to p."""
     length = len(text.rows)
     starts, ends = text.starts.astype(np.float64), prior.end_chances(length)
-    begin, regime = divmod(int(_choose(starts.ravel() * key.states, rng)), starts.shape[1])
+    begin, regime = divmod(int(_choose(starts.ravel() * automaton.states, rng)), starts.shape[1])
     end = int(_choose(ends, rng))
     if not begin <= end < length:
         return None
@@ -52,7 +52,7 @@ def plant(key: Key, text: Alignments, rng: np.random.Generator) -> Planted | Non
     may_jump, chance = later % JUMP_EVERY == 0, float(text.jumps[regime])
     jumped = may_jump & (rng.random(len(later)) < chance)
     gaps = jumped * rng.geometric(1 - JUMP_DECAY, len(later))
-    start = rng.integers(key.states)
+    start = rng.integers(automaton.states)
     first, room, _ = text.lines[0, int(start >= text.lines[0, 1, 0])]
     states = start + np.cumsum([0, *(moves + gaps)])
     if (moves == text.moves.shape[1]).any() or states[-1] >= first + room:
@@ -61,7 +61,7 @@ def plant(key: Key, text: Alignments, rng: np.random.Generator) -> Planted | Non
     matched = np.array([True, *(moves > 0)])
     tokens = np.arange(begin, end + 1)[matched]
     ratios = text.ratios[tokens, :, regime].astype(np.float64)
-    levels = _choose(ratios * prior.level_chances(np.ones(1), key._kernel_bits), rng)
+    levels = _choose(ratios * prior.level_chances(np.ones(1), automaton.kernel_bits), rng)
     if (levels == ratios.shape[1]).any():
         return None
     factors = (
@@ -73,32 +73,32 @@ def plant(key: Key, text: Alignments, rng: np.random.Generator) -> Planted | Non
         ratios[np.arange(len(tokens)), levels],
     )
     log_weight = float(np.log(np.concatenate(factors)).sum())
-    return Planted(text.rows[tokens], states[matched] % key.states, levels, log_weight)
+    return Planted(text.rows[tokens], states[matched] % automaton.states, levels, log_weight)
 
 
 def calibrate(
-    kernels: Backend, key: Key, tokens: I64, expected: prior.Expectation, log_e: float
+    backend: Backend, automaton: Automaton, tokens: I64, expected: prior.Expectation, log_e: float
 ) -> float:
     """log p for a text whose evidence under `key` is `log_e`."""
     distinct, rows = np.unique(tokens, return_inverse=True)
-    text = prior.alignments(key, [expected], rows)
+    text = prior.alignments(automaton, [expected], rows)
     # Repeatable, yet independent of the key's noise.
-    seed = key._derive("calibration", tokens.astype("<i8").tobytes(), 16)
+    seed = automaton.derive("calibration", tokens.astype("<i8").tobytes(), 16)
     rng = np.random.default_rng(int.from_bytes(seed, "little"))
-    draws = [draw for _ in range(DRAWS) if (draw := plant(key, text, rng))]
+    draws = [draw for _ in range(DRAWS) if (draw := plant(automaton, text, rng))]
 
     total = 1 + sum(
         math.exp(log_e - d.log_weight) for d in draws if d.log_weight > log_e + _CERTAIN
     )
     unsure = [draw for draw in draws if draw.log_weight <= log_e + _CERTAIN]
-    at_once = max(1, _LEVEL_BYTES // (len(distinct) * key.states))
+    at_once = max(1, _LEVEL_BYTES // (len(distinct) * automaton.states))
     for first in range(0, len(unsure), at_once):
         some = unsure[first : first + at_once]
-        subkeys = rng.integers(2**32, size=(len(some), 4, key.states), dtype=np.uint32)
+        subkeys = rng.integers(2**32, size=(len(some), 4, automaton.states), dtype=np.uint32)
         # Under a random key any ids will do, and consecutive ones share their Philox blocks.
-        levels = kernels.levels(subkeys, np.arange(len(distinct)), key._kernel_bits)
+        levels = backend.levels(subkeys, np.arange(len(distinct)), automaton.kernel_bits)
         for noise, draw in zip(levels, some, strict=True):
             noise[draw.rows, draw.states] = draw.levels
-        excess = prior.log_evidence(kernels.forward(levels, text)) - log_e
+        excess = prior.log_evidence(backend.forward(levels, text)) - log_e
         total += np.exp(-np.maximum(excess[excess >= -1e-3], 0)).sum()  # near ties count against us
     return math.log(total / (DRAWS + 1)) - log_e

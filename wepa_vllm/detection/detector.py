@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any
 
-from wepa_vllm.detection.model_view import Prompt
-from wepa_vllm.detection.pipeline import Options, Pipeline
+from wepa_vllm.detection.backend import DEFAULT_DEVICE
+from wepa_vllm.detection.model import loading
+from wepa_vllm.detection.model.view import Prompt
+from wepa_vllm.detection.options import DEFAULT_ALPHA, DEFAULT_METHOD, DEFAULT_NULL_KEYS, Options
+from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.result import Detection
-from wepa_vllm.key import Key
+from wepa_vllm.key import Key, entry_of
 
 _INPUTS_AT_ONCE = 256
 
@@ -23,23 +25,25 @@ class Detector:
     def __init__(
         self,
         key_or_keys: Key | Iterable[Key],
-        tokenizer: Any = None,
+        tokenizer: object = None,
         *,
-        model: Any = None,
-        device: str = "cpu",
+        model: object = None,
+        device: str = DEFAULT_DEVICE,
         threads: int | None = None,
     ) -> None:
         keys = list(key_or_keys) if isinstance(key_or_keys, Iterable) else [key_or_keys]
         if not keys or not all(isinstance(key, Key) for key in keys):
             raise ValueError("a detector needs a Key or a list of them, as from Key.load_all(path)")
-        self._pipeline = Pipeline(keys, tokenizer, model, device, threads)
+        self._pipeline = Pipeline(
+            list(map(entry_of, keys)), *loading.load(tokenizer, model), device, threads
+        )
 
     def detect(
         self,
         inputs: Iterable[str | Sequence[int]],
-        method: str = "likelihood",
-        alpha: float = 1e-3,
-        null_keys: int = 10_000,
+        method: str = DEFAULT_METHOD,
+        alpha: float = DEFAULT_ALPHA,
+        null_keys: int = DEFAULT_NULL_KEYS,
         *,
         use_model: bool | None = None,
         prompt: Prompt = None,
@@ -54,7 +58,7 @@ class Detector:
             raise ValueError("inputs must be a list of strings or of token id lists")
         options = Options(method, alpha, null_keys, use_model, prompt)
         results: list[Detection] = []
-        read = map(self._pipeline.read, inputs)
-        while some := list(itertools.islice(read, _INPUTS_AT_ONCE)):
+        tokenized = map(self._pipeline.tokenize, inputs)
+        while some := list(itertools.islice(tokenized, _INPUTS_AT_ONCE)):
             results += self._pipeline.test(some, options)
         return results

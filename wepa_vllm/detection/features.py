@@ -1,12 +1,12 @@
 """What the text, and a model's view of it, say about each token. No key may enter here.
 
-Changing a feature means fitting the weights again: `python -m benchmarks.fit`.
+Changing a feature means fitting the weights again: `python -m fitting`.
 """
 
 import numpy as np
 
 from wepa_kernels.layout import F32, F64, I64
-from wepa_vllm.detection.model_view import ModelView
+from wepa_vllm.detection.model.view import ModelView
 
 _NEIGHBOURHOOD = 24  # tokens on either side that show how hot and how edited the text is
 

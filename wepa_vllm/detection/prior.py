@@ -17,9 +17,9 @@ import numpy as np
 
 from wepa_kernels.layout import COMPONENTS, F32, F64, I64, REGIMES, Alignments
 from wepa_kernels.reference.noise import level_edges
+from wepa_vllm.automaton import Automaton
 from wepa_vllm.detection.features import features
-from wepa_vllm.detection.model_view import ModelView
-from wepa_vllm.key import Key
+from wepa_vllm.detection.model.view import ModelView
 
 # A token drawn with probability p has u ~ Beta(1/p, 1). Each token gets a mixture over these p.
 PROBABILITIES = np.array([1, 0.8, 0.6, 0.4, 0.25, 0.14, 0.07, 0.03, 0.01, 3e-3, 1e-3, 2e-4])
@@ -106,24 +106,24 @@ def end_chances(length: int) -> F64:
     return start_chances(length)[::-1]
 
 
-def _lines(key: Key, length: int) -> list[tuple[int, int, int]]:
+def _lines(automaton: Automaton, length: int) -> list[tuple[int, int, int]]:
     """Half of the starts lie on each line, so every start has half a lap ahead of it at least."""
-    half = (key.states + 1) // 2
-    reach = min(key.states, half + length * (key.degree + 1) * 3 // 4 + 192)
-    return [(0, reach, half), (half, reach, key.states - half)]
+    half = (automaton.states + 1) // 2
+    reach = min(automaton.states, half + length * (automaton.degree + 1) * 3 // 4 + 192)
+    return [(0, reach, half), (half, reach, automaton.states - half)]
 
 
-def alignments(key: Key, texts: Sequence[Expectation], rows: I64) -> Alignments:
+def alignments(automaton: Automaton, texts: Sequence[Expectation], rows: I64) -> Alignments:
     starts = np.concatenate([start_chances(len(text)) for text in texts])
     return Alignments(
         offsets=np.cumsum([0, *map(len, texts)]),
         rows=rows,
         mixtures=np.concatenate([text.mixtures for text in texts]),
-        components=level_ratios(key._kernel_bits),
-        moves=_steps(key.degree) @ np.concatenate([text.advances for text in texts]),
-        starts=np.outer(starts, REGIME_SHARES / key.states).astype(np.float32),
+        components=level_ratios(automaton.kernel_bits),
+        moves=_steps(automaton.degree) @ np.concatenate([text.advances for text in texts]),
+        starts=np.outer(starts, REGIME_SHARES / automaton.states).astype(np.float32),
         jumps=JUMPS,
-        lines=np.array([_lines(key, len(text)) for text in texts]),
+        lines=np.array([_lines(automaton, len(text)) for text in texts]),
     )
 
 

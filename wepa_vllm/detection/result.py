@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from wepa_vllm.detection.options import DEFAULT_METHOD
+
 
 @dataclass(frozen=True)
 class Span:
@@ -25,7 +27,7 @@ class Detection:
     num_tokens: int
     key_id: str | None = None  # the key that matched
     spans: list[Span] = field(default_factory=list)  # the likelihood test only
-    method: str = "likelihood"
+    method: str = DEFAULT_METHOD
     used_model: bool = False
     note: str | None = None  # for people: why the result may say less than it seems to
     # The levenshtein test only:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wepa_kernels.layout import F64, I64, U8
+from wepa_kernels.layout import F64
 from wepa_vllm.detection import prior
 from wepa_vllm.detection.backend import Backend
-from wepa_vllm.key import Key
+from wepa_vllm.detection.scoring import WindowScore
 
 _MOST = 64  # in one window, which bounds the work
 _SHORTEST = 4
@@ -47,16 +47,14 @@ def _gains_if_marked_throughout(curve: F64, states: int) -> F64 | None:
     return np.where(np.arange(len(curve)) < unnoticed, slope, _gains(curve))
 
 
-def _gains_both_ways(
-    kernels: Backend, key: Key, noise: tuple[U8, I64], expected: prior.Expectation, ahead: F64
-) -> F64:
+def _gains_both_ways(backend: Backend, scored: WindowScore, part: slice, ahead: F64) -> F64:
     """Of the tokens back to where the evidence peaks on a pass from the end to the start."""
-    used, rows = np.unique(noise[1][::-1], return_inverse=True)
-    text = prior.alignments(key, [expected[::-1]], rows)
+    used, rows = np.unique(scored.rows[part][::-1], return_inverse=True)
+    text = prior.alignments(scored.automaton, [scored.window.expected[part][::-1]], rows)
     from_end = np.zeros_like(text.starts)
     from_end[0] = text.starts[0]
-    mirrored = np.ascontiguousarray(noise[0][None, used, ::-1])
-    behind = _gains(_climb(kernels.forward(mirrored, replace(text, starts=from_end))[0]))[::-1]
+    mirrored = np.ascontiguousarray(scored.levels[None, used, ::-1])
+    behind = _gains(_climb(backend.forward(mirrored, replace(text, starts=from_end))[0]))[::-1]
     # Each direction notices the mark late, so it is trusted near the edge where it leaves.
     trust = np.linspace(0, 1, len(behind))
     return trust * _gains(ahead)[-len(behind) :] + (1 - trust) * behind
@@ -85,40 +83,29 @@ def _core(gains: F64, at_start: bool, at_end: bool) -> tuple[int, int]:
             begin += valley
 
 
-def find(
-    kernels: Backend,
-    key: Key,
-    noise: tuple[U8, I64],
-    expected: prior.Expectation,
-    masses: F64,
-    least_log_e: float,
-) -> list[Stretch]:
-    """The strongest stretch, then any in the rest of the window that reach `least_log_e`.
-
-    `noise` is levels [rows, states] and each token's row; `masses` the window's forward pass.
-    """
-    levels, rows = noise
+def find(backend: Backend, scored: WindowScore, least_log_e: float) -> list[Stretch]:
+    """The strongest stretch, then any in the rest of the window that reach `least_log_e`."""
+    automaton, expected = scored.automaton, scored.window.expected
+    levels, rows, masses = scored.levels, scored.rows, scored.masses
     found: list[Stretch] = []
     waiting = [(0, len(rows))]
     while waiting and len(found) < _MOST:
         low, high = waiting.pop()
         if found:
-            text = prior.alignments(key, [expected[low:high]], rows[low:high])
-            masses = kernels.forward(levels[None], text)[0]
+            text = prior.alignments(automaton, [expected[low:high]], rows[low:high])
+            masses = backend.forward(levels[None], text)[0]
         log_e = float(prior.log_evidence(masses)) + math.log((high - low) / len(rows))
         if found and log_e < least_log_e:
             continue
         ahead = _climb(masses)
         end = low + len(ahead)
-        gains = _gains_if_marked_throughout(ahead, key.states)
+        gains = _gains_if_marked_throughout(ahead, automaton.states)
         if gains is None:
-            gains = _gains_both_ways(
-                kernels, key, (levels, rows[low:end]), expected[low:end], ahead
-            )
+            gains = _gains_both_ways(backend, scored, slice(low, end), ahead)
         begin = end - len(gains)
         first, last = _core(gains, begin == low, end == high)
         begin, end = begin + first, begin + last
-        found.append(Stretch(begin, end, log_e))
+        found.append(Stretch(scored.window.begin + begin, scored.window.begin + end, log_e))
         waiting += [(a, b) for a, b in ((low, begin), (end, high)) if b - a >= _SHORTEST]
     return found
 

@@ -1,15 +1,18 @@
 """Everything that knows vLLM.
 
 `admission` decides in the API process whether and how a request is marked, and stamps it.
-`processor` and `marker` mark it in the workers. `client` lets the detector use the model, and
-`pacing` keeps that from holding up streams. `hooks` wires these and `checks` into vLLM.
+`processor` and `marker` mark it in the workers. `served_model` lets the detector use the model,
+and `pacing` keeps that from holding up streams. `hooks` wires these and `checks` into vLLM.
 """
 
 import functools
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 from wepa_vllm.engine import environment
+
+if TYPE_CHECKING:
+    from vllm.config import VllmConfig
 
 
 def register() -> None:
@@ -26,7 +29,7 @@ def register() -> None:
     create = arg_utils.EngineArgs.create_engine_config
 
     @functools.wraps(create)
-    def create_engine_config(*args: Any, **kwargs: Any) -> Any:
+    def create_engine_config(*args: object, **kwargs: object) -> "VllmConfig":
         if not environment.key_file():
             return create(*args, **kwargs)
         from wepa_vllm.engine import checks, hooks

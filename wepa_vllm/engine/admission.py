@@ -8,30 +8,43 @@ import copy
 import hashlib
 import secrets
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from enum import StrEnum
 
 import numpy as np
 from vllm.exceptions import VLLMValidationError
 from vllm.logger import init_logger
+from vllm.sampling_params import SamplingParams
+from vllm.v1.engine import EngineCoreRequest
 
-from wepa_vllm.key import Key
+from wepa_vllm.engine import stamp
+from wepa_vllm.keyfile import KeyEntry
 
 logger = init_logger(f"vllm.{__name__}")
 
-MARKED, OPTED_OUT, GREEDY = STATUSES = "marked", "opted_out", "greedy"
-STAMP = "_wepa"  # in extra_args: "<key id> <nonce>", or "" for a request that stays unmarked
-BACKGROUND = "background"  # the stamp of the detector's greedy requests, which give way to others
 # Begins the ids of the server's own requests, which are no traffic. Clients cannot guess it.
 INTERNAL = f"wepa-{secrets.token_hex(8)}-"
 
 
-def is_greedy(params: Any) -> bool:
+class Status(StrEnum):
+    MARKED = "marked"
+    OPTED_OUT = "opted_out"
+    GREEDY = "greedy"
+
+
+@dataclass(frozen=True)
+class Decision:
+    status: Status
+    key_id: str
+
+
+def is_greedy(params: SamplingParams) -> bool:
     return bool(params.temperature < 1e-5 or params.top_k == 1)
 
 
-def _seeded_nonce(request: Any) -> str:
+def _seeded_nonce(request: EngineCoreRequest, seed: int) -> str:
     """Without the prompt, all who send seed=42 would share one path."""
-    digest = hashlib.sha256(b"%d " % request.sampling_params.seed)
+    digest = hashlib.sha256(b"%d " % seed)
     digest.update(np.array(request.prompt_token_ids or [], "<i8").tobytes())
     for feature in request.mm_features or ():
         digest.update(feature.identifier.encode())
@@ -41,12 +54,12 @@ def _seeded_nonce(request: Any) -> str:
 
 
 class Admission:
-    def __init__(self, keys: Sequence[Key], enforce: bool) -> None:
+    def __init__(self, keys: Sequence[KeyEntry], enforce: bool) -> None:
         self.keys, self.enforce = keys, enforce
-        self.count: Callable[[str], None] = lambda status: None
+        self.count: Callable[[Status], None] = lambda status: None
 
-    def decide(self, params: Any) -> tuple[str, str]:
-        """(status, key id), or a validation error, which vLLM answers with a 400."""
+    def decide(self, params: SamplingParams) -> Decision:
+        """Or raise a validation error, which vLLM answers with a 400."""
 
         def refuse(problem: str) -> Exception:
             return VLLMValidationError(problem, parameter="vllm_xargs")
@@ -65,36 +78,38 @@ class Admission:
                     "this server enforces its watermark: `wepa: false`, `watermarking: false` "
                     "and beam search are refused"
                 )
-            return OPTED_OUT, key_id
-        return GREEDY if is_greedy(params) else MARKED, key_id
+            return Decision(Status.OPTED_OUT, key_id)
+        return Decision(Status.GREEDY if is_greedy(params) else Status.MARKED, key_id)
 
-    def stamp(self, request: Any, status: str, key_id: str) -> None:
+    def admit(self, request: EngineCoreRequest, decision: Decision) -> None:
+        """Stamp the request, and count it."""
         params, internal = request.sampling_params, request.request_id.startswith(INTERNAL)
-        stamp = BACKGROUND if internal and status == GREEDY else ""
-        if status == MARKED:
-            nonce = secrets.token_hex(16) if params.seed is None else _seeded_nonce(request)
-            stamp = f"{key_id} {nonce}"
+        assert params is not None
+        if decision.status is Status.MARKED:
+            seed = params.seed
+            nonce = secrets.token_hex(16) if seed is None else _seeded_nonce(request, seed)
+            stamp.put(params, stamp.Marked(decision.key_id, nonce))
             # The nonce now decides every token. A seed left in place would only cost vLLM its fast
             # sampler, and crash runner V1 on a CPU when the prompt is prefilled in chunks.
             params.seed = None
-            vars(params).pop("sampling_type", None)  # cached from the seed
-        # A new dict: a shallow clone of the parameters still shares the caller's.
-        params.extra_args = {**(params.extra_args or {}), STAMP: stamp}
+            params.__dict__.pop("sampling_type", None)  # cached from the seed
+        else:
+            stamp.put(params, stamp.Background() if internal else stamp.Unmarked())
         if internal:
             return
-        self.count(status)
-        if status == GREEDY:
+        self.count(decision.status)
+        if decision.status is Status.GREEDY:
             logger.warning_once(
                 "A greedy request (temperature 0 or top_k 1) cannot carry the WEPA watermark. "
                 "This and later ones are served unmarked."
             )
 
 
-def for_child(params: Any, index: int) -> Any:
-    """The parameters of one of n > 1 samples. The first is the sample that n = 1 gives."""
-    stamp = (params.extra_args or {}).get(STAMP)
-    if not stamp or index == 0:
+def for_child(params: SamplingParams, index: int) -> SamplingParams:
+    """The parameters of one of n > 1 samples."""
+    parent = stamp.get(params)
+    if not isinstance(parent, stamp.Marked):
         return params
     child = copy.copy(params)
-    child.extra_args = {**params.extra_args, STAMP: f"{stamp}/{index}"}
+    stamp.put(child, parent.for_sample(index))
     return child

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from wepa_vllm.engine import environment
+
+if TYPE_CHECKING:
+    from vllm.config import VllmConfig
 
 OLDEST, NEWEST = (0, 32), (0, 35)
 _FLAG = "wepa"
@@ -24,7 +27,7 @@ def check_installation() -> None:
         raise _refuse("VLLM_PLUGINS leaves it out; add wepa to that list")
 
 
-def _problems(config: Any) -> Iterator[str]:
+def _problems(config: "VllmConfig") -> Iterator[str]:
     from vllm import envs
     from vllm.platforms import current_platform as platform
 
@@ -60,18 +63,18 @@ def _problems(config: Any) -> Iterator[str]:
         yield "under external_launcher each rank would pick its own start; use mp or ray"
 
 
-def check_engine(config: Any) -> None:
+def check_engine(config: "VllmConfig") -> None:
     check_installation()
     for problem in _problems(config):
         raise _refuse(problem)
 
 
-def announce(config: Any) -> None:
+def announce(config: "VllmConfig") -> None:
     """Tell the workers that they must mark: those on other nodes may lack our environment."""
     if isinstance(config.additional_config, dict):
         config.additional_config = {**config.additional_config, _FLAG: True}
 
 
-def check_keyless_worker(config: Any) -> None:
+def check_keyless_worker(config: "VllmConfig") -> None:
     if isinstance(config.additional_config, dict) and config.additional_config.get(_FLAG):
         raise _refuse(f"a worker has no {environment.KEY_FILE}; set it on every node")

@@ -2,7 +2,7 @@
 
 import os
 
-from wepa_vllm.key import Key
+from wepa_vllm import keyfile
 
 KEY_FILE = "WEPA_KEY_FILE"
 ENFORCE = "WEPA_ENFORCE"
@@ -25,11 +25,11 @@ def key_file() -> str | None:
     return path
 
 
-def keys() -> list[Key]:
+def keys() -> list[keyfile.KeyEntry]:
     """The configured keys, the active one first; none if marking is off."""
     path = key_file()
     try:
-        return Key.load_all(path) if path else []
+        return keyfile.load(path) if path else []
     except OSError as error:
         raise ValueError(
             f"cannot read key file {path}: {error.strerror}. Point {KEY_FILE} at a readable file "

@@ -1,14 +1,14 @@
-"""How much of a step the detector's reading may take, so that it holds up no stream.
+"""How much of a step the detector's prefills may take, so that they hold up no stream.
 
 A step lasts as long as its tokens take, and every stream waits for it. So the scheduler gets the
 detector's prefills a slice at a time. The model still sees each pass whole, through its KV cache.
 """
 
-from typing import Any
-
 from vllm.platforms import current_platform
+from vllm.v1.core.sched.scheduler import Scheduler
+from vllm.v1.request import Request
 
-from wepa_vllm.engine.admission import BACKGROUND, STAMP
+from wepa_vllm.engine import stamp
 
 # A CPU pays for each token of a step, while a GPU's small steps mostly wait for the weights.
 _CPU_SLICE, _GPU_SLICE = 4, 128
@@ -16,12 +16,11 @@ _STREAMS_PER_TOKEN = 4  # a large batch hides a larger slice
 _IDLE_SLICES = 16  # with nothing else running; bounds the wait of the next request to arrive
 
 
-def _is_background(request: Any) -> bool:
-    args = request.sampling_params and request.sampling_params.extra_args
-    return bool(args) and args.get(STAMP) == BACKGROUND
+def _is_background(request: Request) -> bool:
+    return isinstance(stamp.get(request.sampling_params), stamp.Background)
 
 
-def allowance(scheduler: Any, request: Any, wanted: int) -> int:
+def allowance(scheduler: Scheduler, request: Request, wanted: int) -> int:
     """How many of the `wanted` tokens this request gets in the step being scheduled."""
     if not _is_background(request):
         return wanted

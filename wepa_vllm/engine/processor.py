@@ -1,11 +1,22 @@
 """The logits processor. One class serves both model runners, since they share an entry point."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from wepa_vllm.engine import checks, environment
+
+if TYPE_CHECKING:
+    from vllm.config import VllmConfig
+    from vllm.sampling_params import SamplingParams
+    from vllm.v1.sample.logits_processor.interface import BatchUpdate
+    from vllm.v1.worker.gpu.sample.logits_processor.interface import (
+        LogitsContext,
+        LogitsProcRequestState,
+    )
 
 # Each runner insists on its own base class; a vLLM release may lack either.
 try:
@@ -26,7 +37,12 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
     With no key configured, every method returns at once.
     """
 
-    def __init__(self, vllm_config: Any, source: Any, is_pin_memory: bool | None = None) -> None:
+    def __init__(
+        self,
+        vllm_config: VllmConfig,
+        source: torch.device | LogitsProcRequestState,
+        is_pin_memory: bool | None = None,
+    ) -> None:
         self._marker = None
         keys = environment.keys()
         if not keys:
@@ -37,20 +53,22 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         checks.check_engine(vllm_config)
         self._pin_memory = bool(is_pin_memory)
         self._states = source
-        self._rows: dict[int, tuple[np.void, list[int]]] = {}  # V1: setting and output so far
+        self._rows: dict[int, tuple[np.void, list[int]]] = {}  # V1: request and output so far
         if is_pin_memory is None:
             device, slots = source.device, source.max_num_reqs
         else:
             device, slots = source, vllm_config.scheduler_config.max_num_seqs
-        self._marker = Marker(keys, vllm_config, torch.device(device), slots)
+        self._marker = Marker(
+            [key.automaton for key in keys], vllm_config, torch.device(device), slots
+        )
 
     @classmethod
-    def validate_params(cls, sampling_params: Any) -> None:
+    def validate_params(cls, sampling_params: SamplingParams) -> None:
         # All that still runs if VLLM_PLUGINS shuts out the hooks and runner V1 drops this class.
         if environment.key_file():
             checks.check_installation()
 
-    def apply(self, logits: torch.Tensor, ctx: Any = None) -> torch.Tensor:
+    def apply(self, logits: torch.Tensor, ctx: LogitsContext | None = None) -> torch.Tensor:
         if self._marker is None:
             return logits
         if ctx is not None:
@@ -68,28 +86,30 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
 
     # Runner V2: a request keeps its slot, and we run before temperature.
 
-    def add_request(self, req_idx: int, sampling_params: Any) -> bool:
+    def add_request(self, req_idx: int, sampling_params: SamplingParams) -> bool:
         if self._marker is None:
             return False
         last_prompt_position = int(self._states.prompt_len.np[req_idx]) - 1
-        setting = self._marker.setting(sampling_params, last_prompt_position)
-        self._marker.assign(req_idx, setting)
-        return setting is not None
+        request = self._marker.request(sampling_params, last_prompt_position)
+        self._marker.assign(req_idx, request)
+        return request is not None
 
     # Runner V1: requests move between rows, and we run after temperature and min-p.
 
     def is_argmax_invariant(self) -> bool:
         return True  # greedy rows are left alone
 
-    def update_state(self, batch_update: Any) -> None:
+    def update_state(self, batch_update: BatchUpdate | None) -> None:
         marker = self._marker
         if marker is None or batch_update is None:
             return
 
-        def track(params: Any, _: Any, output: list[int]) -> tuple[np.void, list[int]] | None:
-            setting = marker.setting(params, origin=0, already_scaled=True)
-            return None if setting is None else (setting, output)
+        def track(
+            params: SamplingParams, _: object, output: list[int]
+        ) -> tuple[np.void, list[int]] | None:
+            request = marker.request(params, origin=0, already_scaled=True)
+            return None if request is None else (request, output)
 
         process_dict_updates(self._rows, batch_update, track)
-        for row, (setting, _) in self._rows.items():
-            marker.assign(row, setting)
+        for row, (request, _) in self._rows.items():
+            marker.assign(row, request)

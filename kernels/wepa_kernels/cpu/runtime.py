@@ -39,7 +39,7 @@ def _pool(process: int, priority: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="wepa-kernel")
 
 
-def spread(work: Callable[[int], Any], count: int, threads: int) -> None:
+def spread(work: Callable[[int], object], count: int, threads: int) -> None:
     """Call `work(0)` to `work(count - 1)` on up to `threads` threads, the caller's among them."""
     pending, lock = iter(range(count)), threading.Lock()
 

@@ -120,7 +120,7 @@ def _gumbel_bound(word: np.uint32) -> np.float32:
 
 @kernel
 def _winner_above(
-    scaled: F32, tops: F32, level: np.float32, token: int, subkey: Any, setting: Any, position: int
+    scaled: F32, tops: F32, level: np.float32, token: int, subkey: Any, request: Any, position: int
 ) -> int:
     drawn, fresh = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.uint32)
     words, bounds = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.float32)
@@ -134,10 +134,10 @@ def _winner_above(
             continue
         k0, k1, c2, c3 = subkey
         _fill(drawn, block, 0, c2, c3, k0, k1)
-        if setting.bits != ALL_BITS:
-            nonce_low, nonce_high = np.int64(setting.nonce_low), np.int64(setting.nonce_high)
+        if request.bits != ALL_BITS:
+            nonce_low, nonce_high = np.int64(request.nonce_low), np.int64(request.nonce_high)
             _fill(fresh, block, position, np.int64(FRESH_STREAM), 0, nonce_low, nonce_high)
-            low = np.uint32((1 << (32 - setting.bits)) - 1)
+            low = np.uint32((1 << (32 - request.bits)) - 1)
             for lane in range(_BLOCK):
                 drawn[lane] ^= (drawn[lane] ^ fresh[lane]) & low
         largest = np.uint32(0)
@@ -163,36 +163,36 @@ def _winner_above(
 
 
 @kernel
-def _state(setting: Any, position: int) -> int:
-    low, high = setting.nonce_low, setting.nonce_high
+def _state(request: Any, position: int) -> int:
+    low, high = request.nonce_low, request.nonce_high
     state = (
-        np.int64(philox(0, 0, START_STREAM, 0, low, high)[0]) * setting.states >> 32
+        np.int64(philox(0, 0, START_STREAM, 0, low, high)[0]) * request.states >> 32
     ) + position
-    if setting.degree > 1:
+    if request.degree > 1:
         for group in range((position + 3) // 4):
             draws = philox(group, 0, STEP_STREAM, 0, low, high)
             for lane in range(min(4, position - 4 * group)):
-                state += np.int64(draws[lane]) * setting.degree >> 32
-    return int(state % setting.states)
+                state += np.int64(draws[lane]) * request.degree >> 32
+    return int(state % request.states)
 
 
 @kernel
-def _sample_row(row: F32, setting: Any, position: int, subkeys: U32) -> None:
+def _sample_row(row: F32, request: Any, position: int, subkeys: U32) -> None:
     tops = np.empty((len(row) + _BLOCK - 1) // _BLOCK, np.float32)
     scaled = np.empty((len(tops), _BLOCK), np.float32)
-    top = _scale(row, setting.temperature, scaled, tops)
+    top = _scale(row, request.temperature, scaled, tops)
     if top < _LOWEST:
         return
-    level, token = max(top + setting.log_min_p, _LOWEST), np.int64(-1)
-    if 0 < setting.top_k < len(row):
-        level = _kth_highest(scaled, tops, np.int64(setting.top_k), level, top)
-    kept = setting.top_p * _mass_above(scaled, tops, top, level, token) if setting.top_p < 1 else 0
-    key = subkeys[:, setting.first_state + _state(setting, position)]
+    level, token = max(top + request.log_min_p, _LOWEST), np.int64(-1)
+    if 0 < request.top_k < len(row):
+        level = _kth_highest(scaled, tops, np.int64(request.top_k), level, top)
+    kept = request.top_p * _mass_above(scaled, tops, top, level, token) if request.top_p < 1 else 0
+    key = subkeys[:, request.first_state + _state(request, position)]
     subkey = np.int64(key[0]), np.int64(key[1]), np.int64(key[2]), np.int64(key[3])
     while True:
-        token = _winner_above(scaled, tops, level, token, subkey, setting, position)
+        token = _winner_above(scaled, tops, level, token, subkey, request, position)
         level = scaled[token // _BLOCK, token % _BLOCK]
-        if setting.top_p >= 1:
+        if request.top_p >= 1:
             break
         above = _mass_above(scaled, tops, top, level, token)
         if above == 0 or above < kept:
@@ -204,13 +204,13 @@ def _sample_row(row: F32, setting: Any, position: int, subkeys: U32) -> None:
 
 def sample(
     logits: F32,
-    settings: NDArray[np.void],
+    requests: NDArray[np.void],
     slots: I64,
     positions: I64,
     subkeys: U32,
     threads: int = 1,
 ) -> None:
-    chosen = settings[slots]
+    chosen = requests[slots]
     outputs = (positions - chosen["origin"]).tolist()
 
     def task(row: int) -> None:

@@ -34,7 +34,9 @@ def _jump(
         tl.store(target + state, weight + behind * chance * (1 - JUMP_DECAY), mask=state < length)
 
 
-@triton.jit(do_not_specialize=["first_job", "texts", "count", "height", "states", "reach", "cuts"])
+@triton.jit(
+    do_not_specialize=["first_job", "texts", "count", "height", "states", "reach", "line_count"]
+)
 def likelihood_kernel(
     levels: tl.tensor,  # uint8 [keys, height, states]
     offsets: tl.tensor,  # from here to `lines`: as in Alignments
@@ -45,20 +47,20 @@ def likelihood_kernel(
     jumps: tl.tensor,
     lines: tl.tensor,
     scratch: tl.tensor,  # float32 [programs, REGIMES, 2, states], zeroed
-    out: tl.tensor,  # float64 [keys, cuts, count, REGIMES]
+    out: tl.tensor,  # float64 [keys, line_count, count, REGIMES]
     first_job: tl.int32,
     texts: tl.int32,
     count: tl.int32,  # tokens in all texts
     height: tl.int32,
     states: tl.int32,
     reach: tl.int32,
-    cuts: tl.int32,  # lines for each text
+    line_count: tl.int32,  # lines for each text
     BLOCK: tl.constexpr,
 ) -> None:
     """Grid: (programs, REGIMES); a program has one key, text and line."""
     job, regime = (first_job + tl.program_id(0)).to(tl.int64), tl.program_id(1)
-    key, text, cut = job // cuts // texts, job // cuts % texts, job % cuts
-    line = lines + (text * cuts + cut) * 3
+    key, text, line_index = job // line_count // texts, job // line_count % texts, job % line_count
+    line = lines + (text * line_count + line_index) * 3
     origin, length = tl.load(line).to(tl.int32), tl.load(line + 1).to(tl.int32)
     starting = tl.load(line + 2).to(tl.int32)
     old = scratch + (tl.program_id(0).to(tl.int64) * REGIMES + regime) * 2 * states
@@ -93,18 +95,20 @@ def likelihood_kernel(
         else:
             old, new = new, old
         log_sum = log_scale + tl.log(tl.sum(total)).to(tl.float64)
-        tl.store(out + ((key * cuts + cut) * count + token) * REGIMES + regime, log_sum)
+        tl.store(
+            out + ((key * line_count + line_index) * count + token) * REGIMES + regime, log_sum
+        )
 
 
 def forward(levels: U8, batch: Alignments, threads: int = 1) -> F64:
     keys, height, states = levels.shape
-    texts, cuts, _ = batch.lines.shape
+    texts, line_count, _ = batch.lines.shape
     count, regimes = batch.starts.shape
-    out = torch.empty((keys, cuts, count, regimes), dtype=torch.float64, device=device())
+    out = torch.empty((keys, line_count, count, regimes), dtype=torch.float64, device=device())
     prior = batch.ratios, batch.moves, batch.starts, batch.jumps, batch.lines
     inputs = [upload(array) for array in (levels, batch.offsets, batch.rows, *prior)]
-    sizes = texts, count, height, states, batch.moves.shape[1] - 1, cuts
-    jobs, at_once = keys * texts * cuts, max(1, SCRATCH_BYTES // (8 * regimes * states))
+    sizes = texts, count, height, states, batch.moves.shape[1] - 1, line_count
+    jobs, at_once = keys * texts * line_count, max(1, SCRATCH_BYTES // (8 * regimes * states))
     for first in range(0, jobs, at_once):
         shape = min(at_once, jobs - first), regimes, 2, states
         scratch = torch.zeros(shape, dtype=torch.float32, device=device())

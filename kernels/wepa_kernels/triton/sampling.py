@@ -15,7 +15,7 @@ from wepa_kernels.triton.noise import philox
 LAUNCH = {"BLOCK": 1024, "num_warps": 4}
 CUT_LAUNCH = {"num_warps": 8}  # one program has a whole row, and more to hold in registers
 
-_FIELDS = list(layout.SETTINGS.names or ())
+_FIELDS = list(layout.REQUEST.names or ())
 WIDTH = tl.constexpr(len(_FIELDS))
 STATES, FIRST_STATE, DEGREE, BITS, NONCE_LOW, NONCE_HIGH, ORIGIN = (
     tl.constexpr(_FIELDS.index(name))
@@ -42,13 +42,13 @@ def _float(pointer: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _locate(
-    settings: tl.tensor, slots: tl.tensor, positions: tl.tensor, row: tl.tensor
+    requests: tl.tensor, slots: tl.tensor, positions: tl.tensor, row: tl.tensor
 ) -> tuple[tl.tensor, ...]:
-    """A row's settings, its output position, and whether to mark it."""
+    """A row's request, its output position, and whether to mark it."""
     slot = tl.load(slots + row)
-    setting = settings + tl.maximum(slot, 0) * WIDTH
-    position = tl.load(positions + row).to(tl.int32) - tl.load(setting + ORIGIN)
-    return setting, position, (slot >= 0) & (position >= 0) & (tl.load(setting + STATES) > 0)
+    request = requests + tl.maximum(slot, 0) * WIDTH
+    position = tl.load(positions + row).to(tl.int32) - tl.load(request + ORIGIN)
+    return request, position, (slot >= 0) & (position >= 0) & (tl.load(request + STATES) > 0)
 
 
 @triton.jit
@@ -67,10 +67,10 @@ def _stream(
 
 
 @triton.jit
-def _state(setting: tl.tensor, position: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
+def _state(request: tl.tensor, position: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
     """The column of the subkeys for this position."""
-    low, high = tl.load(setting + NONCE_LOW), tl.load(setting + NONCE_HIGH)
-    states, degree = tl.load(setting + STATES), tl.load(setting + DEGREE)
+    low, high = tl.load(request + NONCE_LOW), tl.load(request + NONCE_HIGH)
+    states, degree = tl.load(request + STATES), tl.load(request + DEGREE)
     draw, _, _, _ = philox(low * 0, 0, START_STREAM, 0, low, high)
     state = tl.umulhi(draw, states.to(tl.uint32)).to(tl.int32) + position
     first = 0
@@ -79,12 +79,12 @@ def _state(setting: tl.tensor, position: tl.tensor, BLOCK: tl.constexpr) -> tl.t
         extra = tl.umulhi(draws, degree.to(tl.uint32)).to(tl.int32)
         state += tl.sum(tl.where(first + tl.arange(0, BLOCK) < position, extra, 0))
         first += BLOCK
-    return tl.load(setting + FIRST_STATE) + state % states
+    return tl.load(request + FIRST_STATE) + state % states
 
 
 @triton.jit
-def _scaled(row: tl.tensor, setting: tl.tensor, token: tl.tensor, size: tl.tensor) -> tl.tensor:
-    logit = tl.load(row + token, mask=token < size, other=-INF) / _float(setting + TEMPERATURE)
+def _scaled(row: tl.tensor, request: tl.tensor, token: tl.tensor, size: tl.tensor) -> tl.tensor:
+    logit = tl.load(row + token, mask=token < size, other=-INF) / _float(request + TEMPERATURE)
     return tl.where(logit > -INF, tl.minimum(logit, LARGEST), -INF)
 
 
@@ -93,7 +93,7 @@ def _race(
     logit: tl.tensor,
     top: tl.tensor,
     first: tl.tensor,
-    setting: tl.tensor,
+    request: tl.tensor,
     position: tl.tensor,
     subkey: tl.tensor,
     columns: tl.tensor,
@@ -103,9 +103,9 @@ def _race(
     k0, k1 = tl.load(subkey), tl.load(subkey + columns)
     c2, c3 = tl.load(subkey + 2 * columns), tl.load(subkey + 3 * columns)
     word = _stream(first, 0, c2, c3, k0, k1, BLOCK)
-    bits = tl.load(setting + BITS)
+    bits = tl.load(request + BITS)
     if (bits > 0) & (bits < 32):
-        low, high = tl.load(setting + NONCE_LOW), tl.load(setting + NONCE_HIGH)
+        low, high = tl.load(request + NONCE_LOW), tl.load(request + NONCE_HIGH)
         fresh = _stream(first, position, FRESH_STREAM, 0, low, high, BLOCK)
         word ^= ((word ^ fresh) << bits.to(tl.uint32)) >> bits.to(tl.uint32)
     # -log u from 1 - u, which keeps all 32 bits where rare tokens win.
@@ -130,7 +130,7 @@ def _overview(note: tl.tensor, splits: tl.tensor, SPLITS: tl.constexpr) -> tuple
 @triton.jit(do_not_specialize=["columns"], do_not_specialize_on_alignment=["slots", "positions"])
 def scan_kernel(
     logits: tl.tensor,  # float32 [rows, size], rows `stride` apart
-    settings: tl.tensor,  # int32 [slots, WIDTH]
+    requests: tl.tensor,  # int32 [slots, WIDTH]
     slots: tl.tensor,  # integer [rows]
     positions: tl.tensor,  # integer [rows]
     notes: tl.tensor,
@@ -143,14 +143,14 @@ def scan_kernel(
 ) -> None:
     """Grid: (rows, splits)."""
     row, split = tl.program_id(0).to(tl.int64), tl.program_id(1)
-    setting, position, marked = _locate(settings, slots, positions, row)
+    request, position, marked = _locate(requests, slots, positions, row)
     if marked:
-        logit = _scaled(logits + row * stride, setting, split * BLOCK + tl.arange(0, BLOCK), size)
+        logit = _scaled(logits + row * stride, request, split * BLOCK + tl.arange(0, BLOCK), size)
         top = tl.max(logit)
         base = tl.where(top > -INF, top, 0.0)
-        subkey = subkeys + _state(setting, position, BLOCK)
+        subkey = subkeys + _state(request, position, BLOCK)
         score, token, level = _race(
-            logit, base, split * BLOCK, setting, position, subkey, columns, BLOCK
+            logit, base, split * BLOCK, request, position, subkey, columns, BLOCK
         )
         note = notes + row * NOTES * SPLITS + split
         tl.store(note + TOP * SPLITS, top)
@@ -170,7 +170,7 @@ def _above(
 @triton.jit
 def _measure(
     row: tl.tensor,
-    setting: tl.tensor,
+    request: tl.tensor,
     size: tl.tensor,
     tops: tl.tensor,
     level: tl.tensor,
@@ -186,7 +186,7 @@ def _measure(
     split = tl.min(waiting)
     while split < SPLITS:
         token = split * BLOCK + tl.arange(0, BLOCK)
-        logit = _scaled(row, setting, token, size)
+        logit = _scaled(row, request, token, size)
         counts += ((logit > level) & (logit >= floor)).to(tl.int32)
         masses += tl.where(_above(logit, token, level, last, floor), tl.exp(logit - top), 0.0)
         split = tl.min(tl.where(waiting > split, waiting, SPLITS))
@@ -196,7 +196,7 @@ def _measure(
 @triton.jit(do_not_specialize=["columns"], do_not_specialize_on_alignment=["slots", "positions"])
 def cut_kernel(
     logits: tl.tensor,
-    settings: tl.tensor,
+    requests: tl.tensor,
     slots: tl.tensor,
     positions: tl.tensor,
     notes: tl.tensor,
@@ -209,24 +209,24 @@ def cut_kernel(
 ) -> None:
     """Grid: (rows,). Finds the first winner that the cuts keep, and gives it an infinite score."""
     index = tl.program_id(0).to(tl.int64)
-    setting, position, marked = _locate(settings, slots, positions, index)
+    request, position, marked = _locate(requests, slots, positions, index)
     row, note = logits + index * stride, notes + index * NOTES * SPLITS
     splits, lanes = tl.where(marked, tl.cdiv(size, BLOCK), 0), tl.arange(0, SPLITS)
     tops, top, scores = _overview(note, splits, SPLITS)
     if top > -INF:
         tokens = tl.load(note + TOKEN * SPLITS + lanes, mask=lanes < splits, other=0).to(tl.int32)
         levels = tl.load(note + LEVEL * SPLITS + lanes, mask=lanes < splits, other=-INF)
-        top_p, top_k = _float(setting + TOP_P), tl.load(setting + TOP_K)
+        top_p, top_k = _float(request + TOP_P), tl.load(request + TOP_K)
         top_k = tl.where(top_k > 0, top_k, size)
-        floor = tl.maximum(top + _float(setting + LOG_MIN_P), -3.4e38)
-        subkey = subkeys + _state(setting, position, BLOCK)
+        floor = tl.maximum(top + _float(request + LOG_MIN_P), -3.4e38)
+        subkey = subkeys + _state(request, position, BLOCK)
 
         # Top-p counts from the mass that min-p and top-k keep. That lies between `least` and
         # `most`, the masses over `high` and over `low`; we narrow them only while it matters.
         masses = tl.load(note + MASS * SPLITS + lanes, mask=lanes < splits, other=0.0)
         most = tl.sum(masses * tl.exp(tops - top))
         if (top_p < 1) & (floor > -3.4e38):
-            _, most = _measure(row, setting, size, tops, floor, -1, floor, BLOCK, SPLITS)
+            _, most = _measure(row, request, size, tops, floor, -1, floor, BLOCK, SPLITS)
         least = tl.where(top_k < size, 1.0, most)
         low, high, stride_down = tl.cast(-INF, tl.float32), top, tl.cast(2.0, tl.float32)
 
@@ -240,13 +240,13 @@ def cut_kernel(
                 level, last, searching = logit, token, not marked
                 if (top_p < 1) | (top_k < size):
                     count, above = _measure(
-                        row, setting, size, tops, level, last, floor, BLOCK, SPLITS
+                        row, request, size, tops, level, last, floor, BLOCK, SPLITS
                     )
                     open_question = (top_p < 1) & (count < top_k)
                     while open_question & (above >= top_p * least) & (above < top_p * most):
                         pivot = tl.maximum(0.5 * low + 0.5 * high, high - stride_down)
                         over, mass = _measure(
-                            row, setting, size, tops, pivot, size, floor, BLOCK, SPLITS
+                            row, request, size, tops, pivot, size, floor, BLOCK, SPLITS
                         )
                         settled = (pivot <= low) | (pivot >= high) | (over == top_k)
                         most = tl.where(over >= top_k, mass, most)
@@ -258,10 +258,10 @@ def cut_kernel(
                     searching = (count >= top_k) | beyond_top_p
             else:  # this split's winner is out: hold its race again among the tokens still in
                 ids = split * BLOCK + tl.arange(0, BLOCK)
-                rest = _scaled(row, setting, ids, size)
+                rest = _scaled(row, request, ids, size)
                 rest = tl.where(_above(rest, ids, level, last, floor), rest, -INF)
                 score, winner, its_logit = _race(
-                    rest, top, split * BLOCK, setting, position, subkey, columns, BLOCK
+                    rest, top, split * BLOCK, request, position, subkey, columns, BLOCK
                 )
                 scores = tl.where(lanes == split, score, scores)
                 tokens = tl.where(lanes == split, winner, tokens)
@@ -278,7 +278,7 @@ def cut_kernel(
 @triton.jit(do_not_specialize_on_alignment=["slots", "positions"])
 def write_kernel(
     logits: tl.tensor,
-    settings: tl.tensor,
+    requests: tl.tensor,
     slots: tl.tensor,
     positions: tl.tensor,
     notes: tl.tensor,
@@ -289,7 +289,7 @@ def write_kernel(
 ) -> None:
     """Grid: (rows, splits)."""
     row = tl.program_id(0).to(tl.int64)
-    _, _, marked = _locate(settings, slots, positions, row)
+    _, _, marked = _locate(requests, slots, positions, row)
     note = notes + row * NOTES * SPLITS
     _, top, scores = _overview(note, tl.where(marked, tl.num_programs(1), 0), SPLITS)
     if top > -INF:
@@ -301,18 +301,18 @@ def write_kernel(
 
 def sample(
     logits: torch.Tensor,
-    settings: torch.Tensor,
+    requests: torch.Tensor,
     slots: torch.Tensor,
     positions: torch.Tensor,
     subkeys: torch.Tensor,
     any_cuts: bool = True,
 ) -> None:
-    """As the reference, on device tensors; `settings` and `subkeys` are viewed as int32."""
+    """As the reference, on device tensors; `requests` and `subkeys` are viewed as int32."""
     rows, size = logits.shape
     splits = triton.cdiv(size, LAUNCH["BLOCK"])
     launch = {**LAUNCH, "SPLITS": triton.next_power_of_2(splits)}
     notes = logits.new_empty((rows, NOTES.value, launch["SPLITS"]))
-    batch = logits, settings, slots, positions, notes, logits.stride(0), size
+    batch = logits, requests, slots, positions, notes, logits.stride(0), size
     scan_kernel[rows, splits](*batch, subkeys, subkeys.shape[1], **launch)
     if any_cuts:
         cut_kernel[(rows,)](*batch, subkeys, subkeys.shape[1], **launch | CUT_LAUNCH)

@@ -6,18 +6,26 @@ import json
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
-from typing import Any
 
 from wepa_serve.cli.documents import Document, documents
-from wepa_serve.cli.terminal import add_key_file, key_file, printable
-from wepa_vllm import Detection, Key
-from wepa_vllm.detection.pipeline import METHODS, Options, Pipeline
-from wepa_vllm.detection.readings import total_tokens
+from wepa_serve.cli.terminal import Commands, add_key_file, key_file, printable
+from wepa_vllm import Detection, keyfile
+from wepa_vllm.detection.candidates import total_tokens
+from wepa_vllm.detection.model import loading
+from wepa_vllm.detection.model.local import LocalModel
+from wepa_vllm.detection.options import (
+    DEFAULT_ALPHA,
+    DEFAULT_METHOD,
+    DEFAULT_NULL_KEYS,
+    METHODS,
+    Options,
+)
+from wepa_vllm.detection.pipeline import Pipeline
 
 _BATCH_CHARACTERS = 50_000
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     parser = commands.add_parser(
         "detect",
         help="test texts for the watermark",
@@ -31,9 +39,20 @@ def add_commands(commands: Any) -> None:
     add("--prompt", metavar="TEXT", help="with --model: the user's message that the texts answered")
     add("--field", metavar="NAME", help="read JSON Lines and test this field (.jsonl: text)")
     add("--encoding", metavar="NAME", help="default: UTF-8, UTF-16 or Windows-1252, as found")
-    add("--method", choices=METHODS, default=METHODS[0], help="default: %(default)s")
-    add("--alpha", type=float, default=1e-3, help="false positive rate (default: %(default)s)")
-    add("--null-keys", metavar="N", type=int, default=10_000, help="for levenshtein (%(default)s)")
+    add("--method", choices=METHODS, default=DEFAULT_METHOD, help="default: %(default)s")
+    add(
+        "--alpha",
+        type=float,
+        default=DEFAULT_ALPHA,
+        help="false positive rate (default: %(default)s)",
+    )
+    add(
+        "--null-keys",
+        metavar="N",
+        type=int,
+        default=DEFAULT_NULL_KEYS,
+        help="for levenshtein (%(default)s)",
+    )
     add("--json", action="store_true", help="print one JSON object a line")
     parser.set_defaults(run=_run)
 
@@ -82,7 +101,7 @@ def _load(args: argparse.Namespace) -> Pipeline:
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None fails the import
     gc.disable()
     try:
-        pipeline = Pipeline(Key.load_all(key_file(args)), args.tokenizer, args.model, "cpu", None)
+        pipeline = Pipeline(keyfile.load(key_file(args)), *loading.load(args.tokenizer, args.model))
         pipeline.warm_up([args.method])
         return pipeline
     finally:
@@ -98,7 +117,11 @@ def _run(args: argparse.Namespace) -> int:
     _check(args)
     options = Options(args.method, args.alpha, args.null_keys, prompt=args.prompt)
     pipeline = _load(args)
-    if args.prompt and pipeline.reader and pipeline.reader.tokenizer.chat_template:
+    if (
+        args.prompt
+        and isinstance(pipeline.model, LocalModel)
+        and pipeline.model.tokenizer.chat_template
+    ):
         options = replace(options, prompt=[{"role": "user", "content": args.prompt}])
     slow = args.model or args.method == "levenshtein"
     stream = documents(args.files or ["-"], args.field, args.encoding)
@@ -114,7 +137,7 @@ def _run(args: argparse.Namespace) -> int:
                 try:
                     if document.problem:
                         raise ValueError(document.problem)
-                    inputs.append(pipeline.read(document.content))
+                    inputs.append(pipeline.tokenize(document.content))
                     good.append(document)
                 except ValueError as error:
                     failed += 1

@@ -4,8 +4,9 @@ import argparse
 from dataclasses import replace
 from typing import Any
 
-from wepa_serve.cli.terminal import add_key_file, key_file, printable
-from wepa_vllm import Key, keyfile
+from wepa_serve.cli.terminal import Commands, add_key_file, key_file, printable
+from wepa_vllm import keyfile
+from wepa_vllm.automaton import DEFAULT_DEGREE, DEFAULT_STATES
 from wepa_vllm.detection.tokenizer import TextTokenizer
 
 
@@ -32,10 +33,10 @@ def _shape(args: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in ("states", "degree", "bits") if name in args}
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     keygen = commands.add_parser("keygen", help="write a new key file")
     keygen.add_argument("file", metavar="FILE")
-    _add_shape(keygen, ["4096", "1", "all"])
+    _add_shape(keygen, [str(DEFAULT_STATES), str(DEFAULT_DEGREE), "all"])
     keygen.add_argument(
         "--tokenizer",
         metavar="MODEL",
@@ -55,20 +56,21 @@ def add_commands(commands: Any) -> None:
 
 
 def _keygen(args: argparse.Namespace) -> None:
-    key = Key.generate(**_shape(args))
+    key = keyfile.KeyEntry.generate(**_shape(args))
     if args.tokenizer:
-        key = replace(key, _tokenizers=(TextTokenizer(args.tokenizer).fingerprint or "",))
-    key.save(args.file)
+        key = replace(key, tokenizers=(TextTokenizer(args.tokenizer).fingerprint or "",))
+    keyfile.create(args.file, key)
     print(f"Wrote key {key.id} to {printable(args.file)}. Keep it secret, and back it up.")
 
 
 def _list(args: argparse.Namespace) -> None:
     row = "{:<19}  {:<7}  {:>6}  {:>6}  {:>4}  {}".format
-    keys = Key.load_all(args.file or key_file(args))
+    keys = keyfile.load(args.file or key_file(args))
     print(row("id", "status", "states", "degree", "bits", "created"))
     for key in keys:
         status = "active" if key is keys[0] else "kept"
-        print(row(key.id, status, key.states, key.degree, key.bits or "all", key._created or "-"))
+        shape = key.automaton.states, key.automaton.degree, key.automaton.bits or "all"
+        print(row(key.id, status, *shape, key.created or "-"))
 
 
 def _rotate(args: argparse.Namespace) -> None:

@@ -3,12 +3,11 @@
 import argparse
 import os
 from pathlib import Path
-from typing import Any
 
 from wepa_kernels import usable_cores
 from wepa_serve import settings
-from wepa_serve.cli.terminal import add_key_file, key_file
-from wepa_vllm import Key
+from wepa_serve.cli.terminal import Commands, add_key_file, key_file
+from wepa_vllm import keyfile
 from wepa_vllm.engine import environment, launch
 
 
@@ -19,7 +18,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     serve = commands.add_parser(
         "serve",
         help="run vLLM with the watermark and the detection API",
@@ -53,10 +52,10 @@ def add_commands(commands: Any) -> None:
     detector.set_defaults(run=_detector)
 
 
-def _settings(args: argparse.Namespace) -> settings.Settings:
+def _settings(args: argparse.Namespace) -> settings.ServiceSettings:
     if args.verdict_only:
         os.environ[settings.VERDICT_ONLY] = "1"
-    return settings.Settings.from_environment(default_threads=usable_cores())
+    return settings.ServiceSettings.from_environment(default_threads=usable_cores())
 
 
 def _serve(args: argparse.Namespace) -> None:
@@ -84,5 +83,5 @@ def _detector(args: argparse.Namespace) -> None:
         raise ValueError("the API key is empty, which would leave the detector open")
     if not 0 <= args.port < 2**16:
         raise ValueError("--port must be from 0 to 65535")
-    app = create_app(Key.load_all(key_file(args)), args.tokenizer, _settings(args), api_key)
+    app = create_app(keyfile.load(key_file(args)), args.tokenizer, _settings(args), api_key)
     uvicorn.run(app, host=args.host, port=args.port)

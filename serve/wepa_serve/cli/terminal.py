@@ -3,8 +3,11 @@
 import argparse
 import os
 import sys
+from typing import TypeAlias
 
 from wepa_vllm.engine.environment import KEY_FILE
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
 def printable(text: str) -> str:

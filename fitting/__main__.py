@@ -1,4 +1,4 @@
-"""Fit the likelihood test's weights: python -m benchmarks.fit --model MODEL --chat PROMPTS.jsonl
+"""Fit the likelihood test's weights: python -m fitting --model MODEL --chat PROMPTS.jsonl
 
 Two small networks, one with a model's view and one without, give each token its mixture and its
 edit chances under each regime. They maximise the expected evidence on marked text. Whatever they
@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.evaluation.model import Model
 from benchmarks.evaluation.store import Store, read_texts, split_prompts
-from benchmarks.fit.examples import Example, examples, sample_answers
+from fitting.examples import Example, examples, sample_answers
 from wepa_kernels.layout import ALL_BITS, REGIMES
 from wepa_vllm.detection import prior
 from wepa_vllm.detection.features import features

@@ -6,7 +6,7 @@ def test_a_cpu_engine_without_a_compiler_is_not_asked_for_logprobs(tiny_model, m
     from vllm.config import ModelConfig
     from vllm.platforms import current_platform
 
-    from wepa_vllm.engine.client import _obstacle
+    from wepa_vllm.engine.served_model import _obstacle
 
     if not current_platform.is_cpu():
         pytest.skip("a GPU engine needs no C++ compiler")

@@ -14,8 +14,10 @@ from benchmarks.evaluation.edits import edit, sentences, words
 from benchmarks.evaluation.schemes import VllmGumbel, Wepa
 from benchmarks.evaluation.statistics import median, share, summary
 from wepa_vllm import Detector
-from wepa_vllm.detection.pipeline import Options, Pipeline
-from wepa_vllm.detection.readings import read
+from wepa_vllm.detection.candidates import tokenize
+from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.key import entry_of
 
 Attack = Callable[[Answer, np.random.Generator], str]
 
@@ -100,13 +102,13 @@ def false_positives(corpus: Corpus) -> dict[str, Any]:
     kinds = human_texts(corpus)
     texts = [text for each in kinds.values() for text in each]
     labels = np.array([kind for kind, each in kinds.items() for _ in each])
-    inputs = [read(text, corpus.text_tokenizer) for text in texts]
+    inputs = [tokenize(text, corpus.text_tokenizer) for text in texts]
     results = {}
     for name, model in (("text alone", None), ("with the model", corpus)):
 
         def run(model: Any = model) -> list[list[float]]:
             pipelines = (
-                Pipeline([schemes.key(seed=1 + n)], corpus.text_tokenizer, model, "cpu", None)
+                Pipeline([entry_of(schemes.key(seed=1 + n))], corpus.text_tokenizer, model)
                 for n in trange(corpus.count, desc="keys", leave=False, mininterval=5)
             )
             return [[found.p_value for found in each.test(inputs, Options())] for each in pipelines]

@@ -7,32 +7,34 @@ import os
 import shutil
 import sys
 import uuid
+from argparse import Namespace
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from vllm import SamplingParams
+from vllm.config import ModelConfig
+from vllm.engine.protocol import EngineClient
 from vllm.inputs import tokens_input
 from vllm.logger import init_logger
+from vllm.outputs import RequestOutput
 from vllm.platforms import current_platform
 from vllm.renderers.chat_utils import load_chat_template
+from vllm.sampling_params import SamplingParams
 
-from wepa_vllm.detection.model_view import (
+from wepa_vllm.detection.model.view import (
     TOP,
     ModelUnavailable,
     ModelView,
     OutOfTime,
     Prompt,
-    Reader,
     context_ids,
     passes,
 )
-from wepa_vllm.engine.admission import INTERNAL, STATUSES
+from wepa_vllm.engine.admission import INTERNAL, Status
 from wepa_vllm.engine.hooks import admission_of
 from wepa_vllm.engine.marker import backend_name
-from wepa_vllm.key import Key
+from wepa_vllm.keyfile import KeyEntry
 
-__all__ = ["STATUSES", "Engine"]
+__all__ = ["EngineClient", "ServedModel", "Status"]
 
 logger = init_logger(f"vllm.{__name__}")
 
@@ -40,7 +42,7 @@ _OWN_SECONDS = 120  # for the canary and the warm-up, waits in the engine's queu
 _CANARY_TOKENS = 24
 
 
-def _obstacle(config: Any) -> str | None:
+def _obstacle(config: ModelConfig) -> str | None:
     """Why this engine must not be asked for prompt logprobs."""
     if config.skip_tokenizer_init or config.logprobs_mode != "raw_logprobs":
         return "the engine needs a tokenizer and --logprobs-mode raw_logprobs"
@@ -51,16 +53,18 @@ def _obstacle(config: Any) -> str | None:
     return None
 
 
-class Engine(Reader):
+class ServedModel:
     """Create it on the server's event loop; call `view` from other threads."""
 
-    def __init__(self, client: Any, args: Any) -> None:
+    def __init__(self, client: EngineClient, args: Namespace) -> None:
         self._client, self._config = client, client.model_config
-        self._admission = admission_of(client.input_processor)
+        admission = admission_of(client.input_processor)
+        assert admission is not None
+        self._admission = admission
         self._loop = asyncio.get_running_loop()
         self._turn = asyncio.Lock()  # one scoring pass at a time leaves the batch to generation
         self._obstacle = _obstacle(self._config)
-        self.keys: Sequence[Key] = self._admission.keys
+        self.keys: Sequence[KeyEntry] = self._admission.keys
         self.names: list[str] = args.served_model_name or [args.model]
         self.backend = backend_name(current_platform.device_type)
         self.vocabulary = self._config.get_vocab_size()
@@ -71,7 +75,7 @@ class Engine(Reader):
             if args.chat_template:
                 self.tokenizer.chat_template = load_chat_template(args.chat_template)
 
-    def count_requests(self, count: Callable[[str], None]) -> None:
+    def count_requests(self, count: Callable[[Status], None]) -> None:
         """Have `count` called with the status of each request that clients send."""
         self._admission.count = count
 
@@ -86,8 +90,8 @@ class Engine(Reader):
         if await self._client.is_sleeping():
             raise RuntimeError("the engine is asleep")
 
-    async def _complete(self, prompt: list[int], **settings: Any) -> Any:
-        params, output = SamplingParams(detokenize=False, **settings), None
+    async def _complete(self, prompt: list[int], params: SamplingParams) -> RequestOutput:
+        params.detokenize = False
         request_id = INTERNAL + uuid.uuid4().hex
         async for output in self._client.generate(tokens_input(prompt), params, request_id):  # noqa: B007
             pass
@@ -99,19 +103,24 @@ class Engine(Reader):
         async with asyncio.timeout(_OWN_SECONDS):
             await self._check_awake()
             output = await self._complete(
-                [self._ordinary], temperature=2.0, max_tokens=length, ignore_eos=True
+                [self._ordinary],
+                SamplingParams(temperature=2.0, max_tokens=length, ignore_eos=True),
             )
         return list(output.outputs[0].token_ids)
 
     async def _score(self, ids: list[int], scored: int) -> list[list[float]]:
         async with self._turn:
-            output = await self._complete(ids, temperature=0, max_tokens=1, prompt_logprobs=TOP)
+            output = await self._complete(
+                ids, SamplingParams(temperature=0, max_tokens=1, prompt_logprobs=TOP)
+            )
+        assert output.prompt_logprobs is not None
         return [
             [top[token].logprob, *sorted((e.logprob for e in top.values()), reverse=True)[:TOP]]
             for token, top in zip(ids[-scored:], output.prompt_logprobs[-scored:], strict=True)
+            if top is not None
         ]
 
-    async def _read(self, context: list[int], tokens: Sequence[int]) -> list[list[float]]:
+    async def _logprobs(self, context: list[int], tokens: Sequence[int]) -> list[list[float]]:
         await self._check_awake()
         cut = passes(context, tokens, self._config.max_model_len - 1)
         return [row for ids, scored in cut for row in await self._score(ids, scored)]
@@ -120,11 +129,11 @@ class Engine(Reader):
         if self._obstacle:
             raise ModelUnavailable(self._obstacle)
         context = context_ids(self.tokenizer, prompt)
-        reading = asyncio.run_coroutine_threadsafe(self._read(context, tokens), self._loop)
+        pending = asyncio.run_coroutine_threadsafe(self._logprobs(context, tokens), self._loop)
         try:
-            rows = reading.result(seconds if math.isfinite(seconds) else None)
+            rows = pending.result(seconds if math.isfinite(seconds) else None)
         except TimeoutError:
-            reading.cancel()  # which aborts the engine's request
+            pending.cancel()  # which aborts the engine's request
             raise OutOfTime from None
         except Exception as error:
             # The type only: the message may quote the user's text.

@@ -18,7 +18,8 @@ from tqdm import tqdm
 from benchmarks.evaluation.edits import edit
 from benchmarks.evaluation.model import CHAT, NEWS, Model, Sampling
 from benchmarks.evaluation.store import Store, as_chat
-from wepa_vllm.detection.model_view import ModelView, TransformersReader, context_ids
+from wepa_vllm.detection.model.local import LocalModel
+from wepa_vllm.detection.model.view import ModelView, context_ids
 
 # (sampling, as a chat, share of the prompts, tokens)
 _GROUPS = [
@@ -88,7 +89,7 @@ def examples(
     model: Model, store: Store, answers: list[dict[str, Any]], copies: int, with_model: bool
 ) -> Iterator[Example]:
     """Each answer `copies` times: every other copy edited, all decoded and tokenized again."""
-    tokenizer, reader = model.tokenizer, TransformersReader(model.network)
+    tokenizer, reader = model.tokenizer, LocalModel(model.network)
     natural = [token for answer in answers for token in answer["tokens"]]
     for copy in range(copies):
         for number, answer in enumerate(tqdm(answers, "examples", leave=False, mininterval=5)):

@@ -1,0 +1,1 @@
+"""From tokens to a language model's view of them."""

@@ -1,0 +1,47 @@
+"""What admission decided for a request, as it travels with the request to scheduler and workers."""
+
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+from vllm.sampling_params import SamplingParams
+
+_FIELD = "_wepa"  # of extra_args
+
+
+@dataclass(frozen=True)
+class Marked:
+    key_id: str
+    nonce: str
+
+    def for_sample(self, index: int) -> "Marked":
+        """For one of n > 1 samples. The first is the sample that n = 1 gives."""
+        return replace(self, nonce=f"{self.nonce}/{index}") if index else self
+
+
+@dataclass(frozen=True)
+class Unmarked:
+    """Greedy, or opted out."""
+
+
+@dataclass(frozen=True)
+class Background:
+    """The detector's request for logprobs: unmarked, and it gives way to others."""
+
+
+Stamp: TypeAlias = Marked | Unmarked | Background
+_KINDS: dict[str, type[Stamp]] = {kind.__name__: kind for kind in (Marked, Unmarked, Background)}
+
+
+def put(params: SamplingParams, stamp: Stamp) -> None:
+    """In a new dict, since a shallow clone of the parameters still shares the caller's."""
+    plain = [type(stamp).__name__, *vars(stamp).values()]  # vLLM sends it as msgpack
+    params.extra_args = {**(params.extra_args or {}), _FIELD: plain}
+
+
+def get(params: SamplingParams | None) -> Stamp | None:
+    """None for a request that never met admission, such as vLLM's warm-up. Never raises."""
+    try:
+        kind, *fields = ((params and params.extra_args) or {})[_FIELD]
+        return _KINDS[kind](*fields)
+    except (KeyError, TypeError, ValueError):
+        return None
