@@ -7,83 +7,92 @@ learn, p-values stay valid; only the power changes.
 
 import argparse
 import json
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import torch
 
+from benchmarks.evaluation.cached_model import CachedModel
 from benchmarks.evaluation.model import Model
-from benchmarks.evaluation.store import Store, read_texts, split_prompts
-from fitting.examples import Example, examples, sample_answers
-from wepa_kernels.layout import ALL_BITS, REGIMES
+from benchmarks.evaluation.store import (
+    Store,
+    add_corpus_flags,
+    as_prompt,
+    instructions,
+    split_prompts,
+)
+from fitting import answers, training
+from fitting.examples import Editor, Example, examples
 from wepa_vllm.detection import prior
-from wepa_vllm.detection.features import features
+from wepa_vllm.detection.model.view import ModelView
+from wepa_vllm.detection.model.viewing import Viewer
+from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.tokenizer import TextTokenizer
 
-HIDDEN = 40
-STEPS = 1500
-_GRID = np.geomspace(1e-5, 1, 400)  # probabilities, to look up the distribution of a token's level
-
-
-def regimes(example: Example) -> list[float]:
-    """How much each regime of `prior` learns from this example."""
-    cool, rate = example.temperature < 1, example.edit_rate
-    return [
-        cool and rate == 0,
-        cool and 0 < rate <= 0.15,
-        not cool and rate <= 0.1,
-        (rate >= 0.3) * (0.3 if cool else 1.0),
-    ]
+_TEXT_COPIES = 6
+_UNEDITED = prior.Regime.UNTOUCHED, prior.Regime.HOT
 
 
-def train(data: list[Example]) -> list[list[float]]:
-    torch.manual_seed(0)
-    inputs = torch.tensor(np.concatenate([features(e.tokens, e.view) for e in data]))
-    cells = torch.tensor(np.searchsorted(_GRID, np.concatenate([e.probs for e in data]) * 0.9999))
-    advances = torch.tensor(np.concatenate([e.advances for e in data])).clamp(0, prior.ADVANCES - 1)
-    shares = torch.tensor([regimes(e) for e in data for _ in e.tokens], dtype=torch.float32)
-    shares /= shares.mean(0)
-    truth = torch.tensor(prior.level_chances(_GRID, ALL_BITS), dtype=torch.float32)
-    ratios = torch.tensor(prior.level_ratios(ALL_BITS))
+def _in_half_precision(view: ModelView, rng: np.random.Generator) -> ModelView:
+    """Servers compute logits in bfloat16, so the view that they give is a little off."""
+    own_is = view.logprobs[:, 1:] == view.logprobs[:, :1]
+    top = view.logprobs[:, 1:] + rng.normal(0, 0.07, own_is.shape).astype(np.float32)
+    own = np.where(
+        own_is.any(axis=1), top[range(len(top)), own_is.argmax(axis=1)], view.logprobs[:, 0]
+    )
+    order = np.argsort(-top, axis=1)
+    top, favourites = (np.take_along_axis(each, order, 1) for each in (top, view.favourites))
+    return ModelView(np.column_stack([own, top]), favourites, view.prompted)
 
-    outputs = (len(prior.PROBABILITIES) + prior.ADVANCES) * REGIMES
-    first, second = torch.nn.Linear(inputs.shape[1], HIDDEN), torch.nn.Linear(HIDDEN, outputs)
-    groups = [
-        {"params": [first.weight, second.weight], "weight_decay": 0.1},
-        {"params": [first.bias, second.bias], "weight_decay": 0.0},
-    ]
-    optimizer = torch.optim.AdamW(groups)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.02, total_steps=STEPS)
-    for step in range(STEPS):
-        batch = torch.randint(len(inputs), (512,))
-        logits = second(first(inputs[batch]).tanh()).view(len(batch), -1, REGIMES)
-        mixtures = logits[:, : -prior.ADVANCES].softmax(1).transpose(1, 2)
-        gain = ((mixtures @ ratios.T + 1e-9).log() * truth[cells[batch], None]).sum(2)
-        gain += logits[:, -prior.ADVANCES :].log_softmax(1)[range(len(batch)), advances[batch]]
-        gain = (gain * shares[batch]).mean(0)
-        optimizer.zero_grad()
-        (-gain.sum()).backward()
-        optimizer.step()
-        schedule.step()
-        if step % 500 == 499:
-            print("nats a token, by regime:", gain.detach().numpy().round(2))
-    layers = first.weight.T, first.bias, second.weight.T, second.bias
-    return [layer.detach().double().round(decimals=3).tolist() for layer in layers]
+
+def viewed(
+    plain: Iterable[Example], model: CachedModel, tokenizer: TextTokenizer
+) -> Iterator[Example]:
+    """Each without its prompt, and some with it too."""
+    rng = np.random.default_rng(0)
+    for number, example in enumerate(plain):
+        with_prompt = example.regime in _UNEDITED or number % 5 == 0
+        for prompt in [None, as_prompt(example.answer.prompt)][: 1 + with_prompt]:
+            (seen,) = Viewer(model, tokenizer, Options(prompt=prompt)).with_views(
+                [example.candidate]
+            )
+            if seen.view and rng.random() < 0.5:
+                seen = replace(seen, view=_in_half_precision(seen.view, rng))
+            yield replace(example, candidate=seen)
+
+
+def without_tokenizer(plain: Iterable[Example]) -> Iterator[Example]:
+    """Every seventh as a detector with no tokenizer gets it."""
+    for number, example in enumerate(plain):
+        unknown = replace(example.candidate, traits=example.candidate.traits * 0)
+        yield example if number % 7 else replace(example, candidate=unknown)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default=".cache/demo-model")
-    parser.add_argument("--chat", type=Path, required=True, help="JSON Lines with a `text` field")
-    parser.add_argument("--cache", type=Path, default=Path(".cache/evaluation"))
+    add_corpus_flags(parser)
     parser.add_argument("--out", type=Path, default=Path(prior.__file__).with_name("weights.json"))
     args = parser.parse_args()
 
     model, store = Model(args.model), Store(args.cache, args.model)
-    answers = sample_answers(model, store, split_prompts(read_texts(args.chat))[1])
-    weights = {
-        "text": train(list(examples(model, store, answers, copies=12, with_model=False))),
-        "model": train(list(examples(model, store, answers, copies=2, with_model=True))),
+    tokenizer = TextTokenizer(model.tokenizer)
+    cached = CachedModel(store, model.tokenizer, model.vocabulary, lambda: model.network)
+    prompts, _ = answers.split(split_prompts(instructions(args.chat))[1])
+    marked = answers.for_fitting(model, store, prompts)
+    editor = Editor(tokenizer, marked)
+    copies = (examples(editor, marked, copy, with_model=False) for copy in range(_TEXT_COPIES))
+    with_views = viewed(examples(editor, marked, 0, with_model=True), cached, tokenizer)
+    plans = {  # the examples, the hidden layers, and the decay of weights
+        "text": (without_tokenizer(each for copy in copies for each in copy), [40], 0.03),
+        "model": (with_views, [96, 64], 0.1),
     }
+    weights = {}
+    for name, (chosen, hidden, decay) in plans.items():
+        data = training.tokens_of(list(chosen))
+        student = training.train(data, hidden, 3000, decay)
+        print(f"{name}: nats a token by regime:", training.nats_by_regime(student, data))
+        weights[name] = student.stored()
     args.out.write_text(json.dumps(weights, separators=(",", ":")) + "\n")
 
 

@@ -1,122 +1,169 @@
-"""Texts to fit on: sampled at several temperatures, edited, and labelled with the truth.
+"""Texts to fit on: marked answers that were edited and handled, and labelled with the truth."""
 
-No key is involved. Under the watermark a token drawn with probability p has noise
-Beta(1/p, 1), so plain samples with their p say all there is to say.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
-from tqdm import tqdm
 
-from benchmarks.evaluation.edits import edit
-from benchmarks.evaluation.model import CHAT, NEWS, Model, Sampling
-from benchmarks.evaluation.store import Store, as_chat
-from wepa_vllm.detection.model.local import LocalModel
-from wepa_vllm.detection.model.view import ModelView, context_ids
+from benchmarks.evaluation import handling
+from benchmarks.evaluation.edits import edit, sentences, words
+from fitting.answers import Answer
+from wepa_kernels.layout import I64
+from wepa_vllm.detection.candidates import Candidate, tokenize
+from wepa_vllm.detection.prior import Regime
+from wepa_vllm.detection.tokenizer import TextTokenizer
 
-# (sampling, as a chat, share of the prompts, tokens)
-_GROUPS = [
-    (CHAT, True, 0.36, 176),
-    (Sampling(0.5, 0.95), True, 0.10, 96),
-    (Sampling(0.8), True, 0.12, 96),
-    (Sampling(1.0, 0.95), True, 0.10, 80),
-    (NEWS, False, 0.32, 80),
+MADE, FOREIGN = -1, -2  # the origin of a token that an edit made, or that a new sentence holds
+Random = np.random.Generator
+_REFORMATTED = [
+    handling.rendered,
+    handling.LOSSY["on one line"],
+    lambda text, rng: " ".join(handling.rendered(text, rng).split()),
+    handling.LOSSY["lower case"],
+    lambda text, rng: handling.from_pdf(handling.rendered(text, rng), rng),
 ]
 
 
 @dataclass(frozen=True)
 class Example:
-    tokens: NDArray[np.int64]
-    probs: NDArray[np.float64]  # [tokens] sampling probability; 1 for a token that an edit made
-    advances: NDArray[np.int64]  # [tokens] generated tokens passed since the last; 0 if inserted
-    temperature: float
-    edit_rate: float
-    view: ModelView | None
+    answer: Answer
+    candidate: Candidate  # as the detector gets it
+    origins: I64  # [tokens] the index in the answer, or MADE or FOREIGN
+    regime: Regime
+    is_shuffled: bool = False
+
+    @property
+    def advances(self) -> I64:
+        """[tokens] generated tokens passed since the last; 0 for an inserted one.
+
+        Each gap between two surviving tokens is explained with as many substitutions as fit.
+        """
+        if self.is_shuffled:
+            return np.ones(len(self.origins), np.int64)
+        own = np.flatnonzero(self.origins != FOREIGN)
+        origins, advances = self.origins[own], np.ones(len(own), np.int64)
+        for left, right in pairwise(np.flatnonzero(origins >= 0)):
+            surplus = (right - left) - (origins[right] - origins[left])
+            if surplus > 0:
+                advances[right - surplus : right] = 0
+            else:  # what was dropped stood before the first token that changed
+                advances[left + 1] -= surplus
+        result = np.zeros(len(self.origins), np.int64)
+        result[own] = advances
+        return result
 
 
-def sample_answers(model: Model, store: Store, prompts: list[str]) -> list[dict[str, Any]]:
-    answers: list[dict[str, Any]] = []
-    for sampling, chat, share, length in _GROUPS:
-        group = prompts[len(answers) :][: round(share * len(prompts))]
-        group = [as_chat(prompt) if chat else prompt for prompt in group]
-        answers += store.get(
-            "fit",
-            (sampling, group, length),
-            lambda g=group, s=sampling, n=length: _sample(model, g, s, n),
+def _matched(before: Sequence[int], after: I64, sources: Sequence[int]) -> I64:
+    origins = np.full(len(after), MADE)
+    for old, new, size in SequenceMatcher(
+        None, before, after.tolist(), False
+    ).get_matching_blocks():
+        origins[new : new + size] = sources[old : old + size]
+    return origins
+
+
+class Editor:
+    """New tokens, words and sentences come from other answers, so that they look like language."""
+
+    def __init__(self, tokenizer: TextTokenizer, answers: list[Answer]) -> None:
+        self._tokenizer = tokenizer
+        texts = [tokenizer.decode(answer.tokens.tolist()) for answer in answers]
+        self._tokens = [int(token) for answer in answers for token in answer.tokens]
+        self._words = [" " + word for text in texts for word in text.split()]
+        self._sentences = [" " + part.strip() for text in texts for part in sentences(text)[:-1]]
+
+    def _of_text(self, answer: Answer, regime: Regime, change: Callable[[str], str]) -> Example:
+        tokens = answer.tokens.tolist()
+        candidate = tokenize(change(self._tokenizer.decode(tokens)), self._tokenizer).likeliest
+        origins = _matched(tokens, candidate.tokens, range(len(tokens)))
+        return Example(answer, candidate, origins, regime)
+
+    def untouched(self, answer: Answer) -> Example:
+        return self._of_text(
+            answer, Regime.HOT if answer.temperature >= 1 else Regime.UNTOUCHED, str
         )
-    return answers
 
+    def words(self, answer: Answer, regime: Regime, rate: float, rng: Random) -> Example:
+        return self._of_text(
+            answer, regime, lambda text: "".join(edit(words(text), rate, self._words, rng)[0])
+        )
 
-def _sample(model: Model, prompts: list[Any], sampling: Sampling, length: int) -> list[Any]:
-    generator = torch.Generator().manual_seed(0)
-    drawn = []
+    def tokens(self, answer: Answer, regime: Regime, rate: float, rng: Random) -> Example:
+        """Some texts stay token ids."""
+        natural = regime is Regime.UNFAMILIAR
+        pool = self._tokens if natural else range(self._tokenizer.vocabulary)
+        edited, sources = edit(answer.tokens.tolist(), rate, pool, rng)
+        item = edited if rng.random() < 0.3 else self._tokenizer.decode(edited)
+        candidate = tokenize(item, self._tokenizer).sent
+        return Example(answer, candidate, _matched(edited, candidate.tokens, sources), regime)
 
-    def sampler(logits: torch.Tensor, _: torch.Tensor) -> torch.Tensor:
-        probs, ids = sampling.kept(logits)
-        choice = probs.multinomial(1, generator=generator)
-        drawn.append(probs.gather(1, choice))
-        return ids.gather(1, choice)[:, 0]
+    def reformatted(self, answer: Answer, kind: int, rng: Random) -> Example:
+        form = _REFORMATTED[kind % len(_REFORMATTED)]
+        return self._of_text(answer, Regime.REFORMATTED, lambda text: form(text, rng) or text)
 
-    contexts = [context_ids(model.tokenizer, prompt) for prompt in prompts]
-    tokens, _ = model.generate(contexts, length, sampler, "fit")
-    return [
-        {"prompt": prompt, "tokens": row, "probs": probs, "temperature": sampling.temperature}
-        for prompt, row, probs in zip(prompts, tokens, torch.cat(drawn, 1).tolist(), strict=True)
-    ]
+    def sentences(self, answer: Answer, rng: Random) -> Example:
+        tokens = answer.tokens.tolist()
+        parts = sentences(self._tokenizer.decode(tokens))
+        edited, sources = edit(parts, 0.25, self._sentences, rng)
+        candidate = tokenize("".join(edited), self._tokenizer).sent
+        assert candidate.offsets is not None
+        ends = np.cumsum([len(part) for part in edited])
+        own = np.array(sources)[np.searchsorted(ends, candidate.offsets[:, 0], "right")] >= 0
+        origins = np.full(len(own), FOREIGN)
+        origins[own] = _matched(tokens, candidate.tokens[own], range(len(tokens)))
+        return Example(answer, candidate, origins, Regime.SENTENCE_EDITS)
 
+    def shuffled(self, answer: Answer, rng: Random) -> Example:
+        """What the search for an order sees. Each sentence is taken to follow the one before."""
+        tokens, parts = (
+            answer.tokens.tolist(),
+            sentences(self._tokenizer.decode(answer.tokens.tolist())),
+        )
+        order = rng.permutation(len(parts))
+        pieces = [" " + parts[index].strip() for index in order]
+        candidate = tokenize("".join(pieces), self._tokenizer).sent
+        assert candidate.offsets is not None
+        piece = np.searchsorted(np.cumsum(list(map(len, pieces))), candidate.offsets[:, 0], "right")
+        in_order = np.argsort(order[piece], kind="stable")
+        origins = np.empty(len(in_order), np.int64)
+        origins[in_order] = _matched(tokens, candidate.tokens[in_order], range(len(tokens)))
+        return Example(answer, candidate, origins, Regime.SENTENCE_EDITS, is_shuffled=True)
 
-def _advances(origins: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Explain each gap between two surviving tokens with as many substitutions as fit."""
-    advances = np.ones(len(origins), np.int64)
-    kept = np.flatnonzero(origins >= 0)
-    for left, right in pairwise(kept):
-        surplus = (right - left) - (origins[right] - origins[left])
-        if surplus > 0:
-            advances[right - surplus : right] = 0
-        else:
-            advances[right] -= surplus
-    return advances
+    def with_random_ids(self, answer: Answer, rng: Random) -> Example:
+        """A stand-in for other models: ids that mean nothing, each drawn from a few."""
+        size, pool = len(answer.tokens), range(self._tokenizer.vocabulary)
+        chance = np.exp(-rng.uniform(1, 4) * rng.gamma(8, 1 / 8, size))
+        answer = replace(answer, tokens=rng.integers(len(pool), size=size), probs=chance)
+        edited, sources = edit(answer.tokens.tolist(), rng.uniform(0.1, 0.5), pool, rng)
+        candidate = tokenize(edited, self._tokenizer).sent
+        return Example(answer, candidate, np.array(sources), Regime.UNFAMILIAR)
 
 
 def examples(
-    model: Model, store: Store, answers: list[dict[str, Any]], copies: int, with_model: bool
+    editor: Editor, answers: list[Answer], copy: int, with_model: bool
 ) -> Iterator[Example]:
-    """Each answer `copies` times: every other copy edited, all decoded and tokenized again."""
-    tokenizer, reader = model.tokenizer, LocalModel(model.network)
-    natural = [token for answer in answers for token in answer["tokens"]]
-    for copy in range(copies):
-        for number, answer in enumerate(tqdm(answers, "examples", leave=False, mininterval=5)):
-            rng = np.random.default_rng([copy, number])
-            hot = answer["temperature"] >= 1
-            rate = copy % 2 * rng.choice([0.1, 0.3, 0.4, 0.5] if hot else [0.05, 0.1, 0.15, 0.3])
-            # Half of the new tokens look like language, as a person's edits do.
-            pool = natural if rng.random() < 0.5 else range(model.vocabulary)
-            edited, sources = edit(answer["tokens"], rate, pool, rng)
-            text = tokenizer.decode(edited, skip_special_tokens=True)
-            tokens = tokenizer.encode(text, add_special_tokens=False)
-            origins = np.full(len(tokens), -1)
-            for old, new, size in SequenceMatcher(
-                None, edited, tokens, False
-            ).get_matching_blocks():
-                origins[new : new + size] = sources[old : old + size]
-
-            view = None
-            if with_model:
-                prompt = answer["prompt"] if rng.random() < 0.35 else None
-                logprobs = store.get(
-                    "view",
-                    (tokens, prompt),
-                    lambda t=tokens, p=prompt: reader.view(t, p).logprobs.tolist(),
-                )
-                view = ModelView(np.array(logprobs, np.float32), prompt is not None)
-            probs = np.where(origins >= 0, np.array(answer["probs"])[origins], 1.0)
-            yield Example(
-                np.array(tokens), probs, _advances(origins), answer["temperature"], rate, view
-            )
+    """Each answer untouched and in a few other forms; other copies get other edits."""
+    for number, answer in enumerate(answers):
+        rng, turn = np.random.default_rng([copy, number]), number + copy
+        yield editor.untouched(answer)
+        if answer.temperature >= 1:
+            if turn % 2:
+                yield editor.words(answer, Regime.HOT, 0.1, rng)
+            yield editor.tokens(answer, Regime.HOT_EDITED, rng.uniform(0.2, 0.6), rng)
+            heavy = editor.words if turn % 2 else editor.tokens
+            yield heavy(answer, Regime.UNFAMILIAR, rng.uniform(0.2, 0.5), rng)
+            if not with_model:
+                yield editor.with_random_ids(answer, rng)
+            continue
+        light = editor.words if turn % 4 else editor.tokens
+        yield light(answer, Regime.LIGHT_EDITS, rng.uniform(0.04, 0.13), rng)
+        yield editor.words(answer, Regime.HEAVY_EDITS, rng.uniform(0.15, 0.3), rng)
+        yield editor.reformatted(answer, turn, rng)
+        if turn % 2:
+            yield editor.sentences(answer, rng)
+    for number, answer in enumerate(answers):
+        if answer.temperature < 1:
+            rng = np.random.default_rng([copy, number, 1])
+            yield editor.shuffled(answer, rng) if with_model else editor.reformatted(answer, 1, rng)

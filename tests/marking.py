@@ -8,6 +8,9 @@ import numpy as np
 
 from wepa_kernels.cpu.sampling import sample
 from wepa_vllm import Key
+from wepa_vllm.detection import prior
+from wepa_vllm.detection.model.view import TOP, ModelView
+from wepa_vllm.detection.traits import Trait
 from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 
@@ -55,3 +58,44 @@ class Writer:
 
     def __call__(self, key, length, nonce=0, **options):
         return self.tokenizer.decode(marked(key, length, nonce, self.words, **options))
+
+    def prose(self, key, length, nonce=0, choices=20):
+        """With sentences and paragraphs: some positions offer only a full stop or a line end."""
+        stop, newline = self.tokenizer.encode(".\n").ids
+        capitals = [
+            n
+            for n in range(1000, 20_000)
+            if re.fullmatch(" ?[A-Z][a-z]{3,}", self.tokenizer.decode([n]))
+        ]
+        spaced = [n for n in capitals if self.tokenizer.decode([n])[0] == " "]
+        pools = {"word": self.words, "sentence": spaced, "line": sorted({*capitals} - {*spaced})}
+        drawn = {kind: marked(key, length, nonce, pool, choices) for kind, pool in pools.items()}
+        sentence = ["word"] * 11 + [stop]
+        plan = ["line", *sentence, *["sentence", *sentence] * 2, newline, newline]
+        kinds = (plan[position % len(plan)] for position in range(length))
+        return self.tokenizer.decode(
+            [drawn[k][n] if k in drawn else k for n, k in enumerate(kinds)]
+        )
+
+
+def expect(tokens, view=None, may_race=True):
+    """The prior for token ids, with a line end now and then so that every kind of jump is there."""
+    traits = np.where(np.arange(len(tokens)) % 7 == 4, Trait.NEWLINE.value, 0).astype(np.uint16)
+    return prior.expect(np.array(tokens), traits, view, may_race)
+
+
+def sampled(key, logits, nonce=0):
+    """The product's sampler on these rows of logits, at temperature 0.7 and top-p 0.9."""
+    key = entry_of(key).automaton if isinstance(key, Key) else key
+    table, positions, rows = SubkeyTable([key]), np.arange(len(logits)), logits.astype(np.float32)
+    request = table.request(key, b"%d" % nonce, SamplingRule(0.7, top_p=0.9))
+    sample(rows, np.array([request]), 0 * positions, positions, table.subkeys)
+    return rows.argmax(1)
+
+
+def view_of(tokens, logits):
+    """What a model with these logits would make of the tokens."""
+    logprobs = logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)
+    favourites = np.argsort(-logprobs, axis=1)[:, :TOP]
+    chosen = np.take_along_axis(logprobs, np.column_stack([tokens, favourites]), axis=1)
+    return ModelView(chosen.astype(np.float32), favourites, prompted=True)

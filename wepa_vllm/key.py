@@ -64,6 +64,15 @@ class Key:
     def id(self) -> str:
         return self._entry.id
 
+    @property
+    def name(self) -> str | None:
+        return self._entry.name
+
+    @property
+    def revoked(self) -> bool:
+        """A detector tests such a key only when it is asked for it."""
+        return self._entry.revoked is not None
+
     def noise(self, states: ArrayLike, token_ids: ArrayLike) -> F64:
         """u as detection sees it, [len(states), len(token_ids)]. As secret as the key."""
         automaton = self._entry.automaton

@@ -7,7 +7,7 @@ import os
 import re
 import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -18,6 +18,7 @@ from wepa_vllm.automaton import SCHEME, Automaton, new_secret
 FORMAT = "wepa-keys"
 VERSION = 1
 _MAX_BYTES = 2**24
+_NAME, _REVOKED = "wepa_name", "wepa_revoked"
 
 StrPath: TypeAlias = str | os.PathLike[str]
 Document: TypeAlias = dict[str, Any]  # as JSON gives it, with any fields of the owner's own
@@ -36,6 +37,8 @@ class KeyEntry:
     automaton: Automaton
     created: str | None = None
     tokenizers: tuple[str, ...] = ()  # fingerprints of those that it was served with
+    name: str | None = None
+    revoked: str | None = None  # when
 
     @classmethod
     def generate(cls, **shape: Unpack[Shape]) -> "KeyEntry":
@@ -44,6 +47,13 @@ class KeyEntry:
     @property
     def id(self) -> str:
         return self.automaton.id
+
+
+def is_name(name: object) -> bool:
+    """It cannot be taken for an id, and is safe to print."""
+    if not isinstance(name, str) or not 1 <= len(name) <= 64:
+        return False
+    return name.isprintable() and name == name.strip() and not name.startswith("wk-")
 
 
 def _now() -> str:
@@ -95,9 +105,9 @@ def _parse(content: bytes) -> tuple[Document, list[KeyEntry]]:
 
 
 def _parse_key(entry: Document) -> KeyEntry:
-    for name in ("id", "scheme", "secret", "states", "degree", "bits"):
-        if not isinstance(entry, dict) or name not in entry:
-            raise ValueError(f'"{name}" is missing')
+    for field in ("id", "scheme", "secret", "states", "degree", "bits"):
+        if not isinstance(entry, dict) or field not in entry:
+            raise ValueError(f'"{field}" is missing')
     if entry["scheme"] != SCHEME:
         raise ValueError(f"its scheme is not {SCHEME}; a newer scheme needs a newer wepa-vllm")
     secret, created, tokenizers = entry["secret"], entry.get("created"), entry.get("tokenizers", [])
@@ -109,6 +119,10 @@ def _parse_key(entry: Document) -> KeyEntry:
         raise ValueError('"created" must be text and "tokenizers" a list of text')
     shape = entry["states"], entry["degree"], entry["bits"]
     key = KeyEntry(Automaton(bytes.fromhex(secret), *shape), created, tuple(tokenizers))
+    # Owners may have fields of any name and kind in an entry, so ours never stop it from opening.
+    name, revoked = entry.get(_NAME), entry.get(_REVOKED)
+    when = revoked if isinstance(revoked, str) and revoked.isprintable() else "yes"
+    key = replace(key, name=name if is_name(name) else None, revoked=when if revoked else None)
     if key.id != entry["id"]:
         raise ValueError("its id does not match its secret and parameters; one of them was altered")
     return key
@@ -124,7 +138,7 @@ def _to_json(key: KeyEntry) -> Document:
         "bits": key.automaton.bits,
         "created": key.created,
         "tokenizers": key.tokenizers,
-    }
+    } | {field: value for field, value in ((_NAME, key.name), (_REVOKED, key.revoked)) if value}
 
 
 @contextlib.contextmanager
@@ -182,14 +196,56 @@ def _editing(path: StrPath) -> Iterator[tuple[Document, list[KeyEntry]]]:
             staged.replace(target)
 
 
-def rotate(path: StrPath, **shape: Unpack[Shape]) -> KeyEntry:
-    """Add a new active key, shaped like the last one except where `shape` says otherwise."""
-    with _editing(path) as (document, (old, *_)):
-        automaton = replace(old.automaton, secret=new_secret(), **shape)
-        key = KeyEntry(automaton, _now(), old.tokenizers)
-        document["keys"].insert(0, _to_json(key))
+def _entry_of(document: Document, key: KeyEntry) -> Document:
+    return next(entry for entry in document["keys"] if entry["id"] == key.id)
+
+
+def checked_name(name: str, others: Iterable[KeyEntry] = ()) -> str:
+    if not is_name(name):
+        raise ValueError("a key's name has 1 to 64 printable characters, and cannot begin with wk-")
+    if any(key.name == name for key in others):
+        raise ValueError(f"the file already has a key called {name}")
+    return name
+
+
+def _insert(document: Document, keys: list[KeyEntry], name: str | None, shape: Shape) -> KeyEntry:
+    """A new key, shaped like the active one except where `shape` says otherwise."""
+    automaton = replace(keys[0].automaton, secret=new_secret(), **shape)
+    name = None if name is None else checked_name(name, keys)
+    key = KeyEntry(automaton, _now(), keys[0].tokenizers, name)
+    document["keys"].insert(0, _to_json(key))
+    return key
+
+
+def add(path: StrPath, name: str | None = None, **shape: Unpack[Shape]) -> KeyEntry:
+    with _editing(path) as (document, keys):
+        return _insert(document, keys, name, shape)
+
+
+def rotate(path: StrPath, name: str | None = None, **shape: Unpack[Shape]) -> KeyEntry:
+    """Add a key, and make it the active one."""
+    with _editing(path) as (document, keys):
+        key = _insert(document, keys, name, shape)
         document["active"] = key.id
     return key
+
+
+def rename(path: StrPath, key: KeyEntry, name: str) -> None:
+    with _editing(path) as (document, keys):
+        others = (other for other in keys if other.id != key.id)
+        _entry_of(document, key)[_NAME] = checked_name(name, others)
+
+
+def revoke(path: StrPath, key: KeyEntry) -> KeyEntry | None:
+    """If it was the active key, gives the new one that has taken its place."""
+    with _editing(path) as (document, keys):
+        entry = _entry_of(document, key)
+        entry[_REVOKED] = entry.get(_REVOKED) or _now()
+        if key.id != document["active"]:
+            return None
+        successor = _insert(document, keys, None, {})
+        document["active"] = successor.id
+    return successor
 
 
 def record_tokenizer(path: StrPath, fingerprint: str) -> None:

@@ -2,23 +2,23 @@
 
 import hashlib
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 import wepa_vllm.detection
 from benchmarks.evaluation import cyclic_key, schemes
 from benchmarks.evaluation.corpus import Corpus
 from benchmarks.evaluation.model import CHAT, NEWS
 from benchmarks.evaluation.schemes import Wepa
-from wepa_vllm.detection.model.view import context_ids
-from wepa_vllm.detection.options import Options
+from benchmarks.evaluation.store import as_prompt
+from wepa_vllm.detection.options import DEFAULT_ALPHA, Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
 
@@ -36,33 +36,37 @@ class Contender:
 
 
 @cache
-def detector_version() -> str:
+def detector_version(method: str = "likelihood") -> str:
     """Scores are kept until the detector's source or weights change."""
-    files = sorted(Path(wepa_vllm.detection.__file__).parent.rglob("*.py"))
-    files.append(Path(wepa_vllm.detection.__file__).with_name("weights.json"))
+    folder = Path(wepa_vllm.detection.__file__).parent
+    files = sorted(folder.rglob("levenshtein.py" if method == "levenshtein" else "*.py"))
+    files += [folder / "weights.json"] * (method != "levenshtein")
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def wepa(corpus: Corpus, scheme: Wepa, method: str = "likelihood", model: str = "") -> Contender:
+def wepa(
+    corpus: Corpus,
+    scheme: Wepa,
+    method: str = "likelihood",
+    model: str = "",
+    alpha: float = DEFAULT_ALPHA,
+) -> Contender:
     """`model` is "", "model" or "prompt": what the detector gets besides the text."""
 
     def score(texts: Texts, prompts: Sequence[Any]) -> list[float]:
         def run() -> list[float]:
-            detector = Pipeline(
-                [entry_of(scheme.key)], corpus.text_tokenizer, corpus if model else None
-            )
-            pairs = tqdm(list(zip(texts, prompts, strict=True)), method, leave=False, mininterval=5)
+            viewing = corpus.viewing_model if model else None
+            detector = Pipeline([entry_of(scheme.key)], corpus.text_tokenizer, viewing)
+            options, inputs = Options(method, alpha, NULL_KEYS), list(map(detector.tokenize, texts))
+            if model != "prompt":
+                return [found.log10_p_value for found in detector.test(inputs, options)]
             return [
-                detector.test(
-                    [detector.tokenize(text)],
-                    Options(
-                        method, null_keys=NULL_KEYS, prompt=prompt if model == "prompt" else None
-                    ),
-                )[0].log10_p_value
-                for text, prompt in pairs
+                detector.test([item], replace(options, prompt=as_prompt(prompt)))[0].log10_p_value
+                for item, prompt in zip(inputs, prompts, strict=True)
             ]
 
-        return corpus.store.get("scores", (detector_version(), scheme, method, model, texts), run)
+        inputs = detector_version(method), scheme, method, model, alpha, texts
+        return corpus.store.get("scores", inputs, run)
 
     return Contender(scheme, score)
 
@@ -100,17 +104,25 @@ def _delta(corpus: Corpus) -> Contender:
     scheme = schemes.DeltaReweighting()
 
     def ratios(tokens: list[int], prompt: Any) -> list[float]:
-        ids = torch.tensor([context_ids(corpus.tokenizer, prompt) + tokens[:-1]])
+        ids = torch.tensor([corpus.model.contexts([prompt])[0] + tokens[:-1]])
         network = corpus.model.network
         logits = network(ids.to(network.device), logits_to_keep=len(tokens)).logits[0].float().cpu()
         logits[:, corpus.tokenizer.all_special_ids] = -torch.inf
         return scheme.ratios(tokens, logits, NEWS if isinstance(prompt, str) else CHAT)
 
+    known: dict[str, list[tuple[list[int], list[float]]]] = defaultdict(list)
+
+    def cached(tokens: list[int], prompt: Any) -> list[float]:
+        """The model is causal, so a text serves all that it begins with."""
+        for longer, values in known[repr(prompt)]:
+            if longer[: len(tokens)] == tokens:
+                return values[: len(tokens)]
+        values = corpus.store.get("delta", (tokens, prompt), lambda: ratios(tokens, prompt))
+        known[repr(prompt)].append((tokens, values))
+        return values
+
     def score(texts: Texts, prompts: Sequence[Any]) -> list[float]:
-        return [
-            scheme.log10_p(corpus.per_token("delta", tokens, prompt, ratios))
-            for tokens, prompt in zip(texts, prompts, strict=True)
-        ]
+        return [scheme.log10_p(cached(*pair)) for pair in zip(texts, prompts, strict=True)]
 
     return Contender(scheme, score)
 
@@ -126,6 +138,6 @@ def everyone(corpus: Corpus) -> dict[str, Contender]:
         EXP: _exp(corpus, Wepa(256, 1)),
         "KGW": peer(corpus, schemes.GreenList(corpus.vocabulary)),
         DELTA: _delta(corpus),
-        VLLM: peer(corpus, schemes.VllmGumbel()),
+        VLLM: peer(corpus, schemes.VllmGumbelLate()),
         "SynthID-Text": peer(corpus, schemes.SynthId()),
     }

@@ -1,25 +1,17 @@
 """Generated texts and model views, computed once and kept on disk."""
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from transformers import AutoConfig, AutoTokenizer
 
 from benchmarks.evaluation import schemes
+from benchmarks.evaluation.cached_model import CachedModel
 from benchmarks.evaluation.model import CHAT, NEWS, Model, Sampling
-from benchmarks.evaluation.store import Store, as_chat, read_texts, split_prompts
-from wepa_vllm.detection.model.local import LocalModel
-from wepa_vllm.detection.model.view import (
-    ModelView,
-    Prompt,
-    context_ids,
-)
+from benchmarks.evaluation.store import Store, articles, as_chat, instructions, split_prompts
 from wepa_vllm.detection.tokenizer import TextTokenizer
 
 NEWS_PROMPT_TOKENS = 30
@@ -34,24 +26,24 @@ class Answer:
 
 
 class Corpus:
-    def __init__(self, model: str, cache: Path, news: Path, chat: Path, count: int) -> None:
+    def __init__(
+        self, model: str, cache: Path, news: Path | None, chat: Path | None, count: int
+    ) -> None:
         self.count, self.few = count, max(4, count // 6)  # texts in a cell, and in a costly one
-        self._read: dict[tuple[str, str], list[tuple[list[int], Any]]] = defaultdict(list)
         self.name, self.store = model, Store(cache, model)
         self.tokenizer = AutoTokenizer.from_pretrained(model)
         self.vocabulary = AutoConfig.from_pretrained(model).get_text_config().vocab_size
         self.text_tokenizer = TextTokenizer(self.tokenizer)
-        self.articles = [self.encode(text) for text in read_texts(news)]
+        self.viewing_model = CachedModel(
+            self.store, self.tokenizer, self.vocabulary, lambda: self.model.network
+        )
+        self.articles = [self.encode(text) for text in articles(news)]
         self.news_prompts = [self.decode(ids[:NEWS_PROMPT_TOKENS]) for ids in self.articles]
-        self.chat_prompts = [as_chat(text) for text in split_prompts(read_texts(chat))[0]]
+        self.chat_prompts = [as_chat(text) for text in split_prompts(instructions(chat))[0]]
 
     @cached_property
     def model(self) -> Model:
         return Model(self.name)
-
-    @cached_property
-    def _reader(self) -> LocalModel:
-        return LocalModel(self.model.network)
 
     def encode(self, text: str) -> list[int]:
         return self.tokenizer.encode(text, add_special_tokens=False)
@@ -67,8 +59,7 @@ class Corpus:
             some = prompts[first : first + _BATCH]
 
             def generate(some: list[Any] = some, seed: int = first + length) -> Any:
-                contexts = [context_ids(self.tokenizer, prompt) for prompt in some]
-                sampler = scheme.sampler(sampling, seed)
+                contexts, sampler = self.model.contexts(some), scheme.sampler(sampling, seed)
                 return self.model.generate(contexts, length, sampler, repr(scheme))
 
             stored = self.store.get("answers", (scheme, some, sampling, length, first), generate)
@@ -92,23 +83,3 @@ class Corpus:
             answers = self.answers(schemes.Together(group, self.few), prompts, NEWS, 200)
             found |= {scheme: answers[n * self.few :][: self.few] for n, scheme in enumerate(group)}
         return found
-
-    def per_token(
-        self, name: str, tokens: list[int], prompt: Prompt, compute: Callable[..., list[Any]]
-    ) -> list[Any]:
-        """`compute(tokens, prompt)`, cached. The model is causal, so a text serves its prefixes."""
-        known = self._read[name, repr(prompt)]
-        for longer, values in known:
-            if longer[: len(tokens)] == tokens:
-                return values[: len(tokens)]
-        known.append(
-            (tokens, self.store.get(name, (tokens, prompt), lambda: compute(tokens, prompt)))
-        )
-        return known[-1][1]
-
-    def view(self, tokens: Sequence[int], prompt: Prompt, seconds: float = math.inf) -> ModelView:
-        def read(tokens: list[int], prompt: Prompt) -> list[Any]:
-            return self._reader.view(tokens, prompt).logprobs.tolist()
-
-        logprobs = self.per_token("view", list(tokens), prompt, read)
-        return ModelView(np.array(logprobs, np.float32), bool(prompt))

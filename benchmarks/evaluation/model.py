@@ -11,6 +11,9 @@ from transformers.cache_utils import Cache, DynamicLayer
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import AttentionMaskInterface, sdpa_mask
 
+from benchmarks.evaluation.store import as_prompt
+from wepa_vllm.detection.model.local import render
+
 # (logits [rows, vocabulary], tokens generated so far [rows, position]) -> next tokens [rows]
 Sampler = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
@@ -90,6 +93,9 @@ class Model:
                 if isinstance(module, torch.nn.Linear):
                     _pack_for_onednn(module)
         self._prefilled: tuple[Any, Cache, torch.Tensor] | None = None
+
+    def contexts(self, prompts: Sequence[Any]) -> list[list[int]]:
+        return [render(self.tokenizer, as_prompt(prompt)) for prompt in prompts]
 
     @torch.inference_mode()
     def generate(

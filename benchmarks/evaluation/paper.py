@@ -46,8 +46,10 @@ def attacks(corpus: Corpus) -> dict[str, Any]:
 def _sweep(corpus: Corpus, shapes: dict[Any, Wepa]) -> dict[str, Any]:
     results: dict[str, Any] = {}
     for value, scheme in shapes.items():
-        answers = corpus.news(scheme, corpus.count, 8)
-        texts, prompts = [a.tokens for a in answers], [a.prompt for a in answers]
+        # Where `lengths` has texts under this key, these are the same.
+        length = 50 if scheme in named(corpus.vocabulary).values() else 8
+        answers = corpus.news(scheme, corpus.count, length)
+        texts, prompts = [a.tokens[:8] for a in answers], [a.prompt for a in answers]
         for method in ("likelihood", "levenshtein"):
             scores = contenders.wepa(corpus, scheme, method).score(texts, prompts)
             results.setdefault(method, {})[value] = summary(scores)

@@ -3,12 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 _STYLES = {
     "WEPA default": ("#0b4f9e", "-", 2.6),
-    "WEPA degree 1, likelihood": ("#56a5dd", "-", 1.4),
-    "WEPA degree 2, likelihood": ("#009e73", "-", 1.4),
     "WEPA degree 1, Levenshtein": ("#56a5dd", "--", 1.4),
     "WEPA degree 2, Levenshtein": ("#009e73", "--", 1.4),
     "EXP": ("#777777", "--", 1.4),
@@ -20,50 +19,98 @@ _STYLES = {
     "levenshtein": ("#56a5dd", "--", 2),
 }
 _LABELS = {
-    "log10_p": "median log10 p",
     "auc": "ROC-AUC",
-    "tpr_at_1%_fpr": "TPR at 1% FPR",
     "at_1e-3": "share found at p ≤ 0.001",
+}
+
+# No panel has more than five lines.
+_GROUPS = {
+    "Our default, and the schemes in use": ("WEPA default", "vLLM Gumbel", "SynthID-Text"),
+    "The paper's comparison": (
+        *("WEPA degree 1, Levenshtein", "WEPA degree 2, Levenshtein", "EXP"),
+        *("KGW", "delta-reweighting"),
+    ),
+}
+_HEADLINES = {
+    "50 tokens, as written": ("power", "chat, 50 tokens"),
+    "200 tokens, as written": ("power", "chat, 200 tokens"),
+    "10% of words edited": ("power", "chat, 200 tokens, 10% of words edited"),
+    "20% of words edited": ("power", "chat, 200 tokens, 20% of words edited"),
+    "quoted in an e-mail": ("travel", "wrapped and quoted"),
+    "copied from a PDF": ("travel", "copied from a PDF"),
+    "copied from a chat window": ("travel", "Markdown rendered and copied"),
+    "sentences reordered": ("travel", "sentences reordered"),
+}
+_BARS = {
+    "WEPA with the model": ("WEPA with the model", "#0b4f9e"),
+    "vLLM Gumbel": ("vLLM's own watermark", "#d55e00"),
+    "WEPA, text alone": ("WEPA without the model", "#a9c9e8"),
 }
 
 Panel = tuple[dict[str, Any], str, str]  # curves by name, the x label, the measure
 
 
-def _panels(path: Path, panels: list[Panel], log_x: bool) -> None:
-    figure = Figure((4 * len(panels), 4.2), layout="constrained")
-    for axes, (curves, x_label, measure) in zip(
-        figure.subplots(1, len(panels)), panels, strict=True
-    ):
-        for name, curve in curves.items():
-            xs, cells = zip(*sorted((float(x), c[measure]) for x, c in curve.items()), strict=True)
-            colour, dashes, width = _STYLES[name]
-            axes.plot(xs, [c["value"] for c in cells], dashes, c=colour, lw=width, label=name)
-            if width >= 2:
-                band = [c["low"] for c in cells], [c["high"] for c in cells]
-                axes.fill_between(xs, *band, color=colour, alpha=0.12, lw=0)
-        if log_x:
-            axes.set_xscale("log")
-            axes.minorticks_off()
-        if measure == "log10_p":
-            axes.set_ylim(max(-20, axes.get_ylim()[0]), 0)
-        axes.set_xticks(xs, [f"{x:g}" for x in xs], fontsize=8)
-        axes.set(xlabel=x_label, ylabel=_LABELS[measure])
-        axes.grid(alpha=0.25)
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-    )
+def _panel(axes: Axes, panel: Panel, log_x: bool) -> None:
+    curves, x_label, measure = panel
+    for name, curve in curves.items():
+        xs, cells = zip(*sorted((float(x), c[measure]) for x, c in curve.items()), strict=True)
+        colour, dashes, width = _STYLES[name]
+        axes.plot(xs, [c["value"] for c in cells], dashes, c=colour, lw=width, label=name)
+        if width >= 2:
+            band = [c["low"] for c in cells], [c["high"] for c in cells]
+            axes.fill_between(xs, *band, color=colour, alpha=0.12, lw=0)
+    if log_x:
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    axes.set_xticks(xs, [f"{x:g}" for x in xs], fontsize=8)
+    axes.set(xlabel=x_label, ylabel=_LABELS[measure])
+    axes.grid(alpha=0.25)
+
+
+def _rows(path: Path, rows: dict[str, list[Panel]], log_x: bool) -> None:
+    figure = Figure((11, 3.6 * len(rows)), layout="constrained")
+    parts = figure.subfigures(len(rows), squeeze=False).flat
+    for part, (title, panels) in zip(parts, rows.items(), strict=True):
+        part.suptitle(title)
+        for axes, panel in zip(part.subplots(1, len(panels)), panels, strict=True):
+            _panel(axes, panel, log_x)
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     figure.savefig(path, dpi=90)
 
 
+def _grouped(panels: list[Panel]) -> dict[str, list[Panel]]:
+    return {
+        title: [({name: curves[name] for name in names}, *rest) for curves, *rest in panels]
+        for title, names in _GROUPS.items()
+    }
+
+
+def _headline(path: Path, results: dict[str, Any]) -> None:
+    figure = Figure((8, 5.6), layout="constrained")
+    axes, rows = figure.subplots(), [results[part][case] for part, case in _HEADLINES.values()]
+    for number, (name, (label, colour)) in enumerate(_BARS.items()):
+        places = [row + 0.27 * (number - 1) for row in range(len(rows))]
+        shares = [100 * row[name]["at_1e-3"]["value"] for row in rows]
+        axes.bar_label(
+            axes.barh(places, shares, 0.26, color=colour, label=label), fmt=" %.0f%%", size=9
+        )
+    axes.set_yticks(range(len(rows)), _HEADLINES)
+    axes.set(xlim=(0, 106), ylim=(len(rows) - 0.5, -0.5), xticks=[])
+    axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.suptitle("Chat answers found, at one false match in 1,000")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
 def draw(results: dict[str, Any], folder: Path) -> None:
+    if "power" in results and "travel" in results:
+        _headline(folder / "chat.png", results)
     if "lengths" in results:
-        measures = "log10_p", "auc", "tpr_at_1%_fpr"
-        _panels(folder / "lengths.png", [(results["lengths"], "tokens", m) for m in measures], True)
+        panels = [(results["lengths"], "tokens", measure) for measure in ("at_1e-3", "auc")]
+        _rows(folder / "lengths.png", _grouped(panels), True)
     if "attacks" in results:
-        panels = [
-            (curves, f"{kind} rate", "at_1e-3") for kind, curves in results["attacks"].items()
-        ]
-        _panels(folder / "attacks.png", panels, False)
+        panels = [(each, f"{kind} rate", "at_1e-3") for kind, each in results["attacks"].items()]
+        _rows(folder / "attacks.png", _grouped(panels), False)
     if "states" in results and "bits" in results:
-        panels = [(results[name], name, "log10_p") for name in ("states", "bits")]
-        _panels(folder / "shapes.png", panels, True)
+        panels = [(results[name], name, "at_1e-3") for name in ("states", "bits")]
+        _rows(folder / "shapes.png", {"WEPA's two tests on 8 tokens": panels}, True)

@@ -5,7 +5,7 @@ from typing import Any
 from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import Corpus
 from benchmarks.evaluation.model import CHAT
-from benchmarks.evaluation.real_text import attacked, sentence_edits, word_edits
+from benchmarks.evaluation.real_text import attacked, word_edits
 from benchmarks.evaluation.schemes import Unmarked, VllmGumbel, VllmGumbelLate, Wepa, named
 from benchmarks.evaluation.statistics import mean, summary
 from benchmarks.evaluation.store import as_chat
@@ -14,43 +14,34 @@ _OPEN_QUESTION = "Give me an idea for a short story."
 
 
 def chat(corpus: Corpus) -> dict[str, Any]:
-    """100 tokens, as ids, with no model for WEPA."""
+    """100 tokens, with no model for WEPA. EXP and delta-reweighting get token ids."""
     results = {}
     for name, contender in contenders.everyone(corpus).items():
-        if contender.scheme in (Wepa(), VllmGumbel()):  # at hand from the `power` experiment
-            answers = corpus.chat(contender.scheme, corpus.count, 200)[: 2 * corpus.few]
-        else:
-            answers = corpus.chat(contender.scheme, 2 * corpus.few, 100)
-        texts, prompts = [a.tokens[:100] for a in answers], [a.prompt for a in answers]
+        # Two schemes have their texts from the `power` experiment, and so the same figures.
+        length = 200 if contender.scheme in (Wepa(), VllmGumbelLate()) else 100
+        answers = corpus.chat(contender.scheme, corpus.count, length)
+        as_sent = list if name in (contenders.EXP, contenders.DELTA) else corpus.decode
+        texts, prompts = [as_sent(a.tokens[:100]) for a in answers], [a.prompt for a in answers]
         results[name] = summary(contender.score(texts, prompts))
     return results
 
 
-def text_edits(corpus: Corpus) -> dict[str, Any]:
-    """On news. EXP and delta-reweighting are left out: each new text costs them seconds."""
-    cases = {f"{rate:.0%} of words, 50 tokens": word_edits(corpus, rate) for rate in (0.2, 0.4)}
-    cases |= {
-        f"sentence {kind}, 200 tokens": sentence_edits(corpus, kind)
-        for kind in ("deletion", "insertion", "shuffle")
-    }
-    results: dict[str, Any] = {case: {} for case in cases}
+def word_edits_in_news(corpus: Corpus) -> dict[str, Any]:
+    """50 tokens. EXP and delta-reweighting are left out: each new text costs them seconds."""
+    results: dict[str, Any] = {}
     for name, contender in contenders.everyone(corpus).items():
-        for case, attack in cases.items() if name not in (contenders.EXP, contenders.DELTA) else ():
-            if "sentence" in case:
-                answers = corpus.long_news()[contender.scheme]
-            else:
-                answers = corpus.news(contender.scheme, corpus.count, 50)
-            scores = contender.score(attacked(answers, attack), [a.prompt for a in answers])
-            results[case][name] = summary(scores)
+        for rate in (0.2, 0.4) if name not in (contenders.EXP, contenders.DELTA) else ():
+            answers = corpus.news(contender.scheme, corpus.count, 50)
+            texts = attacked(answers, word_edits(corpus, rate))
+            scores = contender.score(texts, [answer.prompt for answer in answers])
+            results.setdefault(f"{rate:.0%} of words", {})[name] = summary(scores)
     return results
 
 
 def variety(corpus: Corpus) -> dict[str, Any]:
     """Different answers among many to one chat prompt, 32 tokens each."""
     results = {}
-    for name, scheme in (
-        named(corpus.vocabulary) | {"vLLM Gumbel, 0.35": VllmGumbelLate()}
-    ).items():
+    for name, scheme in (named(corpus.vocabulary) | {"vLLM Gumbel, 0.32": VllmGumbel()}).items():
         answers = corpus.answers(scheme, [as_chat(_OPEN_QUESTION)] * corpus.count, CHAT, 32)
         results[name] = {"different": len({tuple(a.tokens) for a in answers}), "n": len(answers)}
     return results

@@ -1,23 +1,27 @@
 """What an operator meets: real text, decoded and tokenized again, beside vLLM's own watermark."""
 
-import sysconfig
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from tqdm import trange
+import torch
 
-from benchmarks.evaluation import contenders, schemes
+from benchmarks.evaluation import contenders, handling
+from benchmarks.evaluation.contenders import VLLM
 from benchmarks.evaluation.corpus import Answer, Corpus
 from benchmarks.evaluation.edits import edit, sentences, words
-from benchmarks.evaluation.schemes import VllmGumbel, Wepa
+from benchmarks.evaluation.model import CHAT, NEWS
+from benchmarks.evaluation.schemes import VllmGumbelLate, Wepa
 from benchmarks.evaluation.statistics import median, share, summary
 from wepa_vllm import Detector
-from wepa_vllm.detection.candidates import tokenize
-from wepa_vllm.detection.options import Options
-from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.key import entry_of
+
+_WEPA = {
+    "": "WEPA, text alone",
+    "model": "WEPA with the model",
+    "prompt": "WEPA with the model and prompt",
+}
+_NO_PROMPT = "", "model"
 
 Attack = Callable[[Answer, np.random.Generator], str]
 
@@ -35,92 +39,110 @@ def word_edits(corpus: Corpus, rate: float) -> Attack:
     )
 
 
-def sentence_edits(corpus: Corpus, kind: str) -> Attack:
-    pool = [part for article in corpus.articles for part in sentences(corpus.decode(article))]
-
-    def attack(answer: Answer, rng: np.random.Generator) -> str:
-        parts = sentences(corpus.decode(answer.tokens))
-        if kind == "shuffle":
-            return "".join(rng.permutation(parts))
-        return "".join(edit(parts, 0.3, pool, rng, [kind])[0])
-
-    return attack
+def handled(corpus: Corpus, form: handling.Form) -> Attack:
+    return lambda answer, rng: form(corpus.decode(answer.tokens), rng)
 
 
 def attacked(answers: list[Answer], attack: Attack) -> list[str]:
     return [attack(answer, np.random.default_rng(n)) for n, answer in enumerate(answers)]
 
 
-def power(corpus: Corpus) -> dict[str, Any]:
-    entrants = {
-        contenders.VLLM: contenders.peer(corpus, VllmGumbel()),
-        "WEPA, text alone": contenders.wepa(corpus, Wepa()),
-        "WEPA with the model": contenders.wepa(corpus, Wepa(), model="model"),
-    }
-    prompted = {"WEPA with the model and prompt": contenders.wepa(corpus, Wepa(), model="prompt")}
-    no_model = dict(list(entrants.items())[:2])
-    cases = [  # longer texts first, so that their model views serve the shorter
-        ("chat, 200 tokens", token_edits(corpus, 200, 0), entrants | prompted),
-        ("chat, 100 tokens", token_edits(corpus, 100, 0), entrants | prompted),
-        ("chat, 200 tokens, 10% edited", token_edits(corpus, 200, 0.1), entrants),
-        ("chat, 200 tokens, 10% of words edited", word_edits(corpus, 0.1), entrants),
-        *(
-            (f"news, 50 tokens, {rate:.0%} edited", token_edits(corpus, 50, rate), no_model)
-            for rate in (0, 0.2, 0.4)
-        ),
-    ]
-    results: dict[str, Any] = {}
-    for case, attack, chosen in cases:
-        for name, contender in chosen.items():
-            scheme, count = contender.scheme, corpus.count
-            chat = case.startswith("chat")
-            answers = corpus.chat(scheme, count, 200) if chat else corpus.news(scheme, count, 50)
-            scores = contender.score(attacked(answers, attack), [a.prompt for a in answers])
-            results.setdefault(case, {})[name] = summary(scores)
-    return results
-
-
-def human_texts(corpus: Corpus, length: int = 128) -> dict[str, list[str]]:
-    """News, and from Python's own library: code, character tables and its licence."""
-    library = Path(sysconfig.get_path("stdlib"))
-    sources = {
-        "code": ["argparse.py", "json/decoder.py", "heapq.py"],
-        "tables": ["encodings/cp437.py", "html/entities.py", "encodings/aliases.py"],
-        "boilerplate": ["LICENSE.txt"],
-    }
-    texts = {
-        "news": [corpus.decode(ids[:length]) for ids in corpus.articles[: corpus.count * 2 // 5]]
-    }
-    for kind, names in sources.items():
-        ids = corpus.encode("".join((library / name).read_text("utf-8") for name in names))
-        starts = np.linspace(0, len(ids) - length, corpus.count // 5, dtype=int)
-        texts[kind] = [corpus.decode(ids[start : start + length]) for start in starts]
-    return texts
-
-
-def false_positives(corpus: Corpus) -> dict[str, Any]:
-    kinds = human_texts(corpus)
-    texts = [text for each in kinds.values() for text in each]
-    labels = np.array([kind for kind, each in kinds.items() for _ in each])
-    inputs = [tokenize(text, corpus.text_tokenizer) for text in texts]
-    results = {}
-    for name, model in (("text alone", None), ("with the model", corpus)):
-
-        def run(model: Any = model) -> list[list[float]]:
-            pipelines = (
-                Pipeline([entry_of(schemes.key(seed=1 + n))], corpus.text_tokenizer, model)
-                for n in trange(corpus.count, desc="keys", leave=False, mininterval=5)
-            )
-            return [[found.p_value for found in each.test(inputs, Options())] for each in pipelines]
-
-        p = np.array(corpus.store.get("null", (contenders.detector_version(), name, texts), run))
-        results[name] = {
-            **{f"at_{alpha:g}": share(p.ravel() <= alpha) for alpha in (0.1, 0.01, 1e-3, 1e-4)},
-            "by_kind_at_0.001": {
-                kind: share(p[:, labels == kind].ravel() <= 1e-3) for kind in kinds
-            },
+def _row(
+    corpus: Corpus,
+    answers: Callable[[Any], list[Answer]],
+    attack: Attack,
+    models: Sequence[str],
+    strict: bool = False,
+) -> dict[str, Any]:
+    """vLLM's detector and ours. With `strict`, also at alpha 1e-6."""
+    row = {}
+    for name, model in {VLLM: None, **{_WEPA[model]: model for model in models}}.items():
+        scheme = VllmGumbelLate() if model is None else Wepa()
+        own = answers(scheme)
+        texts, prompts = attacked(own, attack), [answer.prompt for answer in own]
+        at = {
+            alpha: contenders.peer(corpus, scheme)
+            if model is None
+            else contenders.wepa(corpus, scheme, model=model, alpha=alpha)
+            for alpha in (1e-3, 1e-6)
         }
-    return results
+        row[name] = summary(at[1e-3].score(texts, prompts))
+        if strict:
+            row[name]["at_1e-6"] = share(np.array(at[1e-6].score(texts, prompts)) <= -6)
+    return row
+
+
+def power(corpus: Corpus) -> dict[str, Any]:
+    chat = partial(corpus.chat, count=corpus.count, length=200)
+    news = partial(corpus.news, count=corpus.count, length=50)
+    cases = {  # longer texts first, so that their model views serve the shorter
+        **{f"chat, {n} tokens": (chat, token_edits(corpus, n, 0), _WEPA) for n in (200, 100, 50)},
+        **{
+            f"chat, 200 tokens, {rate:.0%} of words edited": (
+                chat,
+                word_edits(corpus, rate),
+                _NO_PROMPT,
+            )
+            for rate in (0.1, 0.2)
+        },
+        "chat, 200 tokens, 10% random tokens": (chat, token_edits(corpus, 200, 0.1), _NO_PROMPT),
+        **{
+            f"news, 50 tokens, {rate:.0%} random tokens": (
+                news,
+                token_edits(corpus, 50, rate),
+                [""],
+            )
+            for rate in (0, 0.2, 0.4)
+        },
+    }
+    return {name: _row(corpus, *case, strict=True) for name, case in cases.items()}
+
+
+def forms(corpus: Corpus) -> dict[str, handling.Form]:
+    pool = [part for article in corpus.articles for part in sentences(corpus.decode(article))]
+    return {
+        "as written": lambda text, _: text,
+        **handling.REVERSIBLE,
+        **handling.LOSSY,
+        "a fifth of the sentences cut out": handling.sentence_edits("deletion", pool),
+        "a fifth as many put in": handling.sentence_edits("insertion", pool),
+        **handling.REORDERED,
+    }
+
+
+def travel(corpus: Corpus) -> dict[str, Any]:
+    """Chat answers of 200 tokens, in each form that handling gives them."""
+    chat = partial(corpus.chat, count=corpus.count, length=200)
+    return {
+        name: _row(corpus, chat, handled(corpus, form), _NO_PROMPT)
+        for name, form in forms(corpus).items()
+    }
+
+
+def second_model(corpus: Corpus) -> dict[str, Any]:
+    """Another family, which the weights never saw: it continues news at chat's temperature."""
+    continued = partial(
+        corpus.answers, prompts=corpus.news_prompts[: corpus.count], sampling=CHAT, length=60
+    )
+    return {
+        f"{length} tokens": _row(corpus, continued, token_edits(corpus, length, 0), _WEPA)
+        for length in (60, 30)
+    }
+
+
+def random_ids(corpus: Corpus) -> dict[str, Any]:
+    """50 ids that mean nothing, each drawn from 25 (3.2 nats), with 40% of them edited."""
+    rng, count, pool = np.random.default_rng(0), 4 * corpus.count, range(corpus.vocabulary)
+    sampler, tokens = Wepa().sampler(NEWS, seed=0), torch.zeros(count, 50, dtype=torch.long)
+    for position in range(tokens.shape[1]):
+        choices = torch.tensor(rng.integers(corpus.vocabulary, size=(count, 25)))
+        logits = torch.full((count, corpus.vocabulary), -torch.inf).scatter(1, choices, 0.0)
+        tokens[:, position] = sampler(logits, tokens[:, :position])
+    texts = [edit(row, 0.4, pool, rng)[0] for row in tokens.tolist()]
+    return {
+        name: summary([found.log10_p_value for found in Detector(Wepa().key, given).detect(texts)])
+        for name, given in (("with a tokenizer", corpus.tokenizer), ("without", None))
+    }
 
 
 def documents(corpus: Corpus) -> dict[str, Any]:

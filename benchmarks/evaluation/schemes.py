@@ -263,6 +263,6 @@ def named(vocabulary: int) -> dict[str, Any]:
         "WEPA degree 2": Wepa(256, 2),
         "KGW": GreenList(vocabulary),
         "delta-reweighting": DeltaReweighting(),
-        "vLLM Gumbel": VllmGumbel(),
+        "vLLM Gumbel": VllmGumbelLate(),
         "SynthID-Text": SynthId(),
     }

@@ -37,7 +37,6 @@ def summary(marked: Sequence[float], human: Sequence[float] = ()) -> dict[str, o
         "log10_p": median(scores),
         "log10_p_terciles": np.quantile(scores, [1 / 3, 2 / 3]).tolist(),
         "at_1e-3": share(scores <= -3),
-        "at_1e-6": share(scores <= -6),
     }
     if len(human):
         others = np.sort(human)

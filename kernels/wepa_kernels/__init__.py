@@ -1,8 +1,9 @@
 """Arrays in, arrays out. Internal to wepa-vllm: nothing here is a stable interface.
 
-`reference` (NumPy), `cpu` (Numba) and `triton` hold the same four files with the same functions;
+`reference` (NumPy), `cpu` (Numba) and `triton` hold the same five files with the same functions;
 `reference` documents them and judges the other two. `layout` defines the arrays that they share,
-and `interface` their signatures.
+and `interface` their signatures. Two small serial jobs, `cpu.planting` and `cpu.chains`, run on the
+host whatever the device.
 """
 
 import os

@@ -3,13 +3,19 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from wepa_kernels.layout import F64, I64, U8, U32, Alignments
+from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments
 
 _Array = TypeVar("_Array", contravariant=True)
 
 
 class Noise(Protocol):
     def levels(self, subkeys: U32, tokens: I64, bits: int, threads: int = 1) -> U8: ...
+
+
+class Race(Protocol):
+    def exponentials(self, subkeys: U32, tokens: I64, threads: int = 1) -> F32: ...
+
+    def levels(self, exponentials: F32, racers: I64, weights: F32, threads: int = 1) -> U8: ...
 
 
 class Likelihood(Protocol):
@@ -46,26 +52,27 @@ class Sampling(Protocol[_Array]):
 class DetectionKernels:
     name: str
     noise: Noise
+    race: Race
     likelihood: Likelihood
     levenshtein: Levenshtein
 
 
 def reference() -> DetectionKernels:
-    from wepa_kernels.reference import levenshtein, likelihood, noise
+    from wepa_kernels.reference import levenshtein, likelihood, noise, race
 
-    return DetectionKernels("numpy", noise, likelihood, levenshtein)
+    return DetectionKernels("numpy", noise, race, likelihood, levenshtein)
 
 
 def cpu() -> DetectionKernels:
-    from wepa_kernels.cpu import levenshtein, likelihood, noise
+    from wepa_kernels.cpu import levenshtein, likelihood, noise, race
 
-    return DetectionKernels("numba", noise, likelihood, levenshtein)
+    return DetectionKernels("numba", noise, race, likelihood, levenshtein)
 
 
 def triton() -> DetectionKernels:
-    from wepa_kernels.triton import levenshtein, likelihood, noise
+    from wepa_kernels.triton import levenshtein, likelihood, noise, race
 
-    return DetectionKernels("triton", noise, likelihood, levenshtein)
+    return DetectionKernels("triton", noise, race, likelihood, levenshtein)
 
 
 if TYPE_CHECKING:

@@ -45,12 +45,17 @@ LARGEST_LOGIT = 1e30  # +inf becomes this, so that sums stay finite
 
 INSERTION_COST = 2.0  # for a state that the text skips; a token that matches none costs 0
 
-# The likelihood test sees 1 - u on a logarithmic scale: 8 levels an octave, 24 octaves.
+# The likelihood test sees noise on a logarithmic scale: 8 levels an octave, 24 octaves.
 LEVELS = 8 * 24 + 1
+LOWEST_RACE_OCTAVE = -17  # a race's levels span the odds from 2^-17 to 2^7
 COMPONENTS = 12  # in a token's mixture
-REGIMES = 4  # priors that run side by side, one in each vector lane
-JUMP_EVERY = 8  # tokens between the places where an alignment may jump
-JUMP_DECAY = 1 - 1 / 32  # a jump's length is geometric with this ratio
+REGIMES = 8  # priors that run side by side, one in each vector lane
+
+# What an alignment may do before a token, beside its ordinary move. It may PAUSE, to pass over a
+# sentence that was put in, and later RESUME. Unless it is paused, it may then skip some states.
+SHORT_JUMP, LONG_JUMP, PAUSE, RESUME = range(4)
+SHORT_JUMP_STATES = 4  # a short jump skips from 1 to this many, evenly
+JUMP_DECAY = 1 - 1 / 32  # a long jump's length is geometric with this ratio
 
 
 @dataclass(frozen=True)
@@ -59,12 +64,14 @@ class Alignments:
 
     offsets: I64  # [texts + 1] where each text begins in the arrays below
     rows: I64  # [tokens] each token's row of the levels
-    mixtures: F32  # [tokens, COMPONENTS, REGIMES] weights of the components below
-    components: F32  # [LEVELS, COMPONENTS] likelihood ratio of each noise level
+    components: F32  # [any, LEVELS] likelihood ratios of the noise levels
+    chosen: I64  # [tokens, COMPONENTS] which of the components each token mixes
+    mixtures: F32  # [tokens, COMPONENTS, REGIMES] and with what weights
     # [tokens, reach + 1, REGIMES] chance of moving this many states; 0 is an inserted token
     moves: F32
     starts: F32  # [tokens, REGIMES] chance of starting at this token, in one given state
-    jumps: F32  # [REGIMES] chance of a jump after each JUMP_EVERY-th token
+    # [tokens, 4, REGIMES] chances of SHORT_JUMP to RESUME; all 0 unless LONG_JUMP is possible
+    jumps: F32
     # [texts, lines, 3] stretches of the ring, at most one lap long, that an alignment cannot
     # leave: (first state, length, how many of the first states it may start in)
     lines: I64
@@ -72,4 +79,4 @@ class Alignments:
     @cached_property
     def ratios(self) -> F32:
         """[tokens, LEVELS, REGIMES]"""
-        return self.components @ self.mixtures
+        return self.components[self.chosen].transpose(0, 2, 1) @ self.mixtures

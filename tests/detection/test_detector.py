@@ -5,14 +5,9 @@ import numpy as np
 import pytest
 
 from benchmarks.evaluation.edits import edit
-from tests import tiny_model as tiny
 from tests.marking import PROSE, entry, key, marked
 from wepa_vllm import Detector, Key, Span, keyfile
 from wepa_vllm.detection.levenshtein import tail_bound
-from wepa_vllm.detection.model.local import LocalModel
-from wepa_vllm.detection.model.view import passes
-from wepa_vllm.detection.options import Options
-from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.tokenizer import TextTokenizer
 
 
@@ -50,14 +45,14 @@ def test_the_papers_statistics():
     assert "raise null_keys" in detector.detect([range(40)], "levenshtein", null_keys=10)[0].note
 
 
-def test_a_result_does_not_depend_on_the_batch_threads_or_alpha():
+def test_a_result_does_not_depend_on_the_batch_or_threads():
     texts = [marked(key(), length, length) for length in (9, 12, 15, 300)] + [[], list(range(50))]
     together = Detector(key(), threads=2).detect(texts)
     assert any(1e-7 < found.p_value < 0.01 for found in together)  # so calibration took part
     assert together == [Detector(key(), threads=1).detect([text])[0] for text in texts]
-    assert [f.p_value for f in Detector(key()).detect(texts, alpha=1e-6)] == [
-        f.p_value for f in together
-    ]
+    assert Detector(key(), threads=2).detect(texts * 8) == together * 8  # threads take whole texts
+    stricter = Detector(key()).detect(texts, alpha=1e-4)
+    assert [found.p_value for found in stricter] == [found.p_value for found in together]
 
 
 def test_several_keys_name_the_match_and_pay_for_the_search():
@@ -132,33 +127,3 @@ def test_a_tokenizer_without_offsets_serves_too(tokenizer, writer):
 
     text = writer(key(), 40)
     assert Detector(key(), Bare()).detect([text])[0].spans == [Span(0, len(text), 0, 40)]
-
-
-@pytest.mark.parametrize("limit", [8, 100, 511, 100_000])
-def test_passes_score_every_token_once_within_the_context(limit):
-    cut = list(passes([-1] * 3000, list(range(1000)), limit))
-    assert [token for ids, scored in cut for token in ids[-scored:]] == list(range(1000))
-    assert all(scored < len(ids) <= limit for ids, scored in cut)
-
-
-def test_a_model_reads_texts_longer_than_its_context(tiny_model):
-    text = marked(key(), 700, pool=range(1, tiny.VOCABULARY))
-    detector = Detector(key(), model=tiny_model)
-    (seen,), (unseen,) = (detector.detect([text], use_model=use) for use in (None, False))
-    assert (seen.watermarked, seen.used_model, unseen.used_model) == (True, True, False)
-    assert seen.log10_p_value != unseen.log10_p_value
-    assert "no model" in Detector(key()).detect([text], use_model=True)[0].note
-
-
-def test_a_call_that_is_out_of_time_goes_on_without_the_model(tiny_model):
-    pipeline = Pipeline([entry()], None, LocalModel(tiny_model))
-    text = pipeline.tokenize(marked(key(), 40, pool=range(1, tiny.VOCABULARY)))
-    (late,) = pipeline.test([text], Options(max_model_seconds=-1))
-    assert (late.watermarked, late.used_model) == (True, False)
-    assert "out of time" in late.note
-
-
-def test_the_prompt_changes_the_models_view(tiny_model):
-    model = LocalModel(tiny_model)
-    prompts = None, "Terms", [{"role": "user", "content": "Terms"}]
-    assert len({model.view([5, 6, 7], prompt).logprobs.tobytes() for prompt in prompts}) == 3

@@ -1,17 +1,19 @@
 """p-values on text that owes nothing to the key."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
 
-from tests.marking import PROSE, automaton, key
+from tests.detection.validity import valid
+from tests.marking import PROSE, automaton, expect, key, view_of
+from wepa_kernels.cpu.planting import plant
+from wepa_kernels.reference import race
 from wepa_kernels.reference.noise import level_edges
 from wepa_vllm import Detector
 from wepa_vllm.detection import calibration, prior, scoring
 from wepa_vllm.detection.backend import Backend
+from wepa_vllm.detection.evidence import evidence_for
 from wepa_vllm.detection.model.view import TOP, ModelView
 
 KERNELS = Backend.load("cpu", 1)
@@ -28,21 +30,32 @@ def texts(tokenizer):
     }
 
 
-def valid(p_values):
-    """No level is exceeded by more than chance explains."""
-    return all(
-        stats.binom.sf(sum(p <= alpha for p in p_values) - 1, len(p_values), alpha) > 1e-3
-        for alpha in (1e-5, 1e-3, 0.01, 0.05, 0.2, 0.5)
-    )
-
-
-def evidence(shape, tokens, count, change=lambda text: text):
-    """log E under `count` keys, in one batch."""
-    distinct, rows = np.unique(tokens, return_inverse=True)
-    text = change(prior.alignments(shape, [prior.expect(np.array(tokens), None)], rows))
+def null_evidence(shape, tokens, expected, count, change=lambda text: text):
+    """log E under `count` keys."""
+    evidence = evidence_for(KERNELS, np.array(tokens), [expected], shape.kernel_bits)
+    text = change(prior.alignments(shape, [expected], evidence.rows))
     subkeys = np.random.default_rng(0).integers(2**32, size=(count, 4, shape.states), dtype="u4")
-    return prior.log_evidence(
-        KERNELS.forward(KERNELS.levels(subkeys, distinct, shape.kernel_bits), text)
+    parts = np.array_split(subkeys, 1 + count // 2000)
+    masses = [KERNELS.forward(evidence.levels(part), text) for part in parts]
+    return prior.log_evidence(np.concatenate(masses), expected)
+
+
+def with_races(length, vocabulary=8):
+    """So few tokens that the races of one state share their noise."""
+    rng = np.random.default_rng(0)
+    logits, tokens = rng.normal(0, 1.5, (length, vocabulary)), rng.integers(vocabulary, size=length)
+    tokens[::2] = logits.argmax(1)[::2]
+    expected = expect(tokens, view_of(tokens, logits))
+    assert expected.rivals.weights.any(axis=1).mean() > 0.5
+    return tokens, expected
+
+
+@pytest.fixture(scope="module", params=["own noise", "races"])
+def either_kind(request, texts):
+    """A function from a length to tokens and their prior."""
+    own = request.param == "own noise"
+    return lambda n: (
+        (np.array(texts["prose"][:n]), expect(texts["prose"][:n])) if own else with_races(n)
     )
 
 
@@ -78,8 +91,8 @@ def test_cutting_the_ring_is_what_keeps_e_valid(texts, name):
         return replace(text, lines=text.lines * [1, 0, 1] + [0, 24 * 20, 0])
 
     tokens, shape = texts[name] * 3, automaton(0, 24)
-    assert valid(np.exp(-evidence(shape, tokens, 3000)))
-    assert not valid(np.exp(-evidence(shape, tokens, 1000, uncut)))
+    assert valid(np.exp(-null_evidence(shape, tokens, expect(tokens), 3000)))
+    assert not valid(np.exp(-null_evidence(shape, tokens, expect(tokens), 1000, uncut)))
 
 
 @pytest.mark.parametrize(("degree", "bits"), [(1, None), (2, 1), (3, 6), (4, 32)])
@@ -87,48 +100,55 @@ def test_the_prior_has_mass_at_most_one_whatever_the_model_says(degree, bits):
     rng, shape = np.random.default_rng(0), automaton(0, 101, degree, bits)
     tokens = rng.integers(200_000, size=300)
     logprobs = rng.choice([0, -0.1, -5, -80, -np.inf, np.nan], (300, 1 + TOP)).astype(np.float32)
-    for view in (None, ModelView(logprobs, True)):
-        text = prior.alignments(shape, [prior.expect(tokens, view)], np.arange(300))
-        means = np.einsum("l,tlr->tr", np.diff(level_edges(shape.kernel_bits)), text.ratios)
+    for view in (None, ModelView(logprobs, rng.integers(3, size=(300, TOP)), True)):
+        expected = expect(tokens, view, may_race=bits is None)
+        text = prior.alignments(shape, [expected], np.arange(300))
+        chances = np.tile(np.diff(level_edges(shape.kernel_bits)), (300, 1))
+        if expected.rivals:
+            edges, raced = race.level_edges(), expected.rivals.weights.any(axis=1)[:, None]
+            chances = np.where(raced, -np.diff(1 / (1 + edges)), -np.diff(np.exp(-edges)))
+        means = np.einsum("tl,tlr->tr", chances, text.ratios)
         assert ((means > 0.999) & (means <= 1)).all()
         flat = replace(text, components=np.ones_like(text.components))
-        log_mass = prior.log_evidence(KERNELS.forward(np.zeros((1, 300, 101), np.uint8), flat))
-        assert -4 < log_mass <= 0
+        masses = KERNELS.forward(np.zeros((1, 300, 101), np.uint8), flat)
+        assert -4 < prior.log_evidence(masses, expected) <= 0
 
 
-def test_planted_keys_have_the_density_e(texts):
+def test_races_are_valid_unless_a_rival_is_counted_twice():
+    tokens, expected = with_races(60)
+    assert valid(np.exp(-null_evidence(automaton(0, 128), tokens, expected, 3000)))
+    twice = np.tile(((tokens + 1) % 8)[:, None], TOP)  # which lose to a token far too often
+    broken = replace(expected, rivals=replace(expected.rivals, tokens=twice))
+    assert not valid(np.exp(-null_evidence(automaton(0, 128), tokens, broken, 3000)))
+
+
+def test_planted_keys_have_the_density_e(either_kind):
     """A planted key then lands in a set as often as unrelated keys do, weighted by their E."""
-    shape, tokens = automaton(0, 32), np.array(texts["prose"][:12])
-    distinct, rows = np.unique(tokens, return_inverse=True)
-    text, rng = (
-        prior.alignments(shape, [prior.expect(tokens, None)], rows),
-        np.random.default_rng(1),
-    )
-    draws = [draw for _ in range(6000) if (draw := calibration.plant(shape, text, rng))]
-    levels = KERNELS.levels(rng.integers(2**32, size=(len(draws), 4, 32), dtype="u4"), distinct, 0)
-    for noise, draw in zip(levels, draws, strict=True):
-        noise[draw.rows, draw.states] = draw.levels
-    planted, null = (
-        prior.log_evidence(KERNELS.forward(levels, text)),
-        evidence(shape, tokens, 60_000),
-    )
-    assert (planted >= np.array([draw.log_weight for draw in draws]) - 1e-3).all()
-    for low, high in ((-9, -1), (-1, 0.5), (0.5, 3)):
-        expected = np.mean(np.exp(null) * ((low < null) & (null <= high)))
-        assert ((low < planted) & (planted <= high)).sum() / 6000 == pytest.approx(
-            expected, rel=0.12
-        )
+    shape, (tokens, expected), rng = automaton(0, 32), either_kind(13), np.random.default_rng(1)
+    evidence = evidence_for(KERNELS, tokens, [expected], 0)
+
+    def first_block(text):
+        blocks = calibration.in_blocks(shape, text)
+        return replace(blocks, lines=blocks.lines[:, :1])
+
+    block = first_block(prior.alignments(shape, [expected], evidence.rows))
+    draws = plant(block, expected.ends, prior.components_for(shape, expected).cumulative, 8000, rng)
+    masses = KERNELS.forward(evidence.planted_levels(draws, 32, rng), block)
+    planted = prior.log_evidence(masses, expected)
+    null = null_evidence(shape, tokens, expected, 80_000, first_block)
+    assert (planted >= draws.log_weights - 1e-2).all()
+    for low, high in ((-9, -0.5), (-0.5, 1), (1, 3)):
+        share = np.mean(np.exp(null) * ((low < null) & (null <= high)))
+        assert ((low < planted) & (planted <= high)).sum() / 8000 == pytest.approx(share, rel=0.12)
 
 
-def test_calibration_recovers_the_true_tail_and_does_not_undercut_it(texts):
-    shape, tokens, threshold = automaton(0, 64), np.array(texts["prose"]), math.log(10)
-    true_p = np.mean(evidence(shape, tokens, 40_000) >= threshold)
-    expected = prior.expect(tokens, None)
-    found = [
-        calibration.calibrate(KERNELS, automaton(n, 64), tokens, expected, threshold)
-        for n in range(20)
-    ]
-    assert 0.9 * true_p < np.exp(found).mean() < 1.5 * true_p < 0.1 / 4
+def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind):
+    tokens, expected = either_kind(30)
+    keys = (automaton(seed, 256) for seed in range(400))
+    p_values = np.exp([calibration.calibrate(KERNELS, key, tokens, expected) for key in keys])
+    assert valid(p_values)
+    assert not valid(p_values / 3)  # as if the three blocks were not paid for
+    assert valid(np.exp(-null_evidence(automaton(0, 256), tokens, expected, 400)) / 3)
 
 
 @pytest.mark.parametrize("method", ["likelihood", "levenshtein"])

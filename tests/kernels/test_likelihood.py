@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from tests.kernels.backends import kernels
-from tests.marking import automaton, marked
+from tests.marking import automaton, expect, marked
+from wepa_kernels.layout import PAUSE
 from wepa_kernels.reference import likelihood as reference
 from wepa_kernels.reference.noise import levels as reference_levels
 from wepa_vllm.detection import prior
@@ -11,7 +12,7 @@ from wepa_vllm.detection import prior
 def batch(keys, texts):
     distinct, rows = np.unique(np.concatenate(texts), return_inverse=True)
     levels = reference_levels(np.stack([k.subkeys for k in keys]), distinct, keys[0].kernel_bits)
-    expected = [prior.expect(np.array(text), None) for text in texts]
+    expected = list(map(expect, texts))
     return levels, prior.alignments(keys[0], expected, rows)
 
 
@@ -33,7 +34,7 @@ def test_triton_agrees(states, degree, bits):
     keys, texts = (
         ([ring, automaton(1, states, degree, bits)], [[5], [6, 7]])
         if degree == 3
-        else ([ring], [marked(ring, 10)])
+        else ([ring], [marked(ring, 14)])
     )
     arguments = batch(keys, texts)
     found = kernels("triton", "likelihood").forward(*arguments)
@@ -44,10 +45,21 @@ def test_overwhelming_evidence_neither_overflows_nor_grows():
     arguments = batch([automaton(0, 1024)], [marked(automaton(0, 1024), 400, choices=900)])
     found, exact = kernels("cpu", "likelihood").forward(*arguments), reference.forward(*arguments)
     assert exact.max() > 1000
-    assert prior.log_evidence(found) == pytest.approx(prior.log_evidence(exact), abs=0.01)
-    assert prior.log_evidence(found) < np.logaddexp.reduce(
-        exact + np.log(prior.end_chances(400)), None
-    )
+    text = expect(range(400))
+    log_e = prior.log_evidence(found, text)
+    assert log_e == pytest.approx(prior.log_evidence(exact, text), abs=0.01)
+    assert log_e < np.logaddexp.reduce(exact + np.log(text.ends), None)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "triton"])
+def test_an_alignment_waits_while_a_foreign_line_passes(backend):
+    ring = automaton(0, 64)
+    own = marked(ring, 12, choices=900)
+    levels, text = batch([ring], [own[:5] + list(range(7)) + own[5:]])
+    found = kernels(backend, "likelihood").forward(levels, text)
+    np.testing.assert_allclose(found, reference.forward(levels, text), atol=1e-3)
+    text.jumps[:, PAUSE] = 0
+    assert found[0, :, -1].max() > reference.forward(levels, text)[0, :, -1].max() + 2
 
 
 def test_the_calling_thread_keeps_its_denormal_numbers():

@@ -1,9 +1,13 @@
 """The kernels that a device gets."""
 
+import contextlib
+import re
+import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from wepa_kernels import interface
-from wepa_kernels.layout import F64, I64, U8, U32, Alignments
+from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments
 
 DEFAULT_DEVICE = "cpu"
 
@@ -12,22 +16,43 @@ DEFAULT_DEVICE = "cpu"
 class Backend:
     kernels: interface.DetectionKernels
     threads: int
+    # Threads that share a call take turns at Python, and hold this but for the long kernels. Left
+    # to the GIL, they would wake each other at every small NumPy call.
+    turn: "threading.Lock | None" = None
 
     @classmethod
     def load(cls, device: str, threads: int) -> "Backend":
         if device == "cpu":
             return cls(interface.cpu(), threads)
-        if device != "cuda":
-            raise ValueError(f"the detection device must be cpu or cuda, not {device!r}")
+        if not (gpu := re.fullmatch(r"cuda(?::(\d+))?", device)):
+            raise ValueError(f"the detection device must be cpu, cuda or cuda:N, not {device!r}")
         try:
             from wepa_kernels.triton import runtime
         except ImportError as error:
             raise ValueError("detection on cuda needs torch and Triton") from error
-        runtime.device()  # fails without a GPU
+        runtime.choose(int(gpu[1]) if gpu[1] else None)  # fails without that GPU
         return cls(interface.triton(), threads)
 
+    @contextlib.contextmanager
+    def _out_of_turn(self) -> Iterator[None]:
+        if self.turn:
+            self.turn.release()
+        try:
+            yield
+        finally:
+            if self.turn:
+                self.turn.acquire()
+
     def levels(self, subkeys: U32, tokens: I64, bits: int) -> U8:
-        return self.kernels.noise.levels(subkeys, tokens, bits, self.threads)
+        with self._out_of_turn():
+            return self.kernels.noise.levels(subkeys, tokens, bits, self.threads)
+
+    def exponentials(self, subkeys: U32, tokens: I64) -> F32:
+        return self.kernels.race.exponentials(subkeys, tokens, self.threads)
+
+    def race_levels(self, exponentials: F32, racers: I64, weights: F32) -> U8:
+        return self.kernels.race.levels(exponentials, racers, weights, self.threads)
 
     def forward(self, levels: U8, batch: Alignments) -> F64:
-        return self.kernels.likelihood.forward(levels, batch, self.threads)
+        with self._out_of_turn():
+            return self.kernels.likelihood.forward(levels, batch, self.threads)

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wepa_kernels.layout import I64
 from wepa_vllm.arguments import MAX_TOKEN_ID, indices
 from wepa_vllm.detection.model.view import ModelView
-from wepa_vllm.detection.originals import spellings
+from wepa_vllm.detection.originals import Spelling, originals
 from wepa_vllm.detection.result import Span
 from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.traits import Traits
 
-_SENT_SHARE = 0.9
+_BETWEEN_PIECES = 8  # characters; reordered pieces that lie this close make one span
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +22,20 @@ class Candidate:
     """One guess at the tokens that the model wrote."""
 
     tokens: I64
-    offsets: I64 | None  # [tokens, 2] characters of the input as sent
-    share: float  # of alpha; an input's candidates sum to 1
+    traits: Traits
+    share: float  # of alpha; an input's candidates sum to at most 1
+    spelling: Spelling | None = None  # None for an input of token ids
+    offsets: I64 | None = None  # [tokens, 2] characters of the spelling
     view: ModelView | None = None
+
+    @classmethod
+    def of(cls, spelling: Spelling, share: float, tokenizer: TextTokenizer) -> "Candidate":
+        tokens, offsets = tokenizer.encode(spelling.text)
+        return cls(tokens, tokenizer.traits.of(tokens), share, spelling, offsets)
+
+    @property
+    def undone(self) -> list[str]:
+        return list(self.spelling.undone) if self.spelling else []
 
 
 @dataclass(frozen=True)
@@ -34,15 +46,26 @@ class TokenizedInput:
     def sent(self) -> Candidate:
         return self.candidates[0]
 
-    def locate(self, candidate: Candidate, begin: int, end: int) -> Span:
-        """Tokens `begin` to `end` of a candidate, as offsets into the input as sent."""
-        if self.sent.offsets is None or candidate.offsets is None:
-            return Span(None, None, begin, end)
-        first, last = int(candidate.offsets[begin, 0]), int(candidate.offsets[end - 1, 1])
-        if candidate is not self.sent:
-            begin = int(np.searchsorted(self.sent.offsets[:, 1], first, side="right"))
-            end = int(np.searchsorted(self.sent.offsets[:, 0], last))
-        return Span(first, last, begin, end)
+    @property
+    def likeliest(self) -> Candidate:
+        return max(self.candidates, key=lambda candidate: candidate.share)
+
+    def locate(self, candidate: Candidate, stretches: list[tuple[int, int]]) -> list[Span]:
+        """Stretches of a candidate's tokens, as spans of the input as sent, in order."""
+        spelling, own, sent = candidate.spelling, candidate.offsets, self.sent.offsets
+        if spelling is None or own is None or sent is None:
+            return [Span(None, None, begin, end) for begin, end in stretches]
+        characters = [(int(own[begin, 0]), int(own[end - 1, 1])) for begin, end in stretches]
+        if own is sent:
+            return [Span(*a, *b) for a, b in zip(characters, stretches, strict=True)]
+        sources = sorted(part for start, end in characters for part in spelling.sources(start, end))
+        spans: list[Span] = []
+        for start, end in sources:
+            if spelling.joints and spans and start - (spans[-1].end or 0) <= _BETWEEN_PIECES:
+                start = spans.pop().start or 0
+            begin = int(np.searchsorted(sent[:, 1], start, side="right"))
+            spans.append(Span(start, end, begin, int(np.searchsorted(sent[:, 0], end))))
+        return spans
 
 
 class TooLong(ValueError):
@@ -59,19 +82,22 @@ def tokenize(
         tokens = indices("token ids", item, vocabulary)
         if len(tokens) > max_tokens:
             raise TooLong
-        return TokenizedInput([Candidate(tokens, None, 1.0)])
+        traits = tokenizer.traits.of(tokens) if tokenizer else np.zeros(len(tokens), np.uint16)
+        return TokenizedInput([Candidate(tokens, traits, 1.0)])
     if tokenizer is None:
         raise ValueError("a string needs the model's tokenizer; give one, or send token ids")
-    distinct: dict[bytes, tuple[I64, I64]] = {}
-    for spelling in spellings(item):
-        tokens, offsets = tokenizer.encode(spelling.text)
-        if not distinct and len(tokens) > max_tokens:
-            raise TooLong
-        if len(tokens) or not distinct:
-            distinct.setdefault(tokens.tobytes(), (tokens, spelling.origins[offsets]))
-    sent, *others = distinct.values()
-    rest = [Candidate(*other, (1 - _SENT_SHARE) / len(others)) for other in others]
-    return TokenizedInput([Candidate(*sent, _SENT_SHARE if others else 1.0), *rest])
+    sent = Candidate.of(Spelling.sent(item), 0.0, tokenizer)
+    if len(sent.tokens) > max_tokens:
+        raise TooLong
+    assert sent.spelling is not None
+    distinct = {sent.tokens.tobytes(): sent}
+    for original in originals(sent.spelling, tokenizer.count):
+        same = original.spelling is sent.spelling
+        candidate = sent if same else Candidate.of(original.spelling, 0.0, tokenizer)
+        if len(candidate.tokens):
+            twin = distinct.get(candidate.tokens.tobytes(), candidate)
+            distinct[twin.tokens.tobytes()] = replace(twin, share=twin.share + original.share)
+    return TokenizedInput(list(distinct.values()))
 
 
 def total_tokens(inputs: Iterable[TokenizedInput]) -> int:

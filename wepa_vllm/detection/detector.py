@@ -1,17 +1,18 @@
 """The public detector."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from wepa_vllm.detection.backend import DEFAULT_DEVICE
 from wepa_vllm.detection.model import loading
-from wepa_vllm.detection.model.view import Prompt
+from wepa_vllm.detection.model.view import prompt_from
 from wepa_vllm.detection.options import DEFAULT_ALPHA, DEFAULT_METHOD, DEFAULT_NULL_KEYS, Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.result import Detection
 from wepa_vllm.key import Key, entry_of
 
-_INPUTS_AT_ONCE = 256
+_INPUTS_AT_ONCE = 1024
 
 
 class Detector:
@@ -46,19 +47,29 @@ class Detector:
         null_keys: int = DEFAULT_NULL_KEYS,
         *,
         use_model: bool | None = None,
-        prompt: Prompt = None,
+        prompt: str | Sequence[object] | None = None,
+        tools: Sequence[Mapping[str, Any]] | None = None,
+        chat_template_kwargs: Mapping[str, Any] | None = None,
+        keys: Sequence[str] | None = None,
     ) -> list[Detection]:
         """One Detection for each string or list of token ids.
 
         A text made without the keys is called watermarked with probability at most `alpha`.
         The model, if there is one, is used unless `use_model` is False. `prompt`, a completion's
-        text or a chat's messages, then sharpens its view of all the inputs.
+        text or a chat's messages, then sharpens its view of all the inputs; a chat may have had
+        `tools` and `chat_template_kwargs` too. `keys`, a list of ids or names, picks the keys to
+        test. By default those are all that were not revoked.
         """
         if isinstance(inputs, str | bytes) or not isinstance(inputs, Iterable):
             raise ValueError("inputs must be a list of strings or of token id lists")
-        options = Options(method, alpha, null_keys, use_model, prompt)
+        context = prompt_from(prompt, tools, chat_template_kwargs)
+        options = Options(method, alpha, null_keys, use_model, context, keys)
+
+        def work(pipeline: Pipeline, some: Sequence[str | Sequence[int]]) -> list[Detection]:
+            return pipeline.test(list(map(pipeline.tokenize, some)), options)
+
         results: list[Detection] = []
-        tokenized = map(self._pipeline.tokenize, inputs)
-        while some := list(itertools.islice(tokenized, _INPUTS_AT_ONCE)):
-            results += self._pipeline.test(some, options)
+        items, shared = iter(inputs), method == "likelihood"
+        while some := list(itertools.islice(items, _INPUTS_AT_ONCE)):
+            results += self._pipeline.in_parts(work, some) if shared else work(self._pipeline, some)
         return results

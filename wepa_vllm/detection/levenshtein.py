@@ -15,6 +15,7 @@ from wepa_vllm.detection.result import Detection
 
 _ENOUGH = 100  # null keys at least as close as the real one, after which p is clearly large
 _FIRST_ROUND = 512
+_ROUND_CELLS = 2**29  # bounds the time between checkpoints
 _TIE = 1e-5  # relative; a float32 near-tie counts against us
 
 
@@ -35,7 +36,7 @@ class _Rank:
 
 
 def _rank(
-    backend: Backend, automata: list[Automaton], candidates: list[Candidate], null_keys: int
+    backend: Backend, automata: list[Automaton], candidates: list[Candidate], options: Options
 ) -> _Rank:
     """Of the closest of these keys, which have one shape.
 
@@ -54,8 +55,12 @@ def _rank(
     seeds = np.tile(seed.astype(np.uint32), (len(candidates), 1))
     nulls: F64 = np.empty(0)
     closer = np.empty(0, np.int64)
+    null_keys = options.null_keys
+    at_once = max(64, _ROUND_CELLS // (len(tokens) * states * automaton.degree))
     while len(nulls) < null_keys and len(closer) < _ENOUGH:
-        more = range(len(nulls), min(null_keys, max(_FIRST_ROUND, 4 * len(nulls))))
+        options.checkpoint()
+        size = min(at_once, max(_FIRST_ROUND, 3 * len(nulls)))
+        more = range(len(nulls), min(null_keys, len(nulls) + size))
         found = kernels.null_distances(tokens, offsets, seeds, more, states, *rule, threads)
         nulls = np.concatenate([nulls, found.min(axis=0)])
         closer = np.flatnonzero(nulls <= distance + _TIE * (1 + abs(distance)))
@@ -73,7 +78,7 @@ def _test_one(
     backend: Backend, automata: Sequence[Automaton], item: TokenizedInput, options: Options
 ) -> Detection:
     null_keys, alpha = options.null_keys, options.alpha
-    ranks = [_rank(backend, alike, item.candidates, null_keys) for alike in by_shape(automata)]
+    ranks = [_rank(backend, alike, item.candidates, options) for alike in by_shape(automata)]
     best = min(ranks, key=lambda rank: (rank.p_value, rank.z_score))
     p_value = min(1.0, best.p_value * len(automata))
     hopeless = len(automata) / (null_keys + 1) > alpha
@@ -83,6 +88,8 @@ def _test_one(
         log10_p_value=math.log10(p_value),
         num_tokens=len(item.sent.tokens),
         key_id=best.automaton.id if p_value <= alpha else None,
+        key_ids=[best.automaton.id] if p_value <= alpha else [],
+        undone=item.likeliest.undone,
         note="no text can reach this alpha; raise null_keys" if hopeless else None,
         distance=best.distance,
         z_score=best.z_score,

@@ -1,13 +1,13 @@
 """What a caller may choose for one detection. Each default stands here, and only here."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Literal, TypeAlias, get_args
 
 from wepa_vllm.arguments import whole_number
-from wepa_vllm.detection.model.view import Prompt
+from wepa_vllm.detection.model.view import Checkpoint, Prompt
 
 Method: TypeAlias = Literal["likelihood", "levenshtein"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -22,10 +22,16 @@ class Options:
     alpha: float = DEFAULT_ALPHA
     null_keys: int = DEFAULT_NULL_KEYS
     use_model: bool | None = None
-    prompt: Prompt = None
+    prompt: Prompt | None = None
+    keys: Sequence[str] | None = None  # ids or names; None for all that are not revoked
     max_model_tokens: float = math.inf
     max_model_seconds: float = math.inf  # for all the texts of a call
     advance: Callable[[int], object] = lambda tokens: None  # told of the tokens done, now and then
+    checkpoint: Checkpoint = lambda: None
+
+    def unreported(self) -> "Options":
+        """For work that the caller's count of tokens does not include."""
+        return replace(self, advance=lambda tokens: None)
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -33,3 +39,7 @@ class Options:
         if not (isinstance(self.alpha, Real) and 0 < float(self.alpha) < 1):
             raise ValueError(f"alpha must be a number between 0 and 1, not {self.alpha!r}")
         whole_number("null_keys", self.null_keys, 1, MAX_NULL_KEYS)
+        if self.keys is not None and (
+            isinstance(self.keys, str) or not isinstance(self.keys, Sequence)
+        ):
+            raise ValueError("keys must be a list of ids or names")

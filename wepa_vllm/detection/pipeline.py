@@ -1,24 +1,40 @@
 """Detection in two steps, tokenize and test, so that a server can apply its limits in between."""
 
+import copy
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from typing import TypeVar
 
 from wepa_kernels import usable_cores
+from wepa_vllm import keyring
 from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
 from wepa_vllm.detection import levenshtein, likelihood
 from wepa_vllm.detection.backend import DEFAULT_DEVICE, Backend
 from wepa_vllm.detection.candidates import Candidate, TokenizedInput, tokenize
-from wepa_vllm.detection.model.view import LanguageModel, ModelUnavailable
+from wepa_vllm.detection.model.view import LanguageModel
 from wepa_vllm.detection.model.viewing import Viewer
 from wepa_vllm.detection.options import METHODS, Options
+from wepa_vllm.detection.reordering import Arrangement
 from wepa_vllm.detection.result import Detection
 from wepa_vllm.detection.tokenizer import TextTokenizer
 from wepa_vllm.keyfile import KeyEntry
 
-_TESTED_TOKENS = 4  # fewer are not tested
+TESTED_TOKENS = 4  # fewer are not tested
 _TELLING_TOKENS = 20  # with fewer, finding nothing says nothing
+_VIEWED_SHARE = 0.05  # a spelling with less is not worth a pass of the model
+_FEW_TEXTS, _PART_TEXTS = 8, 48  # for a thread: the least that are worth it, and the most at a time
+_USEFUL_THREADS = 2  # Python is about half of the work, so further threads go to the kernels
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def _with_views(viewer: Viewer, inputs: list[TokenizedInput]) -> list[TokenizedInput]:
+    wanted = [each for item in inputs for each in item.candidates if each.share >= _VIEWED_SHARE]
+    viewed = dict(zip(wanted, viewer.with_views(wanted), strict=True))
+    return [TokenizedInput([viewed.get(each, each) for each in item.candidates]) for item in inputs]
 
 
 class Pipeline:
@@ -30,7 +46,7 @@ class Pipeline:
         device: str = DEFAULT_DEVICE,
         threads: int | None = None,
     ) -> None:
-        self.keys = list({key.id: key for key in keys}.values())
+        self.keys = keyring.merge(keys)  # a server may replace this list at any time
         self.tokenizer, self.model = tokenizer, model
         # A model's output layer may be wider than its tokenizer.
         sizes = [part.vocabulary for part in (tokenizer, model) if part]
@@ -41,7 +57,8 @@ class Pipeline:
     def warm_up(self, methods: Sequence[str] = METHODS) -> None:
         """Compile the kernels, or load them from disk."""
         for method in methods:
-            self.test([self.tokenize([0] * 8)], Options(method, null_keys=1, use_model=False))
+            options = Options(method, null_keys=1, use_model=False, keys=[self.keys[0].id])
+            self.test([self.tokenize([0] * 8)], options)
 
     def tokenize(self, item: str | Sequence[int], max_tokens: float = math.inf) -> TokenizedInput:
         return tokenize(item, self.tokenizer, max_tokens, self._vocabulary)
@@ -52,42 +69,88 @@ class Pipeline:
             return False
         return bool(options.use_model or self.model or options.prompt)
 
-    def test(self, inputs: list[TokenizedInput], options: Options) -> list[Detection]:
-        tested = {
-            n: item for n, item in enumerate(inputs) if len(item.sent.tokens) >= _TESTED_TOKENS
-        }
-        automata, remarks = [key.automaton for key in self.keys], {}
-        if self.wants_model(options):
-            viewer = Viewer(self.model, inputs, options)
-            for number, item in tested.items():
-                try:
-                    tested[number] = viewer.with_views(item)
-                except ModelUnavailable as error:
-                    remarks[number] = f"judged by the text alone: {error}"
-        test = levenshtein.test if options.method == "levenshtein" else likelihood.test
-        found = test(self.backend, automata, list(tested.values()), options)
+    def chosen_keys(self, options: Options) -> list[KeyEntry]:
+        return keyring.choose(self.keys, options.keys)
 
-        by_number = dict(zip(tested, found, strict=True))
-        results = []
-        for number, item in enumerate(inputs):
-            result = by_number.get(number) or Detection(False, 1.0, 0.0, len(item.sent.tokens))
-            doubts = [] if result.watermarked else self._doubts(item.sent)
-            note = "; ".join(filter(None, [*doubts, result.note, remarks.get(number)])) or None
-            used_model = number in tested and tested[number].sent.view is not None
-            results.append(replace(result, method=options.method, used_model=used_model, note=note))
+    def test(self, inputs: list[TokenizedInput], options: Options) -> list[Detection]:
+        keys = self.chosen_keys(options)
+        tested = [item for item in inputs if len(item.sent.tokens) >= TESTED_TOKENS]
+        viewer = Viewer(self.model, self.tokenizer, options) if self.wants_model(options) else None
+        if viewer:
+            tested = _with_views(viewer, tested)
+        found = zip(tested, self._test(keys, tested, options, viewer), strict=True)
+
+        by_id, mismatch, results = {key.id: key for key in keys}, self._mismatch(keys), []
+        names: dict[str | None, str | None] = {key.id: key.name for key in keys}
+        for item in inputs:
+            result, remark = Detection(False, 1.0, 0.0, len(item.sent.tokens)), None
+            if len(item.sent.tokens) >= TESTED_TOKENS:
+                item, result = next(found)
+                if viewer and not item.likeliest.view:
+                    remark = f"judged by the text alone: {viewer.problem}"
+            doubts = [] if result.watermarked else self._doubts(item.sent, mismatch)
+            doubts += [f"key {id} is revoked" for id in result.key_ids if by_id[id].revoked]
+            results.append(
+                replace(
+                    result,
+                    method=options.method,
+                    used_model=item.likeliest.view is not None,
+                    note="; ".join(filter(None, [*doubts, result.note, remark])) or None,
+                    key_name=names.get(result.key_id),
+                    spans=[replace(s, key_name=names.get(s.key_id)) for s in result.spans],
+                )
+            )
         return results
 
-    def _doubts(self, sent: Candidate) -> list[str | None]:
+    def _test(
+        self,
+        keys: list[KeyEntry],
+        inputs: list[TokenizedInput],
+        options: Options,
+        viewer: Viewer | None,
+    ) -> list[Detection]:
+        automata = [key.automaton for key in keys]
+        if options.method == "levenshtein":
+            return levenshtein.test(self.backend, automata, inputs, options)
+
+        def rebuild(arrangements: list[Arrangement]) -> list[Candidate]:
+            tokenizer = self.tokenizer
+            rebuilt = [each.candidate(tokenizer) for each in arrangements] if tokenizer else []
+            return viewer.with_views(rebuilt) if viewer else rebuilt
+
+        return likelihood.test(self.backend, automata, inputs, options, rebuild)
+
+    def in_parts(
+        self, work: Callable[["Pipeline", Sequence[Item]], list[Result]], items: Sequence[Item]
+    ) -> list[Result]:
+        """`work` on many texts: each thread takes whole ones, so that one's Python runs beside the
+        others' kernels. A model would be the slowest part, and gets all the texts in one call."""
+        from wepa_kernels.cpu.runtime import spread
+
+        threads = min(self.backend.threads, _USEFUL_THREADS)
+        if threads == 1 or self.model or len(items) < _FEW_TEXTS * threads:
+            return work(self, items)
+        size, turn = min(-(-len(items) // threads), _PART_TEXTS), threading.Lock()
+        shared, parts = copy.copy(self), [list[Result]() for _ in range(0, len(items), size)]
+        shared.backend = replace(self.backend, threads=self.backend.threads // threads, turn=turn)
+
+        def part(number: int) -> None:
+            with turn:
+                parts[number] = work(shared, items[number * size : (number + 1) * size])
+
+        spread(part, len(parts), threads)
+        return [result for results in parts for result in results]
+
+    def _doubts(self, sent: Candidate, mismatch: str | None) -> list[str | None]:
         """Reasons, other than its absence, why no mark was found."""
         short = f"too little text to tell (under {_TELLING_TOKENS} tokens)"
         return [
             short if len(sent.tokens) < _TELLING_TOKENS else None,
-            self._mismatch if sent.offsets is not None else None,
+            mismatch if sent.offsets is not None else None,
         ]
 
-    @cached_property
-    def _mismatch(self) -> str | None:
-        recorded = [key for key in self.keys if key.tokenizers]
+    def _mismatch(self, keys: list[KeyEntry]) -> str | None:
+        recorded = [key for key in keys if key.tokenizers]
         own = self.tokenizer.fingerprint if recorded and self.tokenizer else None
         for key in recorded:
             if own and own not in key.tokenizers:

@@ -3,33 +3,52 @@
 Under an unrelated key, the summed likelihood ratio has mean at most 1 because
 1. every distribution here sums to at most 1, and every ratio table has mean at most 1;
 2. they depend on the text and the key's shape, never on its secret;
-3. an alignment only moves forward on a line no longer than the ring, so it meets no
-   (state, token) pair twice, and the noise values that it multiplies are independent.
+3. an alignment only moves forward on a line no longer than the ring, so it meets no state twice,
+   and the noise values that it multiplies are independent.
 """
 
-import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cache
-from importlib.resources import files
 
 import numpy as np
 
-from wepa_kernels.layout import COMPONENTS, F32, F64, I64, REGIMES, Alignments
-from wepa_kernels.reference.noise import level_edges
+from wepa_kernels import layout
+from wepa_kernels.layout import COMPONENTS, F32, F64, I64, REGIMES, U8, Alignments
 from wepa_vllm.automaton import Automaton
+from wepa_vllm.detection import components
 from wepa_vllm.detection.features import features
+from wepa_vllm.detection.model.rivals import Rivals, rivals
 from wepa_vllm.detection.model.view import ModelView
+from wepa_vllm.detection.network import ADVANCE, ADVANCES, ALONE, RACE_GAIN, RACED, network
+from wepa_vllm.detection.traits import Boundary, Traits, boundaries, is_one_line
 
-# A token drawn with probability p has u ~ Beta(1/p, 1). Each token gets a mixture over these p.
-PROBABILITIES = np.array([1, 0.8, 0.6, 0.4, 0.25, 0.14, 0.07, 0.03, 0.01, 3e-3, 1e-3, 2e-4])
-assert len(PROBABILITIES) == COMPONENTS  # the kernels index them unchecked
-ADVANCES = 4  # a token was inserted, or follows the last with 0, 1 or 2 tokens cut out
 
-# The regimes: cool and untouched, cool and edited, hot and lightly edited, heavily edited.
-REGIME_SHARES = np.array([0.42, 0.26, 0.16, 0.16])
-JUMPS = np.array([0.002, 0.01, 0.02, 0.02], np.float32)
+class Regime(IntEnum):
+    """What may have happened to a text. The first five were sampled below temperature 1."""
+
+    UNTOUCHED = 0
+    LIGHT_EDITS = 1
+    HEAVY_EDITS = 2
+    REFORMATTED = 3  # Markdown rendered, lines joined, case changed
+    SENTENCE_EDITS = 4
+    HOT = 5
+    HOT_EDITED = 6  # with random tokens
+    UNFAMILIAR = 7  # hot and edited, with no sign of which tokens are new
+
+
+_SHARES = np.array([0.4, 0.16, 0.1, 0.07, 0.08, 0.07, 0.06, 0.06], np.float32)
+_SHARES_ON_ONE_LINE = np.array([0.22, 0.1, 0.07, 0.38, 0.04, 0.07, 0.06, 0.06], np.float32)
+# Anything may be cut anywhere, so every eighth token allows a long jump, with these chances.
+_JUMP_EVERY = 8
+_JUMPS_ANYWHERE = np.array([0.002, 0.005, 0.005, 0.004, 0.01, 0.02, 0.02, 0.02])
+# At the start of a sentence or a line
+_PAUSES = np.array([0.002, 0.005, 0.005, 0.005, 0.15, 0.01, 0.01, 0.01])
+_RESUME = 0.8
+
 _EDGE_SHARE = 0.8  # of alignments that start at the first token, or end at the last
+_BOUNDARY_ODDS = 12  # the others start and end this much more readily with a sentence or line
 _FLOOR = 0.005  # of each mixture is spread evenly, for models and tokenizers unlike the fitted one
 _ROUNDING = np.float32(1 - 1e-5)  # keeps float32 sums under 1
 
@@ -38,51 +57,88 @@ _ROUNDING = np.float32(1 - 1e-5)  # keeps float32 sums under 1
 class Expectation:
     """For each token of a text, how it was likely drawn and how far it moved the state."""
 
-    mixtures: F32  # [tokens, PROBABILITIES, REGIMES]
+    chosen: I64  # [tokens, COMPONENTS]
+    mixtures: F32  # [tokens, COMPONENTS, REGIMES]
     advances: F32  # [tokens, ADVANCES, REGIMES]
+    jumps: F32  # as in Alignments
+    boundaries: U8  # [tokens]
+    shares: F32  # [tokens, REGIMES] of the alignments that start at a token
+    rivals: Rivals | None  # None where the test looks at the token's own noise alone
 
     def __len__(self) -> int:
         return len(self.mixtures)
 
     def __getitem__(self, part: slice) -> "Expectation":
-        return Expectation(self.mixtures[part], self.advances[part])
+        return Expectation(*(None if each is None else each[part] for each in vars(self).values()))  # type: ignore[arg-type]
+
+    @property
+    def starts(self) -> F64:
+        return _spread(self.boundaries, 0)
+
+    @property
+    def ends(self) -> F64:
+        return _spread(np.append(self.boundaries[1:], 0), -1)
 
 
-@cache
-def _networks() -> dict[str, list[F32]]:
-    stored = json.loads(files(__package__).joinpath("weights.json").read_text())
-    return {name: [np.array(w, np.float32) for w in layers] for name, layers in stored.items()}
+def _spread(at_boundary: U8, edge: int) -> F64:
+    odds = np.where(at_boundary, _BOUNDARY_ODDS, 1.0)
+    chances = odds * ((1 - _EDGE_SHARE) / odds.sum())
+    chances[edge] += _EDGE_SHARE
+    return chances
 
 
 def _softmax(logits: F32, floor: float) -> F32:
     weights = np.exp(np.clip(logits, -30, 30))
-    share = weights / weights.sum(axis=1, keepdims=True)
-    return (share * (1 - floor) + floor / logits.shape[1]) * _ROUNDING
-
-
-def expect(tokens: I64, view: ModelView | None) -> Expectation:
-    first, first_bias, second, second_bias = _networks()["model" if view else "text"]
-    # einsum, since BLAS would wake threads that then spin beside ours
-    hidden = np.tanh(np.einsum("tf,fh->th", features(tokens, view), first) + first_bias)
-    logits = (np.einsum("th,ho->to", hidden, second) + second_bias).reshape(
-        len(tokens), -1, REGIMES
-    )
-    return Expectation(
-        _softmax(logits[:, :-ADVANCES], _FLOOR), _softmax(logits[:, -ADVANCES:], 1e-3)
-    )
-
-
-def level_chances(probabilities: F64, bits: int) -> F64:
-    """[len(probabilities), LEVELS]: how the level of a token drawn with each p is distributed."""
-    below = (1 - level_edges(bits)) ** (1 / probabilities[:, None])
-    return below[:, :-1] - below[:, 1:]
+    weights *= (1 - floor) * _ROUNDING / (np.ones((1, logits.shape[1]), np.float32) @ weights)
+    weights += floor / logits.shape[1] * _ROUNDING
+    return weights
 
 
 @cache
-def level_ratios(bits: int) -> F32:
-    """[LEVELS, PROBABILITIES]. Exact averages over each level, so rounding u costs no validity."""
-    chances = level_chances(PROBABILITIES, bits)
-    return np.ascontiguousarray((chances / np.maximum(chances[0], 1e-300)).T, np.float32)
+def _jumps_by_kind(with_model: bool) -> F32:
+    """[kinds, 4, REGIMES]: for each Boundary, then for every eighth token."""
+    jumps = np.zeros((len(Boundary) + 1, 4, REGIMES), np.float32)
+    at_boundary = jumps[Boundary.SENTENCE : Boundary.LINE + 1]
+    at_boundary[:, [layout.SHORT_JUMP, layout.LONG_JUMP]] = network(with_model).jumps
+    at_boundary[:, layout.PAUSE], at_boundary[:, layout.RESUME] = _PAUSES, _RESUME
+    jumps[1:, layout.LONG_JUMP] += _JUMPS_ANYWHERE
+    return jumps
+
+
+def _jump_kinds(before: U8) -> I64:
+    places = np.arange(len(before))
+    since = places - np.maximum.accumulate(np.where(before, places, 0))
+    return np.where((since > 0) & (since % _JUMP_EVERY == 0), len(Boundary), before)
+
+
+def expect(
+    tokens: I64, traits: Traits, view: ModelView | None, may_race: bool = True
+) -> Expectation:
+    """A race needs all the bits of its noise, so keys with fewer `bits` cannot have one."""
+    seen = (view, rivals(tokens, view)) if view else None
+    logits, before = network(bool(view))(features(tokens, traits, seen)), boundaries(traits)
+    chosen = np.tile(np.arange(COMPONENTS), (len(tokens), 1))
+    mixtures, racing = logits[:, ALONE], None
+    if seen and may_race:
+        racing = seen[1]
+        raced = (logits[:, RACE_GAIN, 0] > 0) & racing.weights.any(axis=1)
+        racing = replace(racing, weights=racing.weights * raced[:, None])
+        chosen[raced] = components.for_race(racing.odds[raced])
+        mixtures = np.where(raced[:, None, None], logits[:, RACED], mixtures)
+    shares = _SHARES_ON_ONE_LINE if is_one_line(traits) else _SHARES
+    return Expectation(
+        chosen=chosen,
+        mixtures=_softmax(mixtures, _FLOOR),
+        advances=_softmax(logits[:, ADVANCE], 1e-3),
+        jumps=_jumps_by_kind(bool(view))[_jump_kinds(before)],
+        boundaries=before,
+        shares=np.tile(shares * _ROUNDING, (len(tokens), 1)),
+        rivals=racing,
+    )
+
+
+def components_for(automaton: Automaton, text: Expectation) -> components.Components:
+    return components.of_races() if text.rivals else components.of_own_noise(automaton.kernel_bits)
 
 
 @cache
@@ -96,43 +152,35 @@ def _steps(degree: int) -> F32:
     return steps
 
 
-def start_chances(length: int) -> F64:
-    chances = np.full(length, (1 - _EDGE_SHARE) / length)
-    chances[0] += _EDGE_SHARE
-    return chances
-
-
-def end_chances(length: int) -> F64:
-    return start_chances(length)[::-1]
-
-
 def _lines(automaton: Automaton, length: int) -> list[tuple[int, int, int]]:
     """Half of the starts lie on each line, so every start has half a lap ahead of it at least."""
     half = (automaton.states + 1) // 2
-    reach = min(automaton.states, half + length * (automaton.degree + 1) * 3 // 4 + 192)
+    reach = min(automaton.states, half + length * (automaton.degree + 1) * 3 // 4 + 96)
     return [(0, reach, half), (half, reach, automaton.states - half)]
 
 
 def alignments(automaton: Automaton, texts: Sequence[Expectation], rows: I64) -> Alignments:
-    starts = np.concatenate([start_chances(len(text)) for text in texts])
+    """Either all the texts have rivals, or none."""
+    starts = np.concatenate([text.starts for text in texts]) / automaton.states
+    advances = np.concatenate([text.advances for text in texts])
     return Alignments(
         offsets=np.cumsum([0, *map(len, texts)]),
         rows=rows,
+        components=components_for(automaton, texts[0]).ratios,
+        chosen=np.concatenate([text.chosen for text in texts]),
         mixtures=np.concatenate([text.mixtures for text in texts]),
-        components=level_ratios(automaton.kernel_bits),
-        moves=_steps(automaton.degree) @ np.concatenate([text.advances for text in texts]),
-        starts=np.outer(starts, REGIME_SHARES / automaton.states).astype(np.float32),
-        jumps=JUMPS,
+        moves=advances if automaton.degree == 1 else _steps(automaton.degree) @ advances,
+        starts=starts.astype(np.float32)[:, None] * np.concatenate([text.shares for text in texts]),
+        jumps=np.concatenate([text.jumps for text in texts]),
         lines=np.array([_lines(automaton, len(text)) for text in texts]),
     )
 
 
-def log_evidence(masses: F64) -> F64:
+def log_evidence(masses: F64, text: Expectation) -> F64:
     """log E from the forward pass over one text, [..., lines, tokens] -> [...].
 
     Lowered by more than float32 can have gained on the way.
     """
-    length = masses.shape[-1]
-    ended = masses + np.log(end_chances(length))
+    ended = masses + np.log(text.ends)
     top = ended.max(axis=(-2, -1), keepdims=True)
-    return np.log(np.exp(ended - top).sum(axis=(-2, -1))) + top[..., 0, 0] - 1e-4 - 2e-6 * length
+    return np.log(np.exp(ended - top).sum(axis=(-2, -1))) + top[..., 0, 0] - 1e-4 - 4e-6 * len(text)

@@ -16,6 +16,8 @@ class Span:
     end: int | None
     token_start: int
     token_end: int
+    key_id: str | None = field(default=None, compare=False)  # whose mark it is
+    key_name: str | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Detection:
     p_value: float
     log10_p_value: float  # stays exact where p_value underflows to 0
     num_tokens: int
-    key_id: str | None = None  # the key that matched
+    key_id: str | None = None  # the key that matched best
     spans: list[Span] = field(default_factory=list)  # the likelihood test only
     method: str = DEFAULT_METHOD
     used_model: bool = False
@@ -34,3 +36,8 @@ class Detection:
     distance: float | None = None
     z_score: float | None = None
     p_value_bound: float | None = None
+
+    key_name: str | None = None  # of `key_id`, if it has one
+    key_ids: list[str] = field(default_factory=list)  # all keys that matched, the best first
+    # In plain words, what had been done to the text and was undone before the test.
+    undone: list[str] = field(default_factory=list)

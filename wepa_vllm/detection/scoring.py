@@ -1,7 +1,7 @@
 """The evidence E of a candidate under a key: the likelihood ratio, summed over all alignments."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +11,13 @@ from wepa_vllm.automaton import Automaton, by_shape
 from wepa_vllm.detection import prior
 from wepa_vllm.detection.backend import Backend
 from wepa_vllm.detection.candidates import Candidate
+from wepa_vllm.detection.evidence import evidence_for
+from wepa_vllm.detection.model.view import Checkpoint
+from wepa_vllm.detection.options import Options
 
 # A long text's E is the mean over its windows. Any 1,024 tokens lie whole in one of them.
 _WINDOW, _STRIDE = 4096, 3072
-_BATCH_TOKENS, _BATCH_CELLS = 2**14, 2**26  # these bound memory; a cell is a (token, state) pair
+_BATCH_TOKENS, _BATCH_BYTES = 2**14, 2**26  # these bound memory, and the time between checkpoints
 
 
 @dataclass(frozen=True)
@@ -41,22 +44,28 @@ class WindowScore:
 
 def mean_evidence(log_es: Sequence[float]) -> float:
     """log E of a candidate, from that of each of its windows."""
+    if len(log_es) == 1:
+        return log_es[0]
     return float(np.logaddexp.reduce(log_es)) - math.log(len(log_es))
 
 
-def _windows(candidate: Candidate) -> Iterator[Window]:
+def _windows(candidate: Candidate, may_race: bool) -> Iterator[Window]:
     for begin in range(0, max(1, len(candidate.tokens) - _WINDOW + _STRIDE), _STRIDE):
         part = slice(begin, begin + _WINDOW)
         tokens, view = candidate.tokens[part], candidate.view and candidate.view[part]
-        yield Window(candidate, begin, tokens, prior.expect(tokens, view))
+        expected = prior.expect(tokens, candidate.traits[part], view, may_race)
+        yield Window(candidate, begin, tokens, expected)
 
 
-def _batches(candidates: Iterable[Candidate], states: int) -> Iterator[list[Window]]:
-    """Windows in groups that share their tokens' noise."""
+def _batches(candidates: Iterable[Candidate], shape: Automaton) -> Iterator[list[Window]]:
+    """Windows in groups that share their tokens' noise. One with races stands alone."""
     batch: list[Window] = []
-    room = limit = min(_BATCH_TOKENS, _BATCH_CELLS // states)
+    room = limit = min(_BATCH_TOKENS, _BATCH_BYTES // shape.states)
     for candidate in candidates:
-        for window in _windows(candidate):
+        for window in _windows(candidate, may_race=shape.bits is None):
+            if window.expected.rivals:
+                yield [window]
+                continue
             if batch and len(window.tokens) > room:
                 yield batch
                 batch, room = [], limit
@@ -67,31 +76,34 @@ def _batches(candidates: Iterable[Candidate], states: int) -> Iterator[list[Wind
 
 
 def _score_batch(
-    backend: Backend, alike: Sequence[Automaton], batch: list[Window]
+    backend: Backend, alike: Sequence[Automaton], batch: list[Window], checkpoint: Checkpoint
 ) -> Iterator[WindowScore]:
-    distinct, rows = np.unique(np.concatenate([w.tokens for w in batch]), return_inverse=True)
-    texts = prior.alignments(alike[0], [window.expected for window in batch], rows)
-    at_once = max(1, _BATCH_CELLS // (len(distinct) * alike[0].states))
+    tokens, expected = np.concatenate([w.tokens for w in batch]), [w.expected for w in batch]
+    evidence = evidence_for(backend, tokens, expected, alike[0].kernel_bits)
+    texts = prior.alignments(alike[0], expected, evidence.rows)
+    size = max(evidence.bytes_per_state, len(tokens) * alike[0].degree) * alike[0].states
+    at_once = max(1, _BATCH_BYTES // size)
     for first in range(0, len(alike), at_once):
+        checkpoint()
         some = alike[first : first + at_once]
-        subkeys = np.stack([automaton.subkeys for automaton in some])
-        levels = backend.levels(subkeys, distinct, alike[0].kernel_bits)
+        levels = evidence.levels(np.stack([automaton.subkeys for automaton in some]))
         all_masses = backend.forward(levels, texts)
         for index, automaton in enumerate(some):
             for window, low, high in zip(batch, texts.offsets, texts.offsets[1:], strict=False):
-                masses = all_masses[index, :, low:high]
-                log_e = float(prior.log_evidence(masses))
-                yield WindowScore(window, automaton, levels[index], rows[low:high], masses, log_e)
+                masses, rows = all_masses[index, :, low:high], evidence.rows[low:high]
+                log_e = float(prior.log_evidence(masses, window.expected))
+                yield WindowScore(window, automaton, levels[index], rows, masses, log_e)
 
 
 def score(
     backend: Backend,
     automata: Sequence[Automaton],
-    candidates: Iterable[Candidate],
-    advance: Callable[[int], object],
+    candidates: Sequence[Candidate],
+    options: Options,
 ) -> Iterator[WindowScore]:
     """Every window of every candidate under every key."""
-    for batch in _batches(candidates, max(automaton.states for automaton in automata)):
-        for alike in by_shape(automata):
-            yield from _score_batch(backend, alike, batch)
-        advance(sum(min(len(window.tokens), _STRIDE) for window in batch))
+    shapes = by_shape(automata)
+    for alike in shapes:
+        for batch in _batches(candidates, alike[0]):
+            yield from _score_batch(backend, alike, batch, options.checkpoint)
+            options.advance(sum(min(len(w.tokens), _STRIDE) for w in batch) // len(shapes))

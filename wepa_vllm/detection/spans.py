@@ -94,7 +94,9 @@ def find(backend: Backend, scored: WindowScore, least_log_e: float) -> list[Stre
         if found:
             text = prior.alignments(automaton, [expected[low:high]], rows[low:high])
             masses = backend.forward(levels[None], text)[0]
-        log_e = float(prior.log_evidence(masses)) + math.log((high - low) / len(rows))
+        log_e = float(prior.log_evidence(masses, expected[low:high])) + math.log(
+            (high - low) / len(rows)
+        )
         if found and log_e < least_log_e:
             continue
         ahead = _climb(masses)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from wepa_kernels.cpu.runtime import inlined, kernel, spread
+from wepa_kernels.cpu.runtime import inlined, kernel, spread_rows
 from wepa_kernels.cpu.simd import bits_of_float
 from wepa_kernels.layout import I64, PHILOX_KEY_STEPS, PHILOX_MULTIPLIERS, U8, U32
 from wepa_kernels.reference.noise import keyed_mask
@@ -12,7 +12,6 @@ from wepa_kernels.reference.noise import keyed_mask
 _M0, _M1 = map(np.uint64, PHILOX_MULTIPLIERS)
 _W0, _W1 = map(np.uint64, PHILOX_KEY_STEPS)
 _LOW, _HALF = np.uint64(0xFFFFFFFF), np.uint64(32)
-_CELLS_PER_TASK = 2**16
 
 
 @inlined
@@ -88,13 +87,10 @@ def _levels(subkeys: U32, tokens: I64, mask: np.uint32, out: U8) -> None:
 def levels(subkeys: U32, tokens: I64, bits: int, threads: int = 1) -> U8:
     keys, _, states = subkeys.shape
     out = np.empty((keys, len(tokens), states), np.uint8)
-    size = max(1, _CELLS_PER_TASK // states)
     mask = keyed_mask(bits)
-
-    def task(number: int) -> None:
-        part, key = divmod(number, keys)
-        rows = slice(part * size, (part + 1) * size)
-        _levels(subkeys[key], tokens[rows], mask, out[key, rows])
-
-    spread(task, keys * -(-len(tokens) // size), threads)
+    spread_rows(
+        lambda key, rows: _levels(subkeys[key], tokens[rows], mask, out[key, rows]),
+        out.shape,
+        threads,
+    )
     return out

@@ -14,6 +14,7 @@ from typing import Any
 import numba
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_CELLS_PER_TASK = 2**18
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -57,3 +58,15 @@ def spread(work: Callable[[int], object], count: int, threads: int) -> None:
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+def spread_rows(work: Callable[[int, slice], object], shape: tuple[int, ...], threads: int) -> None:
+    """Call `work(key, rows)` for the parts of a result whose shape is [keys, rows, states]."""
+    keys, rows, states = shape
+    size = max(1, _CELLS_PER_TASK // states)
+
+    def task(number: int) -> None:
+        part, key = divmod(number, keys)
+        work(key, slice(part * size, (part + 1) * size))
+
+    spread(task, keys * -(-rows // size), threads)

@@ -1,4 +1,4 @@
-"""The forward algorithm with states across lanes, rescaled at each token as in the CPU path."""
+"""The forward algorithm with states across lanes, rescaled at each token."""
 
 import math
 
@@ -13,25 +13,62 @@ from wepa_kernels.triton.runtime import SCRATCH_BYTES, device, upload
 
 LAUNCH = {"BLOCK": 512, "num_warps": 4}
 LEVELS, REGIMES = tl.constexpr(layout.LEVELS), tl.constexpr(layout.REGIMES)
-JUMP_EVERY, JUMP_DECAY = tl.constexpr(layout.JUMP_EVERY), tl.constexpr(layout.JUMP_DECAY)
+JUMP_DECAY, SHORT_JUMP_STATES = (
+    tl.constexpr(layout.JUMP_DECAY),
+    tl.constexpr(layout.SHORT_JUMP_STATES),
+)
+SHORT_JUMP, LONG_JUMP = tl.constexpr(layout.SHORT_JUMP), tl.constexpr(layout.LONG_JUMP)
+PAUSE, RESUME = tl.constexpr(layout.PAUSE), tl.constexpr(layout.RESUME)
 LOG_DECAY = tl.constexpr(math.log(layout.JUMP_DECAY))
 
 
 @triton.jit
+def _pause(
+    row: tl.tensor,
+    paused: tl.tensor,
+    length: tl.tensor,
+    chances: tl.tensor,
+    row_factor: tl.tensor,
+    paused_factor: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
+    """Moves weight between the two rows, which the factors bring to one scale. Gives the sum of
+    what is then paused."""
+    pause, resume = tl.load(chances + PAUSE * REGIMES), tl.load(chances + RESUME * REGIMES)
+    total = tl.zeros([BLOCK], tl.float32)
+    for first in range(0, length, BLOCK):
+        state = first + tl.arange(0, BLOCK)
+        inside = state < length
+        going = tl.load(row + state, mask=inside, other=0.0) * row_factor
+        waiting = tl.load(paused + state, mask=inside, other=0.0) * paused_factor
+        tl.store(row + state, going * (1 - pause) + waiting * resume, mask=inside)
+        waiting = going * pause + waiting * (1 - resume)
+        tl.store(paused + state, waiting, mask=inside)
+        total += waiting
+    return tl.sum(total)
+
+
+@triton.jit
 def _jump(
-    source: tl.tensor, target: tl.tensor, length: tl.tensor, chance: tl.tensor, BLOCK: tl.constexpr
+    source: tl.tensor, target: tl.tensor, length: tl.tensor, chances: tl.tensor, BLOCK: tl.constexpr
 ) -> None:
-    """A decaying running sum, as a plain one over weights grown to offset the decay."""
+    """Long jumps need a decaying running sum: a plain one, of weights grown to offset the decay."""
+    short, long = tl.load(chances + SHORT_JUMP * REGIMES), tl.load(chances + LONG_JUMP * REGIMES)
     lane = tl.arange(0, BLOCK)
     growth = tl.exp(lane.to(tl.float32) * -LOG_DECAY)
     carry = 0.0
     for first in range(0, length, BLOCK):
         state = first + lane
-        grown = tl.load(source + state - 1, mask=(state > 0) & (state < length), other=0.0) * growth
+        inside = state < length
+        near = tl.load(source + state - 1, mask=inside & (state > 0), other=0.0)
+        grown = near * growth
         behind = (tl.cumsum(grown, axis=0) + carry) / growth
         carry = (tl.sum(grown) + carry) * tl.exp(LOG_DECAY * BLOCK)
-        weight = tl.load(source + state, mask=state < length) * (1 - chance)
-        tl.store(target + state, weight + behind * chance * (1 - JUMP_DECAY), mask=state < length)
+        for step in tl.static_range(2, SHORT_JUMP_STATES + 1):
+            near += tl.load(source + state - step, mask=inside & (state >= step), other=0.0)
+        weight = tl.load(source + state, mask=inside) * (1 - short - long)
+        weight += near * (short / SHORT_JUMP_STATES) + behind * (long * (1 - JUMP_DECAY))
+        tl.store(target + state, weight, mask=inside)
 
 
 @triton.jit(
@@ -46,7 +83,7 @@ def likelihood_kernel(
     starts: tl.tensor,
     jumps: tl.tensor,
     lines: tl.tensor,
-    scratch: tl.tensor,  # float32 [programs, REGIMES, 2, states], zeroed
+    scratch: tl.tensor,  # float32 [programs, REGIMES, 3, states], zeroed
     out: tl.tensor,  # float64 [keys, line_count, count, REGIMES]
     first_job: tl.int32,
     texts: tl.int32,
@@ -63,14 +100,25 @@ def likelihood_kernel(
     line = lines + (text * line_count + line_index) * 3
     origin, length = tl.load(line).to(tl.int32), tl.load(line + 1).to(tl.int32)
     starting = tl.load(line + 2).to(tl.int32)
-    old = scratch + (tl.program_id(0).to(tl.int64) * REGIMES + regime) * 2 * states
-    new = old + states
+    old = scratch + (tl.program_id(0).to(tl.int64) * REGIMES + regime) * 3 * states
+    new, paused = old + states, old + 2 * states
     log_scale, log_sum = tl.cast(0.0, tl.float64), tl.cast(float("-inf"), tl.float64)
-    begin = tl.load(offsets + text)
-    for token in range(begin, tl.load(offsets + text + 1)):
+    log_paused_scale, log_paused_sum = log_scale, log_sum
+    for token in range(tl.load(offsets + text), tl.load(offsets + text + 1)):
         log_start = tl.log(tl.load(starts + token * REGIMES + regime)).to(tl.float64)
         log_next = tl.maximum(tl.maximum(log_sum, log_start), log_scale - 60)
         factor = tl.exp((log_scale - log_next).to(tl.float32))
+        chances = jumps + token * 4 * REGIMES + regime
+        if tl.load(chances + LONG_JUMP * REGIMES - regime) > 0:
+            log_next = tl.maximum(log_next, log_paused_sum)
+            factor = tl.exp((log_scale - log_next).to(tl.float32))
+            catch_up = tl.exp(tl.minimum(log_paused_scale - log_next, 60).to(tl.float32))
+            waiting = _pause(old, paused, length, chances, factor, catch_up, BLOCK)
+            log_paused_scale, log_paused_sum = log_next, log_next + tl.log(waiting).to(tl.float64)
+            tl.debug_barrier()
+            _jump(old, new, length, chances, BLOCK)
+            tl.debug_barrier()
+            old, new, factor = new, old, tl.cast(1.0, tl.float32)
         start = tl.exp((log_start - log_next).to(tl.float32))
         log_scale = log_next
         move = moves + token * (reach + 1) * REGIMES + regime
@@ -89,11 +137,7 @@ def likelihood_kernel(
             tl.store(new + state, weight, mask=inside)
             total += tl.where(inside, weight, 0.0)
         tl.debug_barrier()
-        if (token - begin + 1) % JUMP_EVERY == 0:
-            _jump(new, old, length, tl.load(jumps + regime), BLOCK)
-            tl.debug_barrier()
-        else:
-            old, new = new, old
+        old, new = new, old
         log_sum = log_scale + tl.log(tl.sum(total)).to(tl.float64)
         tl.store(
             out + ((key * line_count + line_index) * count + token) * REGIMES + regime, log_sum
@@ -108,9 +152,9 @@ def forward(levels: U8, batch: Alignments, threads: int = 1) -> F64:
     prior = batch.ratios, batch.moves, batch.starts, batch.jumps, batch.lines
     inputs = [upload(array) for array in (levels, batch.offsets, batch.rows, *prior)]
     sizes = texts, count, height, states, batch.moves.shape[1] - 1, line_count
-    jobs, at_once = keys * texts * line_count, max(1, SCRATCH_BYTES // (8 * regimes * states))
+    jobs, at_once = keys * texts * line_count, max(1, SCRATCH_BYTES // (12 * regimes * states))
     for first in range(0, jobs, at_once):
-        shape = min(at_once, jobs - first), regimes, 2, states
+        shape = min(at_once, jobs - first), regimes, 3, states
         scratch = torch.zeros(shape, dtype=torch.float32, device=device())
         likelihood_kernel[shape[:2]](*inputs, scratch, out, first, *sizes, **LAUNCH)
     return np.logaddexp.reduce(out.cpu().numpy(), axis=-1)

@@ -8,6 +8,15 @@ import triton
 from numpy.typing import NDArray
 
 SCRATCH_BYTES = 2**27  # the most that one launch of a detection kernel takes for its rows
+_gpu: int | None = None  # for all detection in this process; None for each thread's current one
+
+
+def choose(gpu: int | None) -> None:
+    global _gpu
+    if gpu is not None and not triton.knobs.runtime.interpret and gpu >= torch.cuda.device_count():
+        raise ValueError(f"there is no GPU {gpu}: torch sees {torch.cuda.device_count()}")
+    _gpu = gpu
+    device()
 
 
 def device() -> str:
@@ -15,6 +24,8 @@ def device() -> str:
         return "cpu"
     if not torch.cuda.is_available():
         raise ValueError("the Triton kernels need a GPU, and torch sees none")
+    if _gpu is not None:
+        torch.cuda.set_device(_gpu)  # Triton launches on this thread's current device
     return "cuda"
 
 

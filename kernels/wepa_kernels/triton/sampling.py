@@ -13,7 +13,10 @@ from wepa_kernels import layout
 from wepa_kernels.triton.noise import philox
 
 LAUNCH = {"BLOCK": 1024, "num_warps": 4}
-CUT_LAUNCH = {"num_warps": 8}  # one program has a whole row, and more to hold in registers
+# One program has a whole row, and more to hold in registers. It branches on its sums, so every
+# thread must round them alike. A multiplication fused into a step of the sum would let the two
+# sides of a shuffle differ, and then wait at different barriers.
+CUT_LAUNCH = {"num_warps": 8, "enable_fp_fusion": False}
 
 _FIELDS = list(layout.REQUEST.names or ())
 WIDTH = tl.constexpr(len(_FIELDS))

@@ -1,19 +1,55 @@
 """A transformers model in this process."""
 
-import math
+import inspect
+import json
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
+from wepa_vllm.detection.model.view import TOP, BadPrompt, Checkpoint, ModelView, Pass, Prompt
 
-from wepa_vllm.detection.model.view import MAX_PASS, TOP, ModelView, Prompt, context_ids, passes
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+_UNSTATED_LENGTH = 1024
+_HARMLESS = {"add_generation_prompt", "continue_final_message", "documents"}
+
+
+def _for_template(message: Mapping[str, Any]) -> dict[str, Any]:
+    """As vLLM hands an OpenAI message to a template: text content, and parsed arguments."""
+    plain: dict[str, Any] = dict(message, content=message["content"] or "")
+    if isinstance(plain["content"], list):
+        plain["content"] = "\n".join(part["text"] for part in plain["content"])
+    if "tool_calls" in plain:
+        plain["tool_calls"] = [_parsed(call) for call in plain["tool_calls"]]
+    return plain
+
+
+def _parsed(call: Mapping[str, Any]) -> dict[str, Any]:
+    arguments = call["function"].get("arguments") or {}
+    arguments = json.loads(arguments) if isinstance(arguments, str) else arguments
+    return {**call, "function": {**call["function"], "arguments": arguments}}
+
+
+def render(tokenizer: "PreTrainedTokenizerBase", prompt: Prompt) -> list[int]:
+    if isinstance(prompt, str):
+        return list(tokenizer.encode(prompt))
+    # Among the method's own arguments are a template, which is a program, and a length to pad to.
+    reserved = inspect.signature(tokenizer.apply_chat_template).parameters.keys() - _HARMLESS
+    if forbidden := reserved & prompt.chat_template_kwargs.keys():
+        raise BadPrompt(f"chat_template_kwargs cannot set {min(forbidden)}")
+    options = {"add_generation_prompt": True, **prompt.chat_template_kwargs, "tools": prompt.tools}
+    try:
+        messages = list(map(_for_template, prompt.as_request()["messages"]))
+        return list(tokenizer.apply_chat_template(messages, **options, return_dict=False))
+    except Exception as error:  # there is no template, or it raised: it may raise anything
+        raise BadPrompt.because(error) from error
 
 
 class LocalModel:
-    """Model views from a transformers causal model, given as an object, folder or hub name."""
+    """A transformers causal model, given as an object, folder or hub name."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: "PreTrainedModel | str | os.PathLike[str]") -> None:
         try:
             from transformers import AutoModelForCausalLM, AutoTokenizer
         except ImportError as error:
@@ -22,21 +58,25 @@ class LocalModel:
             ) from error
         if isinstance(model, str | os.PathLike):
             model = AutoModelForCausalLM.from_pretrained(model)
-        self._model = model.eval()
-        self.vocabulary = model.config.get_text_config().vocab_size
-        self.tokenizer = AutoTokenizer.from_pretrained(model.name_or_path)
+        self._model = cast("PreTrainedModel", model)
+        config = self._model.eval().config.get_text_config()
+        self.vocabulary: int = config.vocab_size
+        self.max_length: int = getattr(config, "max_position_embeddings", _UNSTATED_LENGTH)
+        self.tokenizer = AutoTokenizer.from_pretrained(self._model.name_or_path)
 
-    def view(self, tokens: Sequence[int], prompt: Prompt, seconds: float = math.inf) -> ModelView:
+    def render(self, prompt: Prompt, checkpoint: Checkpoint) -> list[int]:
+        return render(self.tokenizer, prompt)
+
+    def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
         import torch
 
-        config = self._model.config.get_text_config()
-        max_length = getattr(config, "max_position_embeddings", MAX_PASS)
-        rows = [np.empty((0, 1 + TOP), np.float32)]
-        for ids, scored in passes(context_ids(self.tokenizer, prompt), tokens, max_length):
-            batch = torch.tensor([ids], device=self._model.device)
+        for each in passes:
+            checkpoint()
+            ids, scored = torch.tensor([each.ids], device=self._model.device), each.scored
             with torch.inference_mode():
-                logits = self._model(batch[:, :-1], logits_to_keep=scored, use_cache=False).logits
+                logits = self._model(ids[:, :-1], logits_to_keep=scored, use_cache=False).logits
                 logprobs = logits[0, -scored:].float().log_softmax(-1)
-                own = logprobs.gather(1, batch[0, -scored:, None])
-                rows.append(torch.cat([own, logprobs.topk(TOP).values], 1).cpu().numpy())
-        return ModelView(np.concatenate(rows), prompted=bool(prompt))
+                own, top = logprobs.gather(1, ids[0, -scored:, None]), logprobs.topk(TOP)
+            yield ModelView(
+                torch.cat([own, top.values], 1).cpu().numpy(), top.indices.cpu().numpy()
+            )

@@ -1,0 +1,45 @@
+"""Whom each token had to beat, as far as the model's favourites show it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wepa_kernels.layout import F32, F64, I64
+from wepa_vllm.detection.model.view import ModelView
+
+# The sampler's settings are unknown, so these common ones stand in for them.
+_TEMPERATURE, _TOP_P = 0.7, 0.9
+_BEYOND_TOP_P = 0.15  # the share of its weight that a rival keeps where top-p would have cut it
+
+
+@dataclass(frozen=True)
+class Rivals:
+    tokens: I64  # [tokens, TOP]
+    weights: F32  # [tokens, TOP] each row sums to 1, or is 0 for a token that races alone
+    odds: F64  # [tokens] of the token against all its rivals
+
+    def __getitem__(self, part: slice) -> "Rivals":
+        return Rivals(self.tokens[part], self.weights[part], self.odds[part])
+
+
+def finite_logprobs(view: ModelView) -> F64:
+    return np.clip(np.nan_to_num(view.logprobs.astype(np.float64), nan=-30), -30, 0)
+
+
+def rivals(tokens: I64, view: ModelView) -> Rivals:
+    logprobs = finite_logprobs(view)
+    cooled = np.exp((logprobs - logprobs.max(axis=1, keepdims=True)) / _TEMPERATURE)
+    own, top = cooled[:, 0], cooled[:, 1:]
+    # The tokens beyond the favourites, each taken to be about half as likely as the last of them
+    unseen = np.maximum(1 - np.exp(logprobs[:, 1:]).sum(axis=1), 0)
+    rest = top[:, -1] * np.exp(-logprobs[:, -1]) * unseen * 0.5 ** (1 / _TEMPERATURE - 1)
+    above = (np.cumsum(top, axis=1) - top) / (top.sum(axis=1) + rest)[:, None]
+    weights = top * np.where((above < _TOP_P) | (top >= own[:, None]), 1, _BEYOND_TOP_P)
+
+    # Each racer needs noise of its own, whatever a remote server sends.
+    racers = np.column_stack([tokens, view.favourites])
+    repeated = np.tril(racers[:, :, None] == racers[:, None, :], -1).sum(axis=2) > 0
+    weights[repeated[:, 1:] | (logprobs[:, 1:] <= -30)] = 0
+    total = np.maximum(weights.sum(axis=1), 1e-30)
+    shares = (weights / total[:, None]).astype(np.float32)
+    return Rivals(view.favourites, np.where(shares > 1e-12, shares, 0), own / total)

@@ -1,0 +1,35 @@
+"""Text in capitals or small letters throughout, back to the likeliest mixed case."""
+
+import re
+from functools import cache
+
+from wepa_vllm.detection.originals.spelling import Change, TokenCount, edits
+
+_WORD = re.compile(r"[^\W\d_]+")
+_SENTENCE_START = re.compile(r"(?:^|\n|[.!?][\"')*]{0,3} |\*\*: )[ \"(*#-]{0,8}(?=[^\W\d_])")
+_LONGEST_WORD = 40
+
+
+def restore(text: str, count: TokenCount) -> Change | None:
+    if not (text.islower() or text.isupper()):
+        return None
+    starts = {match.end() for match in _SENTENCE_START.finditer(text)}
+    if len(starts) < 3 and text.islower():
+        return None
+
+    @cache
+    def likeliest(word: str) -> str:
+        """Names and acronyms take fewer tokens with their capitals."""
+        if word == "i":
+            return "I"
+        forms = word, word.capitalize(), word.upper()
+        return word if len(word) > _LONGEST_WORD else min(forms, key=lambda form: count(f" {form}"))
+
+    def cased(match: re.Match[str]) -> str:
+        word = match[0].lower()
+        if text[match.start() - 1 : match.start()] in ("'", "\u2019") and len(word) < 3:
+            return word
+        word = likeliest(word)
+        return word[0].upper() + word[1:] if match.start() in starts else word
+
+    return Change("a change of case", 0.96 if text.isupper() else 0.7, edits(_WORD, cased, text))

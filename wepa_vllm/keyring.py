@@ -1,0 +1,49 @@
+"""Finding keys among those of one or more key files."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from wepa_vllm import keyfile
+from wepa_vllm.keyfile import KeyEntry, StrPath
+
+
+class UnknownKey(ValueError):
+    pass
+
+
+def merge(keys: Iterable[KeyEntry]) -> list[KeyEntry]:
+    """Each key once. It is revoked if any file says so."""
+    merged: dict[str, KeyEntry] = {}
+    for key in keys:
+        first = merged.setdefault(key.id, key)
+        merged[key.id] = replace(
+            first, name=first.name or key.name, revoked=first.revoked or key.revoked
+        )
+    return list(merged.values())
+
+
+def load(paths: Iterable[StrPath]) -> list[KeyEntry]:
+    return merge(key for path in paths for key in keyfile.load(path))
+
+
+def find(keys: Sequence[KeyEntry], wanted: object) -> KeyEntry:
+    """By id or by name. The error does not repeat what was asked for, which may be a secret."""
+    found = [key for key in keys if isinstance(wanted, str) and wanted in (key.id, key.name)]
+    if not found:
+        raise UnknownKey("no key has that id or name; `wepa keys list` shows them")
+    if len(found) > 1:
+        raise UnknownKey(f"{len(found)} keys are called {found[0].name}; give an id")
+    return found[0]
+
+
+def choose(keys: Sequence[KeyEntry], wanted: Sequence[str] | None) -> list[KeyEntry]:
+    """Those that a detection tests. A revoked key is tested only when it is asked for."""
+    if wanted is None:
+        chosen = [key for key in keys if not key.revoked]
+        problem = "every key is revoked; ask for one by its id or name to test it all the same"
+    else:
+        chosen = merge(find(keys, each) for each in wanted)
+        problem = "the list of keys is empty"
+    if not chosen:
+        raise UnknownKey(problem)
+    return chosen
