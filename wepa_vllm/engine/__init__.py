@@ -2,7 +2,8 @@
 
 `admission` decides in the API process whether and how a request is marked, and stamps it.
 `processor` and `marker` mark it in the workers. `served_model` lets the detector use the model,
-and `pacing` keeps that from holding up streams. `hooks` wires these and `checks` into vLLM.
+and `pacing` keeps that from holding up streams. `hooks` wires these and `checks` into vLLM, through
+`api_hooks` and `worker_hooks`.
 """
 
 import functools

@@ -17,6 +17,7 @@ from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 from vllm.v1.engine import EngineCoreRequest
 
+from wepa_vllm import keyring
 from wepa_vllm.engine import stamp
 from wepa_vllm.keyfile import KeyEntry
 
@@ -36,6 +37,7 @@ class Status(StrEnum):
 class Decision:
     status: Status
     key_id: str
+    is_traffic: bool  # and no step that vLLM takes for a request of another kind
 
 
 def is_greedy(params: SamplingParams) -> bool:
@@ -53,33 +55,70 @@ def _seeded_nonce(request: EngineCoreRequest, seed: int) -> str:
     return digest.hexdigest()[:32]
 
 
+def _is_one_step(params: SamplingParams) -> bool:
+    return params.watermarking is False and params.max_tokens == 1
+
+
+def _only_scores(params: SamplingParams) -> bool:
+    """As vLLM's own requests for /generative_scoring, and for the language of a recording."""
+    return _is_one_step(params) and bool(params.logprob_token_ids or params.allowed_token_ids)
+
+
+def _is_beam_step(params: SamplingParams) -> bool:
+    return _is_one_step(params) and bool(params.logprobs) and not params.detokenize
+
+
+def _refusal(problem: str) -> Exception:
+    """vLLM answers this with a 400."""
+    return VLLMValidationError(problem, parameter="vllm_xargs")
+
+
 class Admission:
-    def __init__(self, keys: Sequence[KeyEntry], enforce: bool) -> None:
+    def __init__(self, keys: Sequence[KeyEntry], enforce: bool, proven: bool = True) -> None:
         self.keys, self.enforce = keys, enforce
+        self.proven = proven  # an untested vLLM takes no requests until a canary has passed
         self.count: Callable[[Status], None] = lambda status: None
+        self.woke: Callable[[], None] = lambda: None
 
-    def decide(self, params: SamplingParams) -> Decision:
-        """Or raise a validation error, which vLLM answers with a 400."""
+    def _key(self, wanted: object) -> KeyEntry:
+        try:
+            key = keyring.find(self.keys, wanted)
+        except keyring.UnknownKey:
+            raise _refusal("`wepa_key` names no single key that this server has loaded") from None
+        if key.revoked:
+            raise _refusal("`wepa_key` names a key that was revoked")
+        return key
 
-        def refuse(problem: str) -> Exception:
-            return VLLMValidationError(problem, parameter="vllm_xargs")
+    def _allow_opting_out(self) -> None:
+        if self.enforce:
+            raise _refusal(
+                "this server enforces its watermark: `wepa: false`, `watermarking: false` "
+                "and beam search are refused"
+            )
 
+    def decide(self, params: SamplingParams, request_id: str = "") -> Decision:
+        """Or raise a validation error."""
+        if not self.proven and not request_id.startswith(INTERNAL):
+            raise _refusal("on an untested vLLM, WEPA needs its canary: use `wepa serve` or LLM()")
         args = params.extra_args or {}
         if any(str(name).startswith("wepa_") and name != "wepa_key" for name in args):
-            raise refuse("unknown watermark argument; there are only `wepa` and `wepa_key`")
-        wanted, key_id = args.get("wepa", True), args.get("wepa_key", self.keys[0].id)
+            raise _refusal("unknown watermark argument; there are only `wepa` and `wepa_key`")
+        wanted = args.get("wepa", True)
         if not isinstance(wanted, int) or wanted not in (0, 1):
-            raise refuse("`wepa` must be true or false")
-        if not any(key.id == key_id for key in self.keys):
-            raise refuse("`wepa_key` is not the id of a key that this server has loaded")
-        if not wanted or params.watermarking is False:
-            if self.enforce:
-                raise refuse(
-                    "this server enforces its watermark: `wepa: false`, `watermarking: false` "
-                    "and beam search are refused"
-                )
-            return Decision(Status.OPTED_OUT, key_id)
-        return Decision(Status.GREEDY if is_greedy(params) else Status.MARKED, key_id)
+            raise _refusal("`wepa` must be true or false")
+        key = self._key(args["wepa_key"]) if "wepa_key" in args else self.keys[0]
+        is_traffic = not (_only_scores(params) or _is_beam_step(params))
+        # A client could send the same as vLLM's scoring does, so that is marked, not let through.
+        if not wanted or (
+            params.watermarking is False and not (self.enforce and _only_scores(params))
+        ):
+            self._allow_opting_out()
+            return Decision(Status.OPTED_OUT, key.id, is_traffic)
+        return Decision(Status.GREEDY if is_greedy(params) else Status.MARKED, key.id, is_traffic)
+
+    def admit_beam_search(self) -> None:
+        self._allow_opting_out()
+        self.count(Status.OPTED_OUT)
 
     def admit(self, request: EngineCoreRequest, decision: Decision) -> None:
         """Stamp the request, and count it."""
@@ -95,7 +134,7 @@ class Admission:
             params.__dict__.pop("sampling_type", None)  # cached from the seed
         else:
             stamp.put(params, stamp.Background() if internal else stamp.Unmarked())
-        if internal:
+        if internal or not decision.is_traffic:
             return
         self.count(decision.status)
         if decision.status is Status.GREEDY:

@@ -13,18 +13,35 @@ OLDEST, NEWEST = (0, 32), (0, 35)
 _FLAG = "wepa"
 
 
-def _refuse(problem: str) -> ValueError:
+def refusal(problem: str) -> ValueError:
     return ValueError(f"WEPA cannot mark this engine's output: {problem}.")
+
+
+def unproven() -> ValueError:
+    return refusal("the canary did not pass on this untested vLLM; install a supported release")
+
+
+def _release() -> tuple[int, ...]:
+    from vllm import __version__
+
+    return tuple(map(int, re.findall(r"\d+", __version__)[:2]))
+
+
+def is_untested() -> bool:
+    return _release() > NEWEST
 
 
 def check_installation() -> None:
     from vllm import __version__, envs
 
-    if not OLDEST <= tuple(map(int, re.findall(r"\d+", __version__)[:2])) <= NEWEST:
+    if _release() < OLDEST or (is_untested() and not environment.switch(environment.UNTESTED)):
         supported = "{}.{} to {}.{}".format(*OLDEST, *NEWEST)
-        raise _refuse(f"this is vLLM {__version__}; install vLLM {supported}, or a newer wepa-vllm")
+        advice = f", or try it with {environment.UNTESTED}=1" * is_untested()
+        raise refusal(
+            f"this is vLLM {__version__}; install vLLM {supported}, or a newer wepa-vllm{advice}"
+        )
     if envs.VLLM_PLUGINS is not None and "wepa" not in envs.VLLM_PLUGINS:
-        raise _refuse("VLLM_PLUGINS leaves it out; add wepa to that list")
+        raise refusal("VLLM_PLUGINS leaves it out; add wepa to that list")
 
 
 def _problems(config: "VllmConfig") -> Iterator[str]:
@@ -66,7 +83,7 @@ def _problems(config: "VllmConfig") -> Iterator[str]:
 def check_engine(config: "VllmConfig") -> None:
     check_installation()
     for problem in _problems(config):
-        raise _refuse(problem)
+        raise refusal(problem)
 
 
 def announce(config: "VllmConfig") -> None:
@@ -77,4 +94,4 @@ def announce(config: "VllmConfig") -> None:
 
 def check_keyless_worker(config: "VllmConfig") -> None:
     if isinstance(config.additional_config, dict) and config.additional_config.get(_FLAG):
-        raise _refuse(f"a worker has no {environment.KEY_FILE}; set it on every node")
+        raise refusal(f"a worker has no {environment.KEY_FILE}; set it on every node")

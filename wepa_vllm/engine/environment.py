@@ -6,6 +6,7 @@ from wepa_vllm import keyfile
 
 KEY_FILE = "WEPA_KEY_FILE"
 ENFORCE = "WEPA_ENFORCE"
+UNTESTED = "WEPA_ALLOW_UNTESTED_VLLM"
 
 
 def switch(name: str) -> bool:
@@ -29,9 +30,12 @@ def keys() -> list[keyfile.KeyEntry]:
     """The configured keys, the active one first; none if marking is off."""
     path = key_file()
     try:
-        return keyfile.load(path) if path else []
+        loaded = keyfile.load(path) if path else []
     except OSError as error:
         raise ValueError(
             f"cannot read key file {path}: {error.strerror}. Point {KEY_FILE} at a readable file "
             "from `wepa keygen`."
         ) from None
+    if loaded and loaded[0].revoked:
+        raise ValueError(f"the active key of {path} is revoked; `wepa keys rotate` makes a new one")
+    return loaded

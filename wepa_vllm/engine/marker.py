@@ -1,7 +1,6 @@
 """The core that both runners share: a table of request slots, and one kernel call a step."""
 
 import itertools
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,14 +16,10 @@ from wepa_vllm.automaton import Automaton
 from wepa_vllm.engine import stamp
 from wepa_vllm.engine.admission import is_greedy
 from wepa_vllm.requests import SamplingRule, SubkeyTable
+from wepa_vllm.selfcheck import sampling as selfcheck
+from wepa_vllm.selfcheck.device import backend_name
 
 logger = init_logger(f"vllm.{__name__}")
-
-
-def backend_name(device_type: str) -> str:
-    """Triton's interpreter stands in for a GPU when it is switched on."""
-    interpreted = os.environ.get("TRITON_INTERPRET") == "1"
-    return "triton" if device_type != "cpu" or interpreted else "numba"
 
 
 class Marker:
@@ -41,15 +36,15 @@ class Marker:
         self._has_cuts = np.zeros(slots, bool)
         self._changed = False
         self._backend = backend_name(device.type)
-        if self._backend == "triton":
-            self._device_table = self._table_tensor().to(device, copy=True)
-            self._device_subkeys = torch.tensor(self._subkeys.subkeys.view(np.int32), device=device)
+        # The table and subkeys on the device are made at the first step. vLLM 0.32 and 0.33 build
+        # us while they load the model, and level-2 sleep discards whatever was allocated then.
+        self._on_device: tuple[torch.Tensor, torch.Tensor] | None = None
         if device.type == "cpu":
             # vLLM's attention uses Intel's AMX without asking Linux for it; only a large enough
             # matrix product asks. With a small model, the short prompts of our warm-up and canary
             # come before any, and would end the engine with SIGILL. Other CPUs ignore this call.
             torch.cpu._init_amx()
-        self._warm_up(device)
+        selfcheck.compare(str(device), self._vocabulary)  # which compiles the kernels too
         logger.info("WEPA marks output with key %s on the %s kernels.", keys[0].id, self._backend)
 
     def request(
@@ -99,24 +94,16 @@ class Marker:
             return
         from wepa_kernels.triton.sampling import sample
 
+        if self._on_device is None:
+            words = torch.tensor(self._subkeys.subkeys.view(np.int32), device=logits.device)
+            self._on_device = self._table_tensor().to(logits.device, copy=True), words
+        table, subkeys = self._on_device
         if self._changed:
             # Pinning copies the table, so later requests cannot alter a transfer in flight.
-            table = self._table_tensor().pin_memory() if logits.is_cuda else self._table_tensor()
-            self._device_table.copy_(table, non_blocking=True)
+            host = self._table_tensor().pin_memory() if logits.is_cuda else self._table_tensor()
+            table.copy_(host, non_blocking=True)
             self._changed = False
-        any_cuts = bool(self._has_cuts[used].any())
-        sample(logits, self._device_table, slots, positions, self._device_subkeys, any_cuts)
+        sample(logits, table, slots, positions, subkeys, bool(self._has_cuts[used].any()))
 
     def _table_tensor(self) -> torch.Tensor:
         return torch.from_numpy(self._table.view(np.int32).reshape(len(self._table), -1))
-
-    def _warm_up(self, device: torch.device) -> None:
-        """Compile now, so that no request waits and a broken kernel stops the start-up."""
-        self.assign(0, self._subkeys.request(self._active, b"", SamplingRule(top_p=0.9)))
-        for slot_type in (torch.int32, torch.int64):
-            logits = torch.zeros((1, self._vocabulary), dtype=torch.float32, device=device)
-            slots = torch.zeros(1, dtype=slot_type, device=device)
-            self.mark(logits, slots, slots.long(), np.zeros(1, np.int64))
-            if int(logits.isfinite().sum()) != 1:
-                raise RuntimeError(f"WEPA's {self._backend} sampling kernel failed its self-test")
-        self.assign(0, None)

@@ -4,16 +4,27 @@ A step lasts as long as its tokens take, and every stream waits for it. So the s
 detector's prefills a slice at a time. The model still sees each pass whole, through its KV cache.
 """
 
+from weakref import WeakKeyDictionary
+
+from vllm.config import VllmConfig
 from vllm.platforms import current_platform
 from vllm.v1.core.sched.scheduler import Scheduler
-from vllm.v1.request import Request
+from vllm.v1.request import Request, RequestStatus
 
 from wepa_vllm.engine import stamp
 
 # A CPU pays for each token of a step, while a GPU's small steps mostly wait for the weights.
 _CPU_SLICE, _GPU_SLICE = 4, 128
 _STREAMS_PER_TOKEN = 4  # a large batch hides a larger slice
-_IDLE_SLICES = 16  # with nothing else running; bounds the wait of the next request to arrive
+# Tokens in a step with nothing else running. This bounds the wait of the next request to arrive.
+_CPU_IDLE, _GPU_IDLE = 512, 4096
+_CPU_PASSES, _GPU_PASSES = 6, 32  # enough to fill such steps
+_spent = WeakKeyDictionary[Scheduler, tuple[int, int]]()  # a step, and the tokens given out in it
+
+
+def passes_at_once(config: VllmConfig) -> int:
+    most = _CPU_PASSES if current_platform.is_cpu() else _GPU_PASSES
+    return max(1, min(most, config.scheduler_config.max_num_seqs // 8))
 
 
 def _is_background(request: Request) -> bool:
@@ -28,7 +39,18 @@ def allowance(scheduler: Scheduler, request: Request, wanted: int) -> int:
         return wanted
     if scheduler.need_mamba_block_aligned_split:  # such chunks must end where vLLM put them
         return wanted
-    least = _CPU_SLICE if current_platform.is_cpu() else _GPU_SLICE
-    least = max(least, scheduler.num_prefill_lookahead)  # or vLLM would cut a slice down to nothing
+    on_cpu = current_platform.is_cpu()
+    least = max(1, scheduler.num_prefill_lookahead)  # or vLLM would cut a slice down to nothing
     others = sum(not _is_background(other) for other in scheduler.running)
-    return min(wanted, max(least, others // _STREAMS_PER_TOKEN) if others else least * _IDLE_SLICES)
+    budget = max(_CPU_SLICE if on_cpu else _GPU_SLICE, others // _STREAMS_PER_TOKEN, least)
+    if not others:
+        budget = _CPU_IDLE if on_cpu else _GPU_IDLE
+
+    step, spent = _spent.get(scheduler, (None, 0))
+    spent = spent if step == scheduler.current_step else 0
+    # A waiting request that got nothing would block all those behind it.
+    allowed = min(
+        wanted, max(budget - spent, 0 if request.status == RequestStatus.RUNNING else least)
+    )
+    _spent[scheduler] = scheduler.current_step, spent + allowed
+    return allowed

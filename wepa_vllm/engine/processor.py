@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from wepa_vllm.engine import checks, environment
+from wepa_vllm.engine import checks, environment, stamp
 
 if TYPE_CHECKING:
     from vllm.config import VllmConfig
@@ -44,6 +44,7 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         is_pin_memory: bool | None = None,
     ) -> None:
         self._marker = None
+        self._left_to_vllm: dict[int, bool] = {}  # V1: the rows that it draws at random
         keys = environment.keys()
         if not keys:
             checks.check_keyless_worker(vllm_config)
@@ -99,6 +100,11 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
     def is_argmax_invariant(self) -> bool:
         return True  # greedy rows are left alone
 
+    @property
+    def decides_every_row(self) -> bool:
+        """Whether the highest logit of each row is its token, once we have run."""
+        return self._marker is not None and not self._left_to_vllm
+
     def update_state(self, batch_update: BatchUpdate | None) -> None:
         marker = self._marker
         if marker is None or batch_update is None:
@@ -110,6 +116,11 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
             request = marker.request(params, origin=0, already_scaled=True)
             return None if request is None else (request, output)
 
+        def is_drawn(params: SamplingParams, *_: object) -> bool | None:
+            greedy = params.sampling_type.name == "GREEDY"
+            return None if greedy or isinstance(stamp.get(params), stamp.Marked) else True
+
         process_dict_updates(self._rows, batch_update, track)
+        process_dict_updates(self._left_to_vllm, batch_update, is_drawn)
         for row, (request, _) in self._rows.items():
             marker.assign(row, request)

@@ -1,0 +1,186 @@
+"""The wrappers in the API process, which put every request through admission.
+
+A processor's `validate_params` sees neither the engine's configuration, nor the prompt, nor the
+request's own copy of the parameters, nor the single samples of n > 1.
+"""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from typing import TYPE_CHECKING, Concatenate, ParamSpec
+
+from wepa_vllm.engine import checks, environment
+from wepa_vllm.engine.wrapping import around
+
+if TYPE_CHECKING:
+    from vllm.outputs import RequestOutput
+    from vllm.v1.engine import EngineCoreRequest
+    from vllm.v1.engine.input_processor import InputProcessor
+
+    from wepa_vllm.engine.admission import Admission
+
+Rest = ParamSpec("Rest")  # the arguments that a wrapper only passes on
+
+
+def admission_of(input_processor: InputProcessor) -> Admission | None:
+    return getattr(input_processor, "_wepa_admission", None)
+
+
+def install() -> None:
+    _admit_requests()
+    _notice_waking()
+    if checks.is_untested():
+        _prove_offline()
+
+
+def _admit_requests() -> None:
+    from vllm.sampling_params import SamplingParams
+    from vllm.v1.engine.async_llm import AsyncLLM
+    from vllm.v1.engine.input_processor import InputProcessor
+    from vllm.v1.engine.parallel_sampling import ParentRequest
+
+    from wepa_vllm.engine.admission import Admission, for_child
+
+    @around(InputProcessor, "__init__")
+    def _start(
+        original: Callable[Concatenate[InputProcessor, Rest], None],
+        self: InputProcessor,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> None:
+        original(self, *args, **kwargs)
+        if keys := environment.keys():
+            checks.check_engine(self.vllm_config)
+            enforce = environment.switch(environment.ENFORCE)
+            admission = Admission(keys, enforce, proven=not checks.is_untested())
+            vars(self)["_wepa_admission"] = admission
+            _admit_beam_searches()
+            _refuse_responses_early(admission)
+
+    @around(InputProcessor, "process_inputs")
+    def _stamp(
+        original: Callable[
+            Concatenate[InputProcessor, str, object, object, Rest], EngineCoreRequest
+        ],
+        self: InputProcessor,
+        request_id: str,
+        prompt: object,
+        params: object,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> EngineCoreRequest:
+        admission = admission_of(self)
+        if admission is None or not isinstance(params, SamplingParams):
+            return original(self, request_id, prompt, params, *args, **kwargs)
+        decision = admission.decide(params, request_id)
+        if params.watermarking:  # or vLLM warns that the request will go unmarked
+            params = params.clone()
+            params.watermarking = None
+        request = original(self, request_id, prompt, params, *args, **kwargs)
+        admission.admit(request, decision)
+        return request
+
+    @around(AsyncLLM, "generate")
+    def _refuse_early(
+        original: Callable[
+            Concatenate[AsyncLLM, object, SamplingParams, str, Rest], AsyncGenerator[RequestOutput]
+        ],
+        self: AsyncLLM,
+        prompt: object,
+        sampling_params: SamplingParams,
+        request_id: str,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> AsyncGenerator[RequestOutput]:
+        # The generator itself starts only once a streaming response has sent its 200.
+        if admission := admission_of(self.input_processor):
+            admission.decide(sampling_params, request_id)
+        return original(self, prompt, sampling_params, request_id, *args, **kwargs)
+
+    @around(ParentRequest, "get_child_info")
+    def _vary(
+        original: Callable[[ParentRequest, int], tuple[str, SamplingParams]],
+        self: ParentRequest,
+        index: int,
+    ) -> tuple[str, SamplingParams]:
+        request_id, params = original(self, index)
+        return request_id, for_child(params, index)
+
+
+def _refuse_responses_early(admission: Admission) -> None:
+    """A stream of the Responses API calls `generate` too late for the 400 above."""
+    from vllm.sampling_params import SamplingParams
+
+    # Only a server has imported this, and it does so before it starts its engine.
+    protocol = sys.modules.get("vllm.entrypoints.openai.responses.protocol")
+    if protocol is None:
+        return
+
+    @around(protocol.ResponsesRequest, "to_sampling_params")
+    def _decide(
+        original: Callable[Rest, SamplingParams], *args: Rest.args, **kwargs: Rest.kwargs
+    ) -> SamplingParams:
+        params = original(*args, **kwargs)
+        admission.decide(params)
+        return params
+
+
+@functools.cache
+def _admit_beam_searches() -> None:
+    """As one request, and before a stream has sent its 200."""
+    from vllm.entrypoints.generate.beam_search.online import BeamSearchOnlineMixin
+
+    @around(BeamSearchOnlineMixin, "beam_search")
+    def _admit(
+        original: Callable[Concatenate[BeamSearchOnlineMixin, Rest], object],
+        self: BeamSearchOnlineMixin,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> object:
+        if admission := admission_of(self.engine_client.input_processor):
+            admission.admit_beam_search()
+        return original(self, *args, **kwargs)
+
+
+def _notice_waking() -> None:
+    from vllm.v1.engine.async_llm import AsyncLLM
+
+    @around(AsyncLLM, "wake_up")
+    async def _tell(
+        original: Callable[Concatenate[AsyncLLM, Rest], Awaitable[object]],
+        self: AsyncLLM,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> object:
+        result = await original(self, *args, **kwargs)
+        if (admission := admission_of(self.input_processor)) and not await self.is_sleeping():
+            admission.woke()
+        return result
+
+
+def _prove_offline() -> None:
+    """On an untested vLLM, `LLM()` returns only once its canary has passed."""
+    from vllm.entrypoints.llm import LLM
+
+    from wepa_vllm.engine import canary
+
+    @around(LLM, "__init__")
+    def _prove(
+        original: Callable[Concatenate[LLM, Rest], None],
+        self: LLM,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> None:
+        original(self, *args, **kwargs)
+        admission, config = admission_of(self.llm_engine.input_processor), self.model_config
+        if admission is None:
+            return
+        admission.proven, requests = True, canary.requests(config)
+        prompts = [{"prompt_token_ids": canary.prompt(config)} for _ in requests]
+        outputs = self.generate(prompts, requests, use_tqdm=False)
+        texts = [output.outputs[0].token_ids for output in outputs]
+        admission.proven = canary.all_marked(texts, admission.keys[0])
+        if not admission.proven:
+            raise checks.unproven()

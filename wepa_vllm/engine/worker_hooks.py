@@ -1,0 +1,151 @@
+"""The wrappers in the scheduler and the workers."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import importlib.util
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
+
+from wepa_vllm.engine import stamp
+from wepa_vllm.engine.wrapping import around
+
+if TYPE_CHECKING:
+    import torch
+    from vllm.sampling_params import SamplingParams
+    from vllm.v1.request import Request
+    from vllm.v1.sample.metadata import SamplingMetadata
+    from vllm.v1.worker.gpu.input_batch import InputBatch
+
+Rest = ParamSpec("Rest")  # the arguments that a wrapper only passes on
+Result = TypeVar("Result")
+_PROCESSOR = "WepaLogitsProcessor"
+
+
+def install() -> None:
+    from vllm.v1.worker.gpu.sample.logits_processor import loader
+
+    around(loader, "_load_v2_logitsprocs")(_run_last)
+    _skip_sampling_v2()
+    _pace_detection()
+    _spare_other_prompts()
+    if importlib.util.find_spec("vllm.v1.worker.gpu_model_runner"):  # runner V1, up to 0.33
+        with contextlib.suppress(ImportError):
+            from vllm.v1.sample import logits_processor
+
+            around(logits_processor, "_load_custom_logitsprocs")(_run_last)
+            _skip_sampling_v1()
+
+
+def _run_last(
+    original: Callable[Rest, list[type]], *args: Rest.args, **kwargs: Rest.kwargs
+) -> list[type]:
+    """vLLM puts entry points first, where the user's processors would find one finite token."""
+    return sorted(original(*args, **kwargs), key=lambda cls: cls.__name__ == _PROCESSOR)
+
+
+def _skip_sampling_v2() -> None:
+    """We leave one finite token in a row, so vLLM's sampler may as well take the request for
+    greedy. All else, our processor included, still sees the request's own parameters."""
+    from vllm.v1.worker.gpu.sample.states import SamplingStates
+
+    @around(SamplingStates, "add_request")
+    def _as_greedy(
+        original: Callable[[SamplingStates, int, SamplingParams], bool],
+        self: SamplingStates,
+        req_idx: int,
+        sampling_params: SamplingParams,
+    ) -> bool:
+        params = sampling_params
+        if isinstance(stamp.get(params), stamp.Marked):
+            params = copy.copy(params)
+            params.temperature, params.top_k, params.top_p, params.min_p = 0.0, 0, 1.0, 0.0
+        return original(self, req_idx, params)
+
+
+def _skip_sampling_v1() -> None:
+    """Runner V1 would not call us for greedy requests, so here the shortcut is per batch."""
+    from vllm.v1.sample.sampler import Sampler
+
+    @around(Sampler, "sample")
+    def _take_the_token_left(
+        original: Callable[Concatenate[Sampler, torch.Tensor, SamplingMetadata, Rest], object],
+        self: Sampler,
+        logits: torch.Tensor,
+        sampling_metadata: SamplingMetadata,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> object:
+        batch = sampling_metadata
+        processors = batch.logitsprocs.argmax_invariant
+        ours = (
+            processors[-1] if processors and type(processors[-1]).__name__ == _PROCESSOR else None
+        )
+        if batch.all_greedy or ours is None or not ours.decides_every_row:
+            return original(self, logits, batch, *args, **kwargs)
+        logits = self.apply_temperature(logits, batch.temperature, batch.all_random)
+        for processor in processors:
+            logits = processor.apply(logits)
+        return self.greedy_sample(logits), None
+
+
+def _pace_detection() -> None:
+    """The one method that both of the scheduler's loops ask for the size of a request's chunk."""
+    from vllm.v1.core.sched.scheduler import Scheduler
+
+    from wepa_vllm.engine.pacing import allowance
+
+    @around(Scheduler, "_reserve_prefill_lookahead")
+    def _slice(
+        original: Callable[[Scheduler, Request, int, int], int],
+        self: Scheduler,
+        request: Request,
+        num_computed_tokens: int,
+        num_new_tokens: int,
+    ) -> int:
+        wanted = allowance(self, request, num_new_tokens)
+        return original(self, request, num_computed_tokens, wanted)
+
+
+def _spare_other_prompts() -> None:
+    """If one request wants prompt logprobs, runner V2 computes them for every token of the step.
+    Each slice of a detection would then add the output layer to other users' whole prefills."""
+    import torch
+    from vllm.v1.worker.gpu.sample import prompt_logprob
+
+    wanted: list[slice] = []  # of the tokens of the step under way
+
+    @around(prompt_logprob.PromptLogprobsWorker, "compute_prompt_logprobs")
+    def _note_rows(
+        original: Callable[Concatenate[object, object, torch.Tensor, InputBatch, Rest], Result],
+        self: prompt_logprob.PromptLogprobsWorker,
+        logits_fn: object,
+        hidden_states: torch.Tensor,
+        input_batch: InputBatch,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> Result:
+        asking = self.uses_prompt_logprobs[input_batch.idx_mapping_np].nonzero()[0]
+        starts = input_batch.query_start_loc_np
+        wanted[:] = [slice(int(starts[row]), int(starts[row + 1])) for row in asking]
+        return original(self, logits_fn, hidden_states, input_batch, *args, **kwargs)
+
+    @around(prompt_logprob, "compute_prompt_logprobs_with_chunking")
+    def _compute_those_only(
+        original: Callable[Concatenate[torch.Tensor, torch.Tensor, Rest], tuple[torch.Tensor, ...]],
+        prompt_token_ids: torch.Tensor,
+        prompt_hidden_states: torch.Tensor,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> tuple[torch.Tensor, ...]:
+        rows, tokens, hidden = wanted[:], prompt_token_ids, prompt_hidden_states
+        wanted.clear()
+        if sum(part.stop - part.start for part in rows) in (0, len(tokens)):
+            return original(tokens, hidden, *args, **kwargs)
+        every = torch.arange(len(tokens), device=tokens.device)
+        some = torch.cat([every[part] for part in rows])
+        return tuple(
+            result.new_zeros(len(tokens), *result.shape[1:]).index_copy_(0, some, result)
+            for result in original(tokens[some], hidden[some], *args, **kwargs)
+        )

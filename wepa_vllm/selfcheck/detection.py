@@ -1,0 +1,49 @@
+"""Do a device's detection kernels give the reference's results?"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wepa_kernels import interface
+from wepa_kernels.interface import DetectionKernels
+from wepa_vllm.automaton import Automaton
+from wepa_vllm.detection import prior
+from wepa_vllm.detection.traits import Trait
+from wepa_vllm.selfcheck import Mismatch
+
+Job = Callable[[DetectionKernels], ArrayLike]
+
+
+def jobs(key: Automaton, length: int) -> dict[str, tuple[Job, float]]:
+    """For each kernel, a call and the difference that rounding may make."""
+    rng, reference = np.random.default_rng(0), interface.reference()
+    tokens, offsets = rng.integers(150_000, size=length), np.array([0, length])
+    subkeys, bits = key.subkeys[None], key.kernel_bits
+    traits = np.where(np.arange(length) % 11 == 3, Trait.NEWLINE.value, 0).astype(np.uint16)
+    text = prior.alignments(key, [prior.expect(tokens, traits, None)], np.arange(length))
+    levels = reference.noise.levels(subkeys, tokens, bits)
+    noise = reference.race.exponentials(subkeys, tokens)
+    racers = rng.integers(length, size=(length, 6))
+    weights = (rng.dirichlet(np.ones(5), length) * (rng.random((length, 1)) < 0.8)).astype("f4")
+    seeds, shape = np.ones((1, 2), np.uint32), (key.degree, bits)
+    return {
+        "noise": (lambda k: k.noise.levels(subkeys, tokens, bits), 0),
+        "exponentials": (lambda k: np.log(k.race.exponentials(subkeys, tokens)), 1e-5),
+        # A level may tip over its edge, so each race's mean is compared.
+        "race": (lambda k: k.race.levels(noise, racers, weights).mean(axis=2), 0.01),
+        "likelihood": (lambda k: k.likelihood.forward(levels, text), 1e-3),
+        "levenshtein": (lambda k: k.levenshtein.distances(tokens, offsets, subkeys, *shape), 1e-2),
+        "null keys": (
+            lambda k: k.levenshtein.null_distances(
+                tokens, offsets, seeds, range(2), key.states, *shape
+            ),
+            1e-2,
+        ),
+    }
+
+
+def compare(kernels: DetectionKernels, job: Job, tolerance: float) -> None:
+    found, expected = (np.asarray(job(each), float) for each in (kernels, interface.reference()))
+    if not (difference := np.abs(found - expected).max()) <= tolerance:
+        raise Mismatch(f"it differs from the reference by {difference:.3g}")
