@@ -1,36 +1,46 @@
 """Proof that the workers really mark: generate through the engine, then detect."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Awaitable, Callable
 
 from wepa_serve.metrics import CanaryMetrics
-from wepa_vllm.detection.options import Options
-from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.engine.canary import all_marked
 from wepa_vllm.keyfile import KeyEntry
 
 logger = logging.getLogger(f"vllm.{__name__}")
 
-_ALPHA = 1e-6
 _RETRY = 30  # seconds, after a run that failed
 
 
-async def watch(
-    generate: Callable[[], Awaitable[list[int]]], key: KeyEntry, interval: float
-) -> None:
-    metrics, pipeline = CanaryMetrics(), Pipeline([key], None, threads=1)
-    while True:
+class Canary:
+    def __init__(self, generate: Callable[[], Awaitable[list[list[int]]]], key: KeyEntry) -> None:
+        self._generate, self._key, self._metrics = generate, key, CanaryMetrics()
+        self._due = asyncio.Event()
+
+    def run_soon(self) -> None:
+        self._due.set()
+
+    async def run(self) -> bool:
         try:
-            text = pipeline.tokenize(await generate())
-            (found,) = await asyncio.to_thread(pipeline.test, [text], Options(alpha=_ALPHA))
-            result = "detected" if found.watermarked else "missed"
+            marked = await asyncio.to_thread(all_marked, await self._generate(), self._key)
+            result = "detected" if marked else "missed"
         except Exception:
             logger.exception("The WEPA canary could not run.")
             result = "error"
-        metrics.runs.labels(result).inc()
-        metrics.success.labels(key.id).set(result == "detected")
+        key_id = self._key.id
+        self._metrics.runs.labels(result).inc()
+        self._metrics.success.labels(key_id).set(result == "detected")
         if result == "detected":
-            metrics.last_success.labels(key.id).set_to_current_time()
+            self._metrics.last_success.labels(key_id).set_to_current_time()
         elif result == "missed":
-            logger.error("The WEPA canary found no mark of key %s in this server's output.", key.id)
-        await asyncio.sleep(interval if result == "detected" else min(interval, _RETRY))
+            logger.error("The WEPA canary found no mark of key %s in this server's output.", key_id)
+        return result == "detected"
+
+    async def watch(self, interval: float) -> None:
+        while True:
+            self._due.clear()
+            pause = interval if await self.run() else min(interval, _RETRY)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._due.wait(), pause)

@@ -4,12 +4,13 @@ Each API process makes its own. Under `--api-server-count`, prometheus-client me
 gauge's `multiprocess_mode` says.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from prometheus_client import REGISTRY, CollectorRegistry, Counter, Gauge, Histogram
 
 from wepa_serve.protocol import REASONS
 from wepa_vllm.detection.options import METHODS
+from wepa_vllm.keyfile import KeyEntry
 
 VERDICTS = {True: "watermarked", False: "not_watermarked"}
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
@@ -46,6 +47,11 @@ class DetectionMetrics:
         self.refusals = Counter(
             "wepa:detection_refusals", "Detection calls refused.", ["reason"], registry=registry
         )
+        self.model_fallbacks = Counter(
+            "wepa:detection_model_fallbacks",
+            "Texts tested by the text alone, because the model was down, slow or refused.",
+            registry=registry,
+        )
         # A series that appears only with its first event hides that event from rate().
         for method in METHODS:
             self.tokens.labels(method)
@@ -54,6 +60,26 @@ class DetectionMetrics:
                 self.detections.labels(method, verdict)
         for reason in REASONS:
             self.refusals.labels(reason)
+
+
+class KeyFileMetrics:
+    """Of a detector that follows its key files."""
+
+    def __init__(self, registry: CollectorRegistry, info: Gauge, backend: str) -> None:
+        self._info, self._backend = info, backend
+        self._shown: str | None = None
+        self._failing = Gauge(
+            "wepa:key_file_error",
+            "1 while a key file cannot be read, and the keys from before are in use.",
+            registry=registry,
+        )
+
+    def show(self, keys: Sequence[KeyEntry], failing: bool) -> None:
+        self._failing.set(failing)
+        self._info.labels(keys[0].id, self._backend).set(1)
+        if self._shown not in (None, keys[0].id):
+            self._info.remove(self._shown, self._backend)
+        self._shown = keys[0].id
 
 
 def request_counter(statuses: Iterable[str]) -> Counter:

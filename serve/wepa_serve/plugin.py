@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 from fastapi import FastAPI
 from starlette.datastructures import State
 
-from wepa_serve import canary, metrics, routes
+from wepa_serve import metrics, routes
+from wepa_serve.canary import Canary
 from wepa_serve.service import DetectionService
-from wepa_serve.settings import ServiceSettings
+from wepa_serve.settings import DEVICE, ServiceSettings
 from wepa_vllm import keyfile
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.tokenizer import TextTokenizer
-from wepa_vllm.engine import environment
+from wepa_vllm.engine import checks, environment
 
 if TYPE_CHECKING:
     from wepa_vllm.engine.served_model import EngineClient
@@ -22,6 +23,14 @@ if TYPE_CHECKING:
 logger = logging.getLogger(f"vllm.{__name__}")
 
 _NICENESS = 10  # generation comes first
+
+
+def _device(settings: ServiceSettings) -> str:
+    """A bare `cuda` is GPU 0, where the engine has left no room for each API process's context."""
+    if settings.device != "cuda":
+        return settings.device
+    logger.warning("WEPA detects on the CPU here; name a spare GPU, as in %s=cuda:1.", DEVICE)
+    return "cpu"
 
 
 class WepaEndpoints:
@@ -43,17 +52,26 @@ class WepaEndpoints:
         from wepa_vllm.engine.served_model import ServedModel, Status
 
         settings = ServiceSettings.from_environment(default_threads=1)
-        model = ServedModel(engine_client, args)
+        model = ServedModel(engine_client, state.online_renderer, args)
         tokenizer = model.tokenizer and TextTokenizer(model.tokenizer)
-        pipeline = Pipeline(model.keys, tokenizer, model, settings.device, settings.threads)
+        pipeline = Pipeline(model.keys, tokenizer, model, _device(settings), settings.threads)
         if pipeline.tokenizer and pipeline.tokenizer.fingerprint:
             keyfile.record_tokenizer(path, pipeline.tokenizer.fingerprint)
 
         measured, requests = metrics.DetectionMetrics(), metrics.request_counter(Status)
         measured.info.labels(model.keys[0].id, model.backend).set(1)
-        model.count_requests(lambda status: requests.labels(status).inc())
+        model.admission.count = lambda status: requests.labels(status).inc()
         state.wepa = DetectionService(pipeline, model.names, settings, measured, _NICENESS)
+        if not model.samples:  # an encoder-only instance has nothing to mark
+            model.admission.proven = True
+            return
         await model.warm_up()
+        canary = Canary(model.canary_texts, model.keys[0])
+        if not model.admission.proven:
+            if not await canary.run():
+                raise checks.unproven()
+            model.admission.proven = True
+            logger.warning("WEPA was not tested with this vLLM. Its canary has passed.")
         if settings.canary_interval:
-            watch = canary.watch(model.canary_tokens, model.keys[0], settings.canary_interval)
-            state.wepa_canary = asyncio.create_task(watch)
+            model.admission.woke = canary.run_soon
+            state.wepa_canary = asyncio.create_task(canary.watch(settings.canary_interval))

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from wepa_vllm import Span
 from wepa_vllm.arguments import MAX_TOKEN_ID
+from wepa_vllm.detection.model.view import prompt_from
 from wepa_vllm.detection.options import (
     DEFAULT_ALPHA,
     DEFAULT_METHOD,
@@ -20,7 +21,6 @@ MAX_TEXTS = 1024
 MAX_TOKENS = 262_144  # in one text, and in one call
 MAX_MODEL_TOKENS = 32_768  # beyond these in one call, the model is not asked
 MAX_MODEL_SECONDS = 240  # OpenAI's clients give up after 600, and then send the call again
-MAX_LEVENSHTEIN_CELLS = 5 * 10**10  # tokens * states * degree * keys, null keys included
 
 _ERROR_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
 
@@ -42,10 +42,11 @@ REASONS = ("invalid_request", "model_not_found", "too_large", "queue_full")
 
 _Tokens = Annotated[list[Annotated[int, Field(ge=0, le=MAX_TOKEN_ID)]], Field(fail_fast=True)]
 _Texts = Annotated[list[str | _Tokens], Field(fail_fast=True)]
-_Messages = Annotated[list[dict[str, str]], Field(fail_fast=True)]
+_Objects = Annotated[list[dict[str, Any]], Field(fail_fast=True)]
+_Keys = Annotated[list[str], Field(fail_fast=True, min_length=1, max_length=10_000)]
 _SHAPES = {
     "input": "must be a string, a list of token ids (whole numbers from 0), or a list of either",
-    "prompt": "must be a string, or a list of messages whose role and content are strings",
+    "prompt": "must be a string, or a list of messages as the chat route takes them",
 }
 
 
@@ -59,10 +60,13 @@ class DetectRequest(BaseModel):
     null_keys: int = Field(
         DEFAULT_NULL_KEYS, ge=1, le=MAX_NULL_KEYS, description="For levenshtein."
     )
-    use_model: bool | None = Field(None, description="On by default where there is an engine.")
-    prompt: str | _Messages | None = Field(
+    use_model: bool | None = Field(None, description="On by default where there is a model.")
+    prompt: str | _Objects | None = Field(
         None, description="What the text answered: a completion's prompt or a chat's messages."
     )
+    tools: _Objects | None = Field(None, description="The tools of that chat.")
+    chat_template_kwargs: dict[str, Any] | None = Field(None, description="As that chat had them.")
+    keys: _Keys | None = Field(None, description="Ids or names of the keys to test; default: all.")
 
     @classmethod
     def parse(cls, body: bytes) -> "DetectRequest":
@@ -76,7 +80,12 @@ class DetectRequest(BaseModel):
 
     def options(self) -> Options:
         return Options(
-            **self.model_dump(exclude={"input", "model"}),
+            self.method,
+            self.alpha,
+            self.null_keys,
+            self.use_model,
+            prompt_from(self.prompt, self.tools, self.chat_template_kwargs),
+            self.keys,
             max_model_tokens=MAX_MODEL_TOKENS,
             max_model_seconds=MAX_MODEL_SECONDS,
         )
@@ -97,9 +106,12 @@ class WatermarkDetection(BaseModel):
     log10_p_value: float | None = None
     num_tokens: int
     key_id: str | None
+    key_name: str | None
+    key_ids: list[str]
     spans: list[Span] = []
     method: str
     used_model: bool
+    undone: list[str] = []
     note: str | None
     distance: float | None = None
     z_score: float | None = None

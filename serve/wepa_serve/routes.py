@@ -1,20 +1,27 @@
 """The routes that both servers have. They find their service in `app.state.wepa`."""
 
+import asyncio
 import base64
+import codecs
 import hashlib
-import re
+import json
+from collections.abc import Awaitable, Callable
 from functools import cache
+from importlib.metadata import version
 from importlib.resources import files
+from string import Template
 from typing import Any
 
 from fastapi import APIRouter, Request
 from fastapi.responses import HTMLResponse, JSONResponse, Response
 from starlette.requests import ClientDisconnect
 
+from wepa_serve import uploads
 from wepa_serve.protocol import MAX_BODY_BYTES, DetectError, DetectRequest, DetectResponse, Refusal
 
 router = APIRouter(tags=["watermark"])
 
+_CLIENT_GONE = 499  # for the access log
 _REFUSALS: dict[int | str, dict[str, Any]] = {
     status: {"model": DetectError, "description": description}
     for status, description in {
@@ -36,20 +43,47 @@ def refuse(refusal: Refusal) -> JSONResponse:
     return JSONResponse(refusal.body(), refusal.status, headers)
 
 
-async def _body(request: Request) -> bytes:
-    too_large = Refusal(413, "too_large", f"the request body is over {MAX_BODY_BYTES} bytes")
+async def _body(request: Request, limit: int) -> bytes:
+    too_large = Refusal(413, "too_large", f"the request body is over {limit} bytes")
     declared = request.headers.get("content-length", "")
-    if declared.isdecimal() and int(declared) > MAX_BODY_BYTES:
+    if declared.isdecimal() and int(declared) > limit:
         raise too_large
     body = bytearray()
     try:
         async for chunk in request.stream():
             body += chunk
-            if len(body) > MAX_BODY_BYTES:
+            if len(body) > limit:
                 raise too_large
     except ClientDisconnect:
         raise Refusal(400, "invalid_request", "the request body was cut short") from None
-    return bytes(body).removeprefix(b"\xef\xbb\xbf")
+    return bytes(body)
+
+
+async def _respond(
+    request: Request, limit: int, work: Callable[[bytes], Awaitable[bytes]]
+) -> Response:
+    """With the JSON that `work` makes of the body. It is cancelled if the client hangs up."""
+    service, tasks = request.app.state.wepa, []
+
+    async def hang_up() -> bytes:
+        while (await request.receive())["type"] != "http.disconnect":
+            pass
+        return b""
+
+    try:
+        service.check_room()
+        body = await _body(request, limit)
+        tasks = [asyncio.ensure_future(each) for each in (work(body), hang_up())]
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        if not tasks[0].done():
+            return Response(status_code=_CLIENT_GONE)
+        return Response(tasks[0].result(), media_type="application/json")
+    except Refusal as refusal:
+        service.metrics.refusals.labels(refusal.reason).inc()
+        return refuse(refusal)
+    finally:
+        for task in tasks:
+            task.cancel()
 
 
 @router.post(
@@ -60,21 +94,39 @@ async def _body(request: Request) -> bytes:
 )
 async def detect_watermark(request: Request) -> Response:
     """Test texts for the watermark of any of this server's keys."""
-    service = request.app.state.wepa
-    try:
-        service.check_room()
-        answer = await service.answer(await _body(request))
-    except Refusal as refusal:
-        service.metrics.refusals.labels(refusal.reason).inc()
-        return refuse(refusal)
-    return Response(answer.model_dump_json(), media_type="application/json")
+
+    async def answer(body: bytes) -> bytes:
+        found: DetectResponse = await request.app.state.wepa.answer(
+            body.removeprefix(codecs.BOM_UTF8)
+        )
+        return found.model_dump_json().encode()
+
+    return await _respond(request, MAX_BODY_BYTES, answer)
+
+
+@router.post("/v1/watermark/page/read", include_in_schema=False)
+async def read_upload(request: Request) -> Response:
+    """For the page alone: the texts in a file. Under /v1, vLLM's API key guards it."""
+
+    async def texts(body: bytes) -> bytes:
+        with request.app.state.wepa.in_queue():
+            query = request.query_params
+            return await uploads.texts_of(
+                body, "file" + query.get("suffix", ""), query.get("field", "")
+            )
+
+    return await _respond(request, uploads.MAX_BYTES, texts)
 
 
 @cache
-def _page() -> tuple[str, str]:
-    """The page, and a policy that lets nothing run but its own script."""
-    html = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    (script,) = re.findall(r"<script>(.*?)</script>", html, re.DOTALL)
+def _page(verdict_only: bool) -> tuple[str, str]:
+    """The page in one piece, and a policy that lets nothing run but its own script."""
+    html, style, script = (
+        files(__package__).joinpath("page", name).read_text(encoding="utf-8")
+        for name in ("page.html", "page.css", "page.js")
+    )
+    parts = {"style": style, "script": script, "version": version("wepa-vllm")}
+    html = Template(html).substitute(parts, verdict_only=str(verdict_only).lower())
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     return html, (
         f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; "
@@ -82,7 +134,17 @@ def _page() -> tuple[str, str]:
     )
 
 
+@router.post("/v1/watermark/page/digest", include_in_schema=False)
+async def digest_text(request: Request) -> Response:
+    """For the page alone: browsers offer SHA-256 only on HTTPS and localhost."""
+
+    async def digest(body: bytes) -> bytes:
+        return json.dumps({"sha256": hashlib.sha256(body).hexdigest()}).encode()
+
+    return await _respond(request, MAX_BODY_BYTES, digest)
+
+
 @router.get("/watermark", include_in_schema=False)
-async def page() -> HTMLResponse:
-    html, policy = _page()
+async def page(request: Request) -> HTMLResponse:
+    html, policy = _page(request.app.state.wepa.settings.verdict_only)
     return HTMLResponse(html, headers={"Content-Security-Policy": policy})

@@ -4,23 +4,30 @@ import asyncio
 import contextlib
 import os
 import sys
+import threading
 import time
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import asdict, dataclass, replace
+from functools import cache
+from typing import TypeVar
 
-from wepa_serve import protocol
+from wepa_serve import limits, protocol
 from wepa_serve.metrics import VERDICTS, DetectionMetrics
 from wepa_serve.protocol import DetectRequest, DetectResponse, Refusal, WatermarkDetection
 from wepa_serve.settings import ServiceSettings
 from wepa_vllm import Detection
-from wepa_vllm.automaton import by_shape
-from wepa_vllm.detection.candidates import TokenizedInput, TooLong, total_tokens
-from wepa_vllm.detection.model.view import BadPrompt
-from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.detection.candidates import TokenizedInput, TooLong
+from wepa_vllm.detection.model.view import BadPrompt, Checkpoint
+from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.pipeline import TESTED_TOKENS, Pipeline
+from wepa_vllm.keyring import UnknownKey
 
-_WORKERS = 2  # so that one long call does not hold up all the short ones
-_VERDICT_FIELDS = ("watermarked", "num_tokens", "key_id", "method", "used_model", "note")
+_THREADS_IN_A_LANE = 2
+_VERDICT_FIELDS = (
+    *("watermarked", "num_tokens", "key_id", "key_name", "key_ids", "method", "used_model", "note"),
+)
+Result = TypeVar("Result")
 
 
 def _give_way(niceness: int) -> None:
@@ -28,6 +35,29 @@ def _give_way(niceness: int) -> None:
     if niceness and sys.platform == "linux":
         with contextlib.suppress(OSError):
             os.nice(niceness)
+
+
+@contextlib.contextmanager
+def _while_wanted() -> Iterator[Checkpoint]:
+    """A checkpoint that ends a thread's work once the block is left, as by a cancellation."""
+    left = threading.Event()
+
+    def checkpoint() -> None:
+        if left.is_set():
+            raise CancelledError
+
+    try:
+        yield checkpoint
+    finally:
+        left.set()
+
+
+@dataclass(frozen=True)
+class _Call:
+    request: DetectRequest
+    options: Options
+    inputs: list[TokenizedInput]
+    is_long: bool
 
 
 class DetectionService:
@@ -39,64 +69,88 @@ class DetectionService:
         metrics: DetectionMetrics,
         niceness: int = 0,
     ) -> None:
-        self.metrics = metrics
-        self._pipeline, self._names, self._settings = pipeline, names, settings
+        self.metrics, self.settings = metrics, settings
+        self._pipeline, self._names = pipeline, names
         self._depth = 0
-        # Separate threads, so that a refusal waits for no detection, and a test of the text alone
-        # waits for no model, which may take minutes on a busy engine.
-        self._intake, self._workers, self._model_workers = (
-            ThreadPoolExecutor(_WORKERS, name, _give_way, (niceness,))
-            for name in ("wepa-intake", "wepa-detect", "wepa-model")
+        # Each kind of work has its own threads. So a refusal waits for no detection, a short call
+        # for no long one, and a test of the text alone for no model.
+        self._lane: Callable[[str, bool], ThreadPoolExecutor] = cache(
+            lambda kind, _: ThreadPoolExecutor(
+                _THREADS_IN_A_LANE, f"wepa-{kind}", _give_way, (niceness,)
+            )
         )
         pipeline.warm_up()
 
     def check_room(self) -> None:
-        if self._depth >= self._settings.queue:
+        if self._depth >= self.settings.queue:
             raise Refusal(429, "queue_full", "the detection queue is full; try again shortly")
 
-    async def answer(self, body: bytes) -> DetectResponse:
+    @contextlib.contextmanager
+    def in_queue(self) -> Iterator[None]:
         self.check_room()
-        began, loop = time.monotonic(), asyncio.get_running_loop()
         self._depth += 1
         self.metrics.queue_depth.inc()
         try:
-            request, inputs = await loop.run_in_executor(self._intake, self._admit, body)
-            pool = (
-                self._model_workers
-                if self._pipeline.wants_model(request.options())
-                else self._workers
-            )
-            results = await loop.run_in_executor(pool, self._detect, request, inputs)
+            yield
         finally:
             self._depth -= 1
             self.metrics.queue_depth.dec()
 
-        tokens = sum(result.num_tokens for result in results)
-        self.metrics.latency.labels(request.method).observe(time.monotonic() - began)
-        self.metrics.tokens.labels(request.method).inc(tokens)
+    async def _in_lane(self, kind: str, is_long: bool, work: Callable[[], Result]) -> Result:
+        try:
+            return await asyncio.wrap_future(self._lane(kind, is_long).submit(work))
+        except BadPrompt as error:
+            raise Refusal(400, "invalid_request", str(error), "prompt") from None
+        except UnknownKey as error:
+            raise Refusal(400, "invalid_request", f"keys: {error}", "keys") from None
+
+    async def answer(self, body: bytes) -> DetectResponse:
+        """Cancelling this ends the work, and the engine's requests, at the next checkpoint."""
+        began, pipeline = time.monotonic(), self._pipeline
+        with self.in_queue(), _while_wanted() as checkpoint:
+            is_long = len(body) > limits.SHORT_BODY_BYTES
+            call = await self._in_lane("intake", is_long, lambda: self._admit(body, checkpoint))
+            asks_model = pipeline.model is not None and pipeline.wants_model(call.options)
+            results = await self._in_lane(
+                "model" if asks_model else "text",
+                call.is_long,
+                lambda: pipeline.test(call.inputs, call.options),
+            )
+
+        method, tokens = call.options.method, sum(result.num_tokens for result in results)
+        self.metrics.latency.labels(method).observe(time.monotonic() - began)
+        self.metrics.tokens.labels(method).inc(tokens)
         for result in results:
-            self.metrics.detections.labels(request.method, VERDICTS[result.watermarked]).inc()
+            self.metrics.detections.labels(method, VERDICTS[result.watermarked]).inc()
+            if asks_model and not result.used_model and result.num_tokens >= TESTED_TOKENS:
+                self.metrics.model_fallbacks.inc()
         return DetectResponse(
-            model=request.model or self._names[0],
+            model=call.request.model or self._names[0],
             data=[self._shown(index, result) for index, result in enumerate(results)],
             usage=protocol.DetectUsage(prompt_tokens=tokens, total_tokens=tokens),
         )
 
-    def _admit(self, body: bytes) -> tuple[DetectRequest, list[TokenizedInput]]:
+    def _admit(self, body: bytes, checkpoint: Checkpoint) -> _Call:
         request = DetectRequest.parse(body)
         if request.model is not None and request.model not in self._names:
             problem = f"unknown model; this server detects for {', '.join(self._names)}"
             raise Refusal(404, "model_not_found", problem, "model")
-        for name in ("alpha", "null_keys") if self._settings.verdict_only else ():
+        for name in ("alpha", "null_keys") if self.settings.verdict_only else ():
             if getattr(request, name) != DetectRequest.model_fields[name].default:
                 problem = f"{name} is fixed on a verdict-only server: varying it reveals the score"
                 raise Refusal(400, "invalid_request", problem, name)
+        options = replace(request.options(), checkpoint=checkpoint)
+        keys, inputs = self._pipeline.chosen_keys(options), self._tokenize(request, checkpoint)
+        with_model = self._pipeline.model is not None and self._pipeline.wants_model(options)
+        return _Call(request, options, inputs, limits.is_long(inputs, keys, options, with_model))
+
+    def _tokenize(self, request: DetectRequest, checkpoint: Checkpoint) -> list[TokenizedInput]:
         items = request.items()
         if len(items) > protocol.MAX_TEXTS:
             raise Refusal(400, "too_large", f"more than {protocol.MAX_TEXTS} texts", "input")
-
         inputs, room = [], protocol.MAX_TOKENS
         for index, item in enumerate(items):
+            checkpoint()
             try:
                 inputs.append(self._pipeline.tokenize(item, room))
             except TooLong:
@@ -105,29 +159,10 @@ class DetectionService:
             except ValueError as error:
                 raise Refusal(400, "invalid_request", f"input {index}: {error}", "input") from None
             room -= len(inputs[-1].sent.tokens)
-
-        if request.method == "levenshtein":
-            cells = total_tokens(inputs) * sum(
-                alike[0].states * alike[0].degree * (request.null_keys + len(alike))
-                for alike in by_shape(key.automaton for key in self._pipeline.keys)
-            )
-            if cells > protocol.MAX_LEVENSHTEIN_CELLS:
-                problem = (
-                    f"the levenshtein test would take {cells:.1e} cells (tokens * states * degree "
-                    f"* null_keys) and the limit is {protocol.MAX_LEVENSHTEIN_CELLS:.0e}; send "
-                    "less text, lower null_keys, or use the likelihood method"
-                )
-                raise Refusal(400, "too_large", problem, "null_keys")
-        return request, inputs
-
-    def _detect(self, request: DetectRequest, inputs: list[TokenizedInput]) -> list[Detection]:
-        try:
-            return self._pipeline.test(inputs, request.options())
-        except BadPrompt as error:
-            raise Refusal(400, "invalid_request", str(error), "prompt") from None
+        return inputs
 
     def _shown(self, index: int, result: Detection) -> WatermarkDetection:
         fields = asdict(result)
-        if self._settings.verdict_only:
+        if self.settings.verdict_only:
             fields = {name: fields[name] for name in _VERDICT_FIELDS}
         return WatermarkDetection(index=index, **fields)

@@ -1,8 +1,10 @@
-"""The detection server with no model and no vLLM."""
+"""The detection server that runs by itself, with no vLLM."""
 
+import asyncio
+import contextlib
 import hashlib
 import hmac
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from importlib.metadata import version
 
 from fastapi import Depends, FastAPI, Request, Response
@@ -10,14 +12,12 @@ from fastapi.responses import JSONResponse, RedirectResponse
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from starlette.exceptions import HTTPException
 
-from wepa_serve import routes
-from wepa_serve.metrics import DetectionMetrics
+from wepa_serve import keywatch, routes
+from wepa_serve.metrics import DetectionMetrics, KeyFileMetrics
 from wepa_serve.protocol import Refusal
 from wepa_serve.service import DetectionService
 from wepa_serve.settings import ServiceSettings
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.tokenizer import TextTokenizer
-from wepa_vllm.keyfile import KeyEntry
 
 
 def _authorizer(api_key: str | None) -> Callable[[Request], Awaitable[None]]:
@@ -34,17 +34,31 @@ def _authorizer(api_key: str | None) -> Callable[[Request], Awaitable[None]]:
 
 
 def create_app(
-    keys: Sequence[KeyEntry], tokenizer: str, settings: ServiceSettings, api_key: str | None = None
+    pipeline: Pipeline,
+    key_files: Sequence[str],
+    name: str,
+    settings: ServiceSettings,
+    api_key: str | None = None,
 ) -> FastAPI:
-    # FastAPI's documentation pages load scripts from other hosts; the schema is enough.
-    app = FastAPI(
-        title="WEPA detector", version=version("wepa-vllm"), docs_url=None, redoc_url=None
-    )
     registry = CollectorRegistry()
     metrics = DetectionMetrics(registry)
-    pipeline = Pipeline(keys, TextTokenizer(tokenizer), None, settings.device, settings.threads)
-    metrics.info.labels(keys[0].id, pipeline.backend.kernels.name).set(1)
-    app.state.wepa = DetectionService(pipeline, [tokenizer], settings, metrics)
+
+    @contextlib.asynccontextmanager
+    async def following_the_keys(_: FastAPI) -> AsyncIterator[None]:
+        measured = KeyFileMetrics(registry, metrics.info, pipeline.backend.kernels.name)
+        watching = asyncio.create_task(keywatch.watch(key_files, pipeline, measured))
+        yield
+        watching.cancel()
+
+    # FastAPI's documentation pages load scripts from other hosts; the schema is enough.
+    app = FastAPI(
+        title="WEPA detector",
+        version=version("wepa-vllm"),
+        docs_url=None,
+        redoc_url=None,
+        lifespan=following_the_keys,
+    )
+    app.state.wepa = DetectionService(pipeline, [name], settings, metrics)
     app.include_router(routes.router, dependencies=[Depends(_authorizer(api_key))])
 
     @app.exception_handler(Refusal)

@@ -1,28 +1,23 @@
 """`wepa detect`."""
 
 import argparse
+import contextlib
 import gc
 import json
 import sys
-from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
+from functools import partial
 
-from wepa_serve.cli.documents import Document, documents
-from wepa_serve.cli.terminal import Commands, add_key_file, key_file, printable
-from wepa_vllm import Detection, keyfile
-from wepa_vllm.detection.candidates import total_tokens
-from wepa_vllm.detection.model import loading
-from wepa_vllm.detection.model.local import LocalModel
-from wepa_vllm.detection.options import (
-    DEFAULT_ALPHA,
-    DEFAULT_METHOD,
-    DEFAULT_NULL_KEYS,
-    METHODS,
-    Options,
-)
+from wepa_serve import results
+from wepa_serve.cli import model
+from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files, printable
+from wepa_serve.reading import FORMATS, Reading, read_paths
+from wepa_vllm import Detection, keyring
+from wepa_vllm.detection.model.view import BadPrompt, Chat, ModelUnavailable, Prompt
+from wepa_vllm.detection.options import DEFAULT_METHOD, DEFAULT_NULL_KEYS, METHODS, Options
 from wepa_vllm.detection.pipeline import Pipeline
 
-_BATCH_CHARACTERS = 50_000
+_MODEL_BATCH_CHARACTERS = 10_000
 
 
 def add_commands(commands: Commands) -> None:
@@ -33,19 +28,13 @@ def add_commands(commands: Commands) -> None:
     )
     add = parser.add_argument
     add("files", metavar="FILE", nargs="*", help="files or folders; - or none for standard input")
-    add_key_file(parser)
-    add("--tokenizer", metavar="MODEL", help="the generating model's folder or hub name")
-    add("--model", metavar="MODEL", help="use this transformers model too; finds more in chat text")
-    add("--prompt", metavar="TEXT", help="with --model: the user's message that the texts answered")
-    add("--field", metavar="NAME", help="read JSON Lines and test this field (.jsonl: text)")
+    add_key_file(parser, several=True)
+    model.add_flags(parser)
+    add("--prompt", metavar="TEXT", help="with a model: the user's message that the texts answered")
+    add_test_flags(parser)
+    add("--format", choices=FORMATS, help="default: by the file's content and name")
     add("--encoding", metavar="NAME", help="default: UTF-8, UTF-16 or Windows-1252, as found")
     add("--method", choices=METHODS, default=DEFAULT_METHOD, help="default: %(default)s")
-    add(
-        "--alpha",
-        type=float,
-        default=DEFAULT_ALPHA,
-        help="false positive rate (default: %(default)s)",
-    )
     add(
         "--null-keys",
         metavar="N",
@@ -57,37 +46,44 @@ def add_commands(commands: Commands) -> None:
     parser.set_defaults(run=_run)
 
 
-def _batches(stream: Iterable[Document], characters: int) -> Iterator[list[Document]]:
-    """Texts in one batch share the work on their common tokens."""
-    batch: list[Document] = []
-    size = 0
-    for document in stream:
-        batch.append(document)
-        size += len(document.content or "") + 100
-        if size >= characters:
-            yield batch
-            batch, size = [], 0
-    yield batch
+def _matches(result: Detection) -> list[str]:
+    """Each key that matched, with its passages."""
+    facts = []
+    for key_id in result.key_ids:
+        spans = [span for span in result.spans if span.key_id == key_id]
+        name = spans[0].key_name if spans else result.key_name
+        facts.append(f"key {key_id}" + (f' "{name}"' if name else ""))
+        if spans and spans[0].start is not None:
+            facts.append("characters " + " ".join(f"{span.start}-{span.end}" for span in spans))
+    return facts
 
 
 def _in_words(result: Detection) -> str:
     p_value = f"{result.p_value:.2g}" if result.p_value else f"1e{result.log10_p_value:.0f}"
-    facts = [f"p = {p_value}", f"{result.num_tokens} tokens"]
-    if result.watermarked:
-        facts.append(f"key {result.key_id}")
-    if result.spans and result.spans[0].start is not None:
-        facts.append("characters " + " ".join(f"{span.start}-{span.end}" for span in result.spans))
+    facts = [f"p = {p_value}", f"{result.num_tokens} tokens", *_matches(result)]
     if result.used_model:
         facts.append("with the model")
     verdict = "watermarked" if result.watermarked else "no watermark found"
-    return f"{verdict} ({', '.join(facts)})" + (f"; {result.note}" if result.note else "")
+    undone = "undid " + ", ".join(result.undone) if result.undone else None
+    return "; ".join(filter(None, [f"{verdict} ({', '.join(facts)})", undone, result.note]))
+
+
+def _show(outcome: results.Outcome, args: argparse.Namespace) -> None:
+    document, result = outcome.document, outcome.detection
+    label = document.source + (f" ({document.id})" if document.id is not None else "")
+    if result is None:
+        print(printable(f"wepa: {label}: {document.problem}"), file=sys.stderr)
+    elif args.json:
+        own = {"source": document.source} | ({"id": document.id} if args.id_field else {})
+        print(json.dumps(own | asdict(result), default=str))
+    else:
+        print(printable(f"{label}: {_in_words(result)}"))
 
 
 def _check(args: argparse.Namespace) -> None:
-    if not (args.tokenizer or args.model):
-        raise ValueError("give --tokenizer (or --model): the model that may have written the text")
-    if args.prompt and not args.model:
-        raise ValueError("--prompt needs --model")
+    model.check_flags(args)
+    if args.prompt and not (args.model or args.model_url):
+        raise ValueError("--prompt needs --model or --model-url")
     try:
         "".encode(args.encoding or "utf-8")
     except LookupError:
@@ -101,7 +97,8 @@ def _load(args: argparse.Namespace) -> Pipeline:
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None fails the import
     gc.disable()
     try:
-        pipeline = Pipeline(keyfile.load(key_file(args)), *loading.load(args.tokenizer, args.model))
+        keys = keyring.choose(keyring.load(key_files(args)), args.key)
+        pipeline = Pipeline(keys, *model.load(args))
         pipeline.warm_up([args.method])
         return pipeline
     finally:
@@ -111,51 +108,44 @@ def _load(args: argparse.Namespace) -> Pipeline:
             del sys.modules[name]
 
 
+def _prompt(pipeline: Pipeline, question: str | None) -> Prompt | None:
+    """A chat's one message, or for a model without a chat template, a completion's prompt."""
+    if not question or pipeline.model is None:
+        return None
+    try:
+        with contextlib.suppress(ModelUnavailable):
+            pipeline.model.render(Chat.of(question), lambda: None)
+    except BadPrompt:
+        return question
+    return Chat.of(question)
+
+
 def _run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     _check(args)
-    options = Options(args.method, args.alpha, args.null_keys, prompt=args.prompt)
+    options = Options(args.method, args.alpha, args.null_keys, keys=args.key)
     pipeline = _load(args)
-    if (
-        args.prompt
-        and isinstance(pipeline.model, LocalModel)
-        and pipeline.model.tokenizer.chat_template
-    ):
-        options = replace(options, prompt=[{"role": "user", "content": args.prompt}])
-    slow = args.model or args.method == "levenshtein"
-    stream = documents(args.files or ["-"], args.field, args.encoding)
+    how = Reading(args.format, args.encoding, args.field, args.id_field)
+    size = _MODEL_BATCH_CHARACTERS if pipeline.model else results.BATCH_CHARACTERS
+    batches = results.batches(
+        read_paths(args.files or ["-"], how), size * (args.method == "likelihood")
+    )
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 
-    tested = failed = tokens = 0
-    with tqdm(total=0, unit=" tokens", unit_scale=True, delay=2, leave=False, disable=None) as bar:
-        options = replace(options, advance=bar.update)
-        for batch in _batches(stream, 0 if slow else _BATCH_CHARACTERS):
-            good, inputs = [], []
-            for document in batch:
-                try:
-                    if document.problem:
-                        raise ValueError(document.problem)
-                    inputs.append(pipeline.tokenize(document.content))
-                    good.append(document)
-                except ValueError as error:
-                    failed += 1
-                    bar.write(printable(f"wepa: {document.source}: {error}"), sys.stderr)
-            # The input is a stream, so the total grows as it is read.
-            bar.total = tokens = tokens + total_tokens(inputs)
-            results = pipeline.test(inputs, options)
-            bar.update(tokens - bar.n)
+    summary = results.Summary(args.alpha)
+    with tqdm(unit=" tokens", unit_scale=True, delay=2, leave=False, disable=None) as bar:
+        options = replace(options, prompt=_prompt(pipeline, args.prompt), advance=bar.update)
+        for batch in batches:
+            outcomes = pipeline.in_parts(partial(results.outcomes, options=options), batch)
             bar.clear()
-            for document, result in zip(good, results, strict=True):
-                note = "; ".join(filter(None, [result.note, document.note])) or None
-                result = replace(result, note=note)
-                if args.json:
-                    print(json.dumps({"source": document.source, **asdict(result)}))
-                else:
-                    print(printable(f"{document.source}: {_in_words(result)}"))
+            for outcome in outcomes:
+                summary.add(outcome)
+                _show(outcome, args)
             sys.stdout.flush()
-            tested += len(good)
-    if not tested and not failed:
+    if not summary.tested + summary.unreadable:
         raise ValueError("found no text to test")
-    return 1 if failed else 0
+    if summary.tested + summary.unreadable > 1:
+        print(summary, file=sys.stderr)
+    return 1 if summary.unreadable else 0

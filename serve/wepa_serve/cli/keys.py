@@ -1,13 +1,16 @@
 """`wepa keygen` and `wepa keys`."""
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from wepa_serve.cli.terminal import Commands, add_key_file, key_file, printable
-from wepa_vllm import keyfile
+from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, printable
+from wepa_vllm import keyfile, keyring
 from wepa_vllm.automaton import DEFAULT_DEGREE, DEFAULT_STATES
 from wepa_vllm.detection.tokenizer import TextTokenizer
+
+_RELOAD = "Back up the file, and restart vLLM servers to load it."
 
 
 def _bits(value: str) -> int | None:
@@ -44,35 +47,76 @@ def add_commands(commands: Commands) -> None:
     )
     keygen.set_defaults(run=_keygen)
 
-    keys = commands.add_parser("keys", help="list or rotate the keys in a file")
+    keys = commands.add_parser("keys", help="list, add, rotate or revoke the keys in a file")
     actions = keys.add_subparsers(dest="action", required=True, metavar="ACTION")
-    listing = actions.add_parser("list", help="show ids and parameters, never secrets")
-    rotate = actions.add_parser("rotate", help="add a new active key and keep the old ones")
-    _add_shape(rotate, ["as the active key"] * 3)
-    for parser, run in ((listing, _list), (rotate, _rotate)):
+
+    def action(
+        name: str, run: Callable[[argparse.Namespace], None], text: str
+    ) -> argparse.ArgumentParser:
+        parser = actions.add_parser(name, help=text)
         parser.add_argument("file", metavar="FILE", nargs="?")
-        add_key_file(parser)
+        add_key_file(parser, several=run is _list)
         parser.set_defaults(run=run)
+        return parser
+
+    action("list", _list, "show ids, names and parameters, never secrets")
+    add = action("add", _add, "add a key that is not active, as for a tenant")
+    rotate = action("rotate", _rotate, "add a new active key and keep the old ones")
+    for parser in (add, rotate):
+        _add_shape(parser, ["as the active key"] * 3)
+    for parser in (keygen, add, rotate):
+        parser.add_argument("--name", help="shown in results, and usable in place of the id")
+    naming = action("name", _name, "give a key a name")
+    for parser in (naming, action("revoke", _revoke, "stop a leaked key from marking or matching")):
+        parser.add_argument("key", metavar="KEY", help="an id or a name")
+    naming.add_argument("name", metavar="NAME")
+
+
+def _label(key: keyfile.KeyEntry) -> str:
+    return key.id + (f' "{key.name}"' if key.name else "")
 
 
 def _keygen(args: argparse.Namespace) -> None:
     key = keyfile.KeyEntry.generate(**_shape(args))
-    if args.tokenizer:
-        key = replace(key, tokenizers=(TextTokenizer(args.tokenizer).fingerprint or "",))
+    if args.name is not None:
+        key = replace(key, name=keyfile.checked_name(args.name))
+    if args.tokenizer and (fingerprint := TextTokenizer(args.tokenizer).fingerprint):
+        key = replace(key, tokenizers=(fingerprint,))
     keyfile.create(args.file, key)
-    print(f"Wrote key {key.id} to {printable(args.file)}. Keep it secret, and back it up.")
+    print(f"Wrote key {_label(key)} to {printable(args.file)}. Keep it secret, and back it up.")
 
 
 def _list(args: argparse.Namespace) -> None:
-    row = "{:<19}  {:<7}  {:>6}  {:>6}  {:>4}  {}".format
-    keys = keyfile.load(args.file or key_file(args))
-    print(row("id", "status", "states", "degree", "bits", "created"))
-    for key in keys:
-        status = "active" if key is keys[0] else "kept"
-        shape = key.automaton.states, key.automaton.degree, key.automaton.bits or "all"
-        print(row(key.id, status, *shape, key.created or "-"))
+    row = "{:<19}  {:<7}  {:>6}  {:>6}  {:>4}  {:<20}  {}".format
+    files = [keyfile.load(path) for path in ([args.file] if args.file else key_files(args))]
+    print(row("id", "status", "states", "degree", "bits", "created", "name"))
+    for keys in files:
+        for key in keys:
+            status = "revoked" if key.revoked else "active" if key is keys[0] else "kept"
+            shape = key.automaton.states, key.automaton.degree, key.automaton.bits or "all"
+            print(row(key.id, status, *shape, key.created or "-", key.name or "-"))
+
+
+def _add(args: argparse.Namespace) -> None:
+    key = keyfile.add(args.file or key_file(args), args.name, **_shape(args))
+    print(f"Added key {_label(key)}. Requests can ask for it with `wepa_key`. {_RELOAD}")
 
 
 def _rotate(args: argparse.Namespace) -> None:
-    key = keyfile.rotate(args.file or key_file(args), **_shape(args))
-    print(f"Key {key.id} is now active. Restart detectors first, then servers, to load it.")
+    key = keyfile.rotate(args.file or key_file(args), args.name, **_shape(args))
+    print(f"Key {_label(key)} is now active. {_RELOAD}")
+
+
+def _name(args: argparse.Namespace) -> None:
+    path = args.file or key_file(args)
+    key = keyring.find(keyfile.load(path), args.key)
+    keyfile.rename(path, key, args.name)
+    print(f"Key {key.id} is now called {args.name}.")
+
+
+def _revoke(args: argparse.Namespace) -> None:
+    path = args.file or key_file(args)
+    key = keyring.find(keyfile.load(path), args.key)
+    successor = keyfile.revoke(path, key)
+    replaced = f" It was the active key, and {successor.id} is now." if successor else ""
+    print(f"Key {_label(key)} is revoked.{replaced} {_RELOAD}")

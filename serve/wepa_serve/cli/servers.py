@@ -2,17 +2,20 @@
 
 import argparse
 import os
-from pathlib import Path
 
 from wepa_kernels import usable_cores
 from wepa_serve import settings
-from wepa_serve.cli.terminal import Commands, add_key_file, key_file
-from wepa_vllm import keyfile
+from wepa_serve.cli import model
+from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, secret
+from wepa_vllm import keyring
+from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.engine import environment, launch
 
+_GRACE_SECONDS = 20  # for calls under way at SIGTERM; Kubernetes waits 30
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
-    add_key_file(parser)
+
+def _add_shared(parser: argparse.ArgumentParser, several_files: bool = False) -> None:
+    add_key_file(parser, several_files)
     parser.add_argument(
         "--verdict-only", action="store_true", help="answer detections without scores or spans"
     )
@@ -35,13 +38,18 @@ def add_commands(commands: Commands) -> None:
         metavar="SECONDS",
         help="between self-checks (default: 300; 0 for none)",
     )
+    serve.add_argument(
+        "--allow-untested-vllm",
+        action="store_true",
+        help="try a newer vLLM: check what we wrap, and serve only once a canary has passed",
+    )
     serve.set_defaults(run=_serve)
 
     detector = commands.add_parser(
-        "detector", help="run the detection API with no model", allow_abbrev=False
+        "detector", help="run the detection API and its page by themselves", allow_abbrev=False
     )
-    _add_shared(detector)
-    detector.add_argument("--tokenizer", metavar="MODEL", required=True, help="folder or hub name")
+    _add_shared(detector, several_files=True)
+    model.add_flags(detector)
     detector.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
     detector.add_argument("--port", type=int, default=8000, help="default: %(default)s")
     detector.add_argument(
@@ -63,6 +71,8 @@ def _serve(args: argparse.Namespace) -> None:
     os.environ["VLLM_PLUGINS"] = ",".join(launch.plugin_names())
     if args.enforce_watermark:
         os.environ[environment.ENFORCE] = "1"
+    if args.allow_untested_vllm:
+        os.environ[environment.UNTESTED] = "1"
     if args.canary_interval is not None:
         os.environ[settings.CANARY_INTERVAL] = args.canary_interval
     # Find mistakes now, not after the model has loaded.
@@ -76,12 +86,13 @@ def _detector(args: argparse.Namespace) -> None:
 
     from wepa_serve.standalone import create_app
 
-    api_key = os.environ.get(settings.API_KEY)
-    if args.api_key_file is not None:
-        api_key = Path(args.api_key_file).read_text(encoding="utf-8-sig", errors="replace").strip()
+    model.check_flags(args)
+    api_key = secret(args.api_key_file, settings.API_KEY)
     if api_key == "":
         raise ValueError("the API key is empty, which would leave the detector open")
     if not 0 <= args.port < 2**16:
         raise ValueError("--port must be from 0 to 65535")
-    app = create_app(keyfile.load(key_file(args)), args.tokenizer, _settings(args), api_key)
-    uvicorn.run(app, host=args.host, port=args.port)
+    paths, chosen = key_files(args), _settings(args)
+    pipeline = Pipeline(keyring.load(paths), *model.load(args), chosen.device, chosen.threads)
+    app = create_app(pipeline, paths, args.tokenizer or args.model, chosen, api_key)
+    uvicorn.run(app, host=args.host, port=args.port, timeout_graceful_shutdown=_GRACE_SECONDS)

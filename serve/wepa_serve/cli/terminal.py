@@ -3,8 +3,10 @@
 import argparse
 import os
 import sys
+from pathlib import Path
 from typing import TypeAlias
 
+from wepa_vllm.detection.options import DEFAULT_ALPHA
 from wepa_vllm.engine.environment import KEY_FILE
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
@@ -26,12 +28,36 @@ def complain(error: Exception) -> None:
     print("wepa:", printable(" ".join(lines)), file=sys.stderr)
 
 
-def add_key_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--key-file", metavar="FILE", help=f"default: ${KEY_FILE}")
+def add_key_file(parser: argparse.ArgumentParser, several: bool = False) -> None:
+    text = f"default: ${KEY_FILE}" + "; repeat it to use the keys of several files" * several
+    parser.add_argument("--key-file", metavar="FILE", action="append", help=text)
+
+
+def key_files(args: argparse.Namespace) -> list[str]:
+    paths = args.key_file or [os.environ.get(KEY_FILE)]
+    if not all(paths):
+        raise ValueError(f"no key file: give --key-file or set {KEY_FILE}; `wepa keygen` makes one")
+    return list(map(str, paths))
 
 
 def key_file(args: argparse.Namespace) -> str:
-    path = args.key_file if args.key_file is not None else os.environ.get(KEY_FILE)
-    if not path:
-        raise ValueError(f"no key file: give --key-file or set {KEY_FILE}; `wepa keygen` makes one")
-    return str(path)
+    """For the commands that work on one file."""
+    *others, last = key_files(args)
+    if set(others) - {last}:
+        print(printable(f"wepa: this command takes one key file, and uses {last}"), file=sys.stderr)
+    return last
+
+
+def add_test_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--key", metavar="KEY", action="append", help="test only this id or name; may be repeated")
+    add("--field", metavar="PATH", help="the text in each record, as in choices[0].message.content")
+    add("--id-field", metavar="PATH", help="carry this field of each record into its result")
+    add("--alpha", type=float, default=DEFAULT_ALPHA, help="false positive rate (%(default)s)")
+
+
+def secret(file: str | None, variable: str) -> str | None:
+    """A command line is public, so a secret comes from a file or the environment."""
+    if file is None:
+        return os.environ.get(variable)
+    return Path(file).read_text(encoding="utf-8-sig", errors="replace").strip()

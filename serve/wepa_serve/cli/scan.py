@@ -1,0 +1,47 @@
+"""`wepa scan`."""
+
+import argparse
+import importlib.util
+import os
+import sys
+
+from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files
+from wepa_serve.reading import Reading
+from wepa_vllm import keyring
+from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.tokenizer import TextTokenizer
+
+
+def add_commands(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "scan",
+        help="test a corpus on Ray, and write the results as Parquet",
+        epilog="Run it again to resume. Exit status: 0 if all records were tested, 1 if some were "
+        "unreadable, 2 on an error.",
+    )
+    add = parser.add_argument
+    add("inputs", metavar="INPUT", nargs="+", help="Parquet or JSON Lines: files, folders or URLs")
+    add("--output", metavar="FOLDER", required=True, help="a folder or URL that all nodes share")
+    add_key_file(parser, several=True)
+    add("--tokenizer", metavar="MODEL", required=True, help="folder or hub name")
+    add_test_flags(parser)
+    add("--address", help="of the Ray cluster to join; by default, start one on this machine")
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> int:
+    if not all(map(importlib.util.find_spec, ("ray", "pyarrow", "pandas"))):
+        raise ValueError("a scan needs Ray Data: pip install 'ray[data]'")
+    options = Options(alpha=args.alpha)
+    keys = keyring.choose(keyring.load(key_files(args)), args.key)
+    # Ray reads these when it is imported. The second keeps a local Ray on loopback.
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    if not args.address:
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    from wepa_serve.scanning import driver, output, worker
+
+    job = worker.Job(keys, TextTokenizer(args.tokenizer), options.alpha, output.Output(args.output))
+    how = Reading(field=args.field, id_field=args.id_field)
+    summary = driver.scan(args.inputs, job, how, args.address)
+    print(summary, file=sys.stderr)
+    return 1 if summary.unreadable else 0

@@ -1,0 +1,31 @@
+"""Keeping a running detector's keys as its key files have them."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+
+from wepa_serve.metrics import KeyFileMetrics
+from wepa_vllm import keyring
+from wepa_vllm.detection.pipeline import Pipeline
+
+logger = logging.getLogger(f"uvicorn.error.{__name__}")
+
+_SECONDS = 2
+
+
+async def watch(paths: Sequence[str], pipeline: Pipeline, metrics: KeyFileMetrics) -> None:
+    """The files are read each time: a mounted secret changes by a symlink, with any date."""
+    problem = None
+    while True:
+        metrics.show(pipeline.keys, failing=problem is not None)
+        await asyncio.sleep(_SECONDS)
+        try:
+            keys = await asyncio.to_thread(keyring.load, paths)
+        except (OSError, ValueError) as error:
+            if problem != (problem := str(error)):
+                logger.error("Keeping the keys that were loaded before: %s", problem)
+            continue
+        problem = None
+        if keys != pipeline.keys:
+            pipeline.keys = keys
+            logger.info("Loaded %d keys from the changed key file.", len(keys))

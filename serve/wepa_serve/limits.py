@@ -1,0 +1,48 @@
+"""How much work a call asks for, counted in cells: one token in one state of one key."""
+
+from collections.abc import Sequence
+
+from wepa_serve.protocol import Refusal
+from wepa_vllm.automaton import by_shape
+from wepa_vllm.detection.candidates import TokenizedInput, total_tokens
+from wepa_vllm.detection.options import Options
+from wepa_vllm.keyfile import KeyEntry
+
+MAX_CELLS = {"likelihood": 10**10, "levenshtein": 5 * 10**10}
+SHORT_BODY_BYTES = 2**16
+_SHORT_SHARE = 0.01  # of the limit
+_SHORT_MODEL_TOKENS = 512
+_TOKENS_FOR_A_TEXT = 32  # what each text costs beside its tokens
+_ADVICE = {
+    "likelihood": "send less text, or name fewer keys in `keys`",
+    "levenshtein": "send less text, lower null_keys, or use the likelihood method",
+}
+
+
+def _cells(inputs: list[TokenizedInput], keys: Sequence[KeyEntry], options: Options) -> int:
+    tokens, automata = total_tokens(inputs), [key.automaton for key in keys]
+    if options.method == "levenshtein":
+        return tokens * sum(
+            alike[0].states * alike[0].degree * (options.null_keys + len(alike))
+            for alike in by_shape(automata)
+        )
+    tokens += _TOKENS_FOR_A_TEXT * sum(len(item.candidates) for item in inputs)
+    return tokens * sum(each.states * (each.degree + 1) // 2 for each in automata)
+
+
+def is_long(
+    inputs: list[TokenizedInput], keys: Sequence[KeyEntry], options: Options, with_model: bool
+) -> bool:
+    """Whether the call belongs among the long ones. One that is over the limit is refused."""
+    cells, limit = _cells(inputs, keys, options), MAX_CELLS[options.method]
+    if cells > limit:
+        problem = (
+            f"the {options.method} test would take {cells:.1e} cells (tokens * states * keys) and "
+            f"the limit is {limit:.0e}; {_ADVICE[options.method]}"
+        )
+        raise Refusal(
+            400, "too_large", problem, "keys" if options.method == "likelihood" else "null_keys"
+        )
+    return cells > _SHORT_SHARE * limit or (
+        with_model and total_tokens(inputs) > _SHORT_MODEL_TOKENS
+    )

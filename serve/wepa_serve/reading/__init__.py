@@ -1,0 +1,44 @@
+"""Reading the texts in files as people have them, one text at a time.
+
+A document (plain text, e-mail, HTML, Word, PDF) is one text. A file of records (CSV, Excel, JSON,
+Parquet) has one or more in each record. Nothing here raises for a bad file: that becomes a Document
+with a problem.
+"""
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+
+from wepa_serve.reading.document import Document, Reading
+from wepa_serve.reading.formats import FORMATS, read
+
+__all__ = ["FORMATS", "Document", "Reading", "read", "read_paths"]
+
+
+def _files(path: str) -> Iterator[str | OSError]:
+    """The file itself, or a folder's regular files in order; hidden ones are passed over."""
+    if not os.path.isdir(path):
+        yield path
+        return
+    errors: list[OSError] = []
+    for folder, folders, names in os.walk(path, onerror=errors.append):
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        files = (os.path.join(folder, name) for name in sorted(names) if not name.startswith("."))
+        yield from filter(os.path.isfile, files)
+    yield from errors
+
+
+def read_paths(paths: Sequence[str], how: Reading) -> Iterator[Document]:
+    """Files and folders; - is standard input."""
+    for path in paths:
+        if path == "-":
+            yield from read("<stdin>", sys.stdin.buffer, how)
+            continue
+        for file in _files(path):
+            try:
+                if isinstance(file, OSError):
+                    raise file
+                with open(file, "rb") as stream:
+                    yield from read(file, stream, how)
+            except OSError as error:
+                yield Document(error.filename or path, problem=error.strerror or str(error))

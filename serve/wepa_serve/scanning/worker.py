@@ -1,0 +1,66 @@
+"""What runs on the cluster. Ray Data passes each piece as a row with its pickle."""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+
+from wepa_serve import results
+from wepa_serve.reading import Reading
+from wepa_serve.scanning import pieces
+from wepa_serve.scanning.output import Output
+from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.keyfile import KeyEntry
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True, repr=False)
+class Job:
+    keys: list[KeyEntry]
+    tokenizer: TextTokenizer
+    alpha: float
+    output: Output
+
+
+def as_row(value: object) -> Row:
+    return {"pickle": pickle.dumps(value)}
+
+
+def from_row(row: Row) -> Any:
+    return pickle.loads(row["pickle"])
+
+
+def cutter(how: Reading, target: int) -> Callable[[Row], Row]:
+    def cut(row: Row) -> Row:
+        number, source = from_row(row)
+        return as_row(pieces.cut(number, source, how, target))
+
+    return cut
+
+
+class Worker:
+    def __init__(self, stored: "list[ray.ObjectRef[Job]]") -> None:
+        """The job comes from the object store. Ray keeps an actor's arguments, and may show them;
+        in a list, a reference stays a reference."""
+        job = self._job = ray.get(stored[0])
+        self._pipeline = Pipeline(job.keys, job.tokenizer, threads=1)
+        self._options = Options(alpha=job.alpha, keys=[key.id for key in job.keys])
+        self._pipeline.warm_up([self._options.method])
+
+    def __call__(self, batch: dict[str, list[bytes]]) -> dict[str, list[bytes]]:
+        self._job.output.check_shared()
+        return {
+            "pickle": [pickle.dumps(self._test(pickle.loads(each))) for each in batch["pickle"]]
+        }
+
+    def _test(self, piece: pieces.Piece) -> results.Summary:
+        batches = results.batches(pieces.documents(piece), results.BATCH_CHARACTERS)
+        outcomes = (results.outcomes(self._pipeline, batch, self._options) for batch in batches)
+        summary = results.Summary(self._job.alpha)
+        self._job.output.write(piece.name, outcomes, summary)
+        return summary
