@@ -33,3 +33,19 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} keeps refusing detection calls: its queue is full"
+
+      - alert: WepaModelUnavailable
+        expr: >
+          sum by (job, instance) (rate(wepa:detection_model_fallbacks_total[15m]))
+          / sum by (job, instance) (rate(wepa:detections_total[15m])) > 0.2
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} tests texts without its model, and so finds fewer"
+
+      - alert: WepaKeyFileDamaged
+        expr: wepa:key_file_error == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read its key file, and keeps the keys from before"
