@@ -6,10 +6,13 @@ NEWEST_VLLM := .cache/vllm-0.35.0
 # Set-up compiles no bytecode, so let Python keep that of the modules it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-data test-tools lint setup benchmark
+.PHONY: demo serve test test-versions test-data test-tools lint setup benchmark
 
 demo: $(MODEL)
-	$(BIN)/python -m scripts.demo $(MODEL)
+	@$(BIN)/python -m scripts.demo $(MODEL)
+
+serve: $(MODEL)
+	@$(BIN)/python -m scripts.demo $(MODEL) --stay
 
 test-data: $(MODEL) $(NEWEST_VLLM)
 
@@ -19,11 +22,19 @@ test-tools:
 test: test-tools test-data
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
+# The vLLM releases between the oldest and the newest, and the Tritons that all of them bring.
+test-versions: .cache/vllm-0.33.0 .cache/vllm-0.34.0 .cache/triton-3.7.1 .cache/triton-3.8.0
+	TEST_OTHER_VLLMS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup \
+		tests/engine/test_runners.py tests/kernels/test_compiled.py $(ARGS)
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/hadolint serve/deploy/*.Dockerfile
+	$(BIN)/kubernetes-validate --strict --quiet serve/deploy/kubernetes/*.yaml
+	$(BIN)/check-jsonschema --builtin-schema github-workflows .github/workflows/*.yml
 
 benchmark: $(MODEL)
 	$(BIN)/python -m benchmarks.speed --model $(MODEL) $(ARGS)
@@ -35,7 +46,10 @@ $(READY): pyproject.toml scripts/setup.sh
 	touch $@
 
 $(MODEL): | $(READY)
-	HF_HUB_OFFLINE=1 $(BIN)/python scripts/demo_model.py $@
+	HF_HUB_OFFLINE=1 TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python scripts/demo_model.py $@
 
-$(NEWEST_VLLM): | $(READY)
-	$(BIN)/python scripts/vllm_overlay.py 0.35.0 $@
+.cache/vllm-%: | $(READY)
+	$(BIN)/python scripts/vllm_overlay.py $* $@
+
+.cache/triton-%: | $(READY)
+	$(BIN)/python -m pip install --quiet --no-deps --no-compile --target $@ triton==$*

@@ -1,9 +1,15 @@
-"""Serve a small model, generate through the openai client, and test what comes back."""
+"""Serve a small model, generate through the openai client, and test what comes back.
 
+python -m scripts.demo MODEL [--stay]
+"""
+
+import argparse
 import signal
 import subprocess
 import sys
 import tempfile
+import textwrap
+import threading
 from pathlib import Path
 
 from openai import OpenAI
@@ -13,40 +19,67 @@ from scripts.server import WEPA, server
 QUESTION = [{"role": "user", "content": "Tell me a story about a lighthouse keeper."}]
 
 
+def answer(client: OpenAI, model: str, marked: bool) -> str:
+    extra = {"min_tokens": 100, "vllm_xargs": {"wepa": marked}}
+    reply = client.chat.completions.create(
+        model=model, messages=QUESTION, max_tokens=120, temperature=1, extra_body=extra
+    )
+    return reply.choices[0].message.content
+
+
+def edited(text: str) -> str:
+    """One word in 16 is replaced, and another is dropped."""
+    words = enumerate(text.split(" "))
+    return " ".join("quietly" if n % 16 == 7 else word for n, word in words if n % 16 != 15)
+
+
+def quoted(text: str) -> str:
+    lines = (part for line in text.split("\n") for part in textwrap.wrap(line, 70) or [""])
+    return "\n".join(f"> {line}".rstrip() for line in lines)
+
+
 def demonstrate(client: OpenAI, model: str) -> bool:
-    def answer(marked: bool) -> str:
-        extra = {"min_tokens": 100, "vllm_xargs": {"wepa": marked}}
-        reply = client.chat.completions.create(
-            model=model, messages=QUESTION, max_tokens=120, temperature=1, extra_body=extra
-        )
-        return reply.choices[0].message.content
-
-    marked = answer(True)
-    print(f"\n{marked}\n")
-    words = enumerate(marked.split(" "))
-    edited = " ".join("quietly" if n % 16 == 7 else word for n, word in words if n % 16 != 15)
-    texts = {"marked": marked, "edited (1 word in 8)": edited, "unmarked": answer(False)}
-
+    marked = answer(client, model, True)
+    texts = {
+        "The model's answer": marked,
+        "Quoted in an e-mail": quoted(marked),
+        "With one word in eight edited": edited(marked),
+        "An answer without the mark": answer(client, model, False),
+    }
     reply = client.post("/watermark/detect", body={"input": list(texts.values())}, cast_to=object)
-    for name, found in zip(texts, reply["data"], strict=True):
+    for (name, text), found in zip(texts.items(), reply["data"], strict=True):
         verdict = "watermarked" if found["watermarked"] else "no watermark found"
-        print(f"{name:22}{verdict:20}p = {found['p_value']:.2g}")
-    return [found["watermarked"] for found in reply["data"]] == [True, True, False]
+        undone = f"; undid {', '.join(found['undone'])}" if found["undone"] else ""
+        shown = "".join(c for c in text if c.isprintable() or c == "\n")
+        print(f"\n== {name}: {verdict} (p = {found['p_value']:.2g}){undone}\n\n{shown}")
+    return [found["watermarked"] for found in reply["data"]] == [True, True, True, False]
 
 
-def main(model: str) -> int:
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model")
+    parser.add_argument("--stay", action="store_true", help="keep the server running afterwards")
+    args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         key_file = Path(folder, "demo.key.json")
         subprocess.run([WEPA, "keygen", key_file], check=True, stdout=subprocess.DEVNULL)
-        command = [WEPA, "serve", model, "--key-file", key_file, "--enforce-eager"]
+        command = [WEPA, "serve", args.model, "--key-file", key_file, "--enforce-eager"]
         print("Starting vLLM with a throwaway key (a minute or two)", flush=True)
         with server([*command, "--max-model-len", 1024], Path(folder, "server.log")) as url:
-            return 0 if demonstrate(OpenAI(base_url=f"{url}/v1", api_key="unused"), model) else 1
+            as_expected = demonstrate(OpenAI(base_url=f"{url}/v1", api_key="unused"), args.model)
+            if args.stay:
+                print(f"\nPaste one of these texts at {url}/watermark")
+                print(
+                    f"The API is at {url}/v1, with the model {args.model}. Ctrl-C stops it.",
+                    flush=True,
+                )
+                threading.Event().wait()
+            return 0 if as_expected else 1
 
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the server is stopped too
     try:
-        sys.exit(main(sys.argv[1]))
+        sys.exit(main())
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)

@@ -16,7 +16,6 @@ from wepa_kernels.cpu.sampling import sample
 from wepa_vllm.constructions import undetectable
 from wepa_vllm.constructions.suffix_automaton import learn_cycle
 from wepa_vllm.constructions.undetectable import ParityKey
-from wepa_vllm.detection.model.view import context_ids
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 _SHAPES = [(2, 0.05), (4, 0.05), (4, 1 / 3), (16, 1 / 3), (64, 1 / 3), (256, 1 / 3)]
@@ -72,7 +71,7 @@ def undetectable_cost(corpus: Corpus) -> dict[str, Any]:
 
     def generate() -> Any:
         recorder = _Recorder(len(prompts))
-        contexts = [context_ids(corpus.tokenizer, prompt) for prompt in prompts]
+        contexts = [corpus.model.contexts([prompt])[0] for prompt in prompts]
         tokens, _ = corpus.model.generate(contexts, 200, recorder.sampler(NEWS), "undetectable")
         return tokens, recorder.follows
 

@@ -8,16 +8,15 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from pydoc_data.topics import topics
 from typing import Any
 
 import torch
-from transformers import AutoTokenizer
 from vllm import __version__ as vllm_version
 
 from benchmarks import results
-from benchmarks.evaluation.store import read_texts
-from benchmarks.speed import levenshtein, likelihood, plots, sampling, serving, speculation
+from benchmarks.evaluation.corpus import Corpus
+from benchmarks.evaluation.store import add_corpus_flags
+from benchmarks.speed import levenshtein, likelihood, plots, sampling, scan, serving, speculation
 from benchmarks.speed.timing import DEVICE
 from wepa_kernels import usable_cores
 
@@ -41,26 +40,29 @@ def _apart(module: str, arguments: list[str], interpret: bool, text: str = "") -
 
 def main() -> None:
     parts = {
-        "likelihood": lambda: likelihood.against_vllm(tokens),
+        "likelihood": lambda: likelihood.against_vllm(corpus, tokens),
+        "with_the_model": lambda: likelihood.beside_the_prefill(corpus, tokens),
+        "hostile_text": lambda: likelihood.hostile_text(corpus),
+        "scan": lambda: scan.measure(corpus, tokens),
         "scaling": lambda: likelihood.scaling(tokens),
         "command_line": lambda: likelihood.command_line(args.model, text),
         "levenshtein": lambda: levenshtein.measure(tokens),
         "sampling": lambda: sampling.measure(args.model, text[:9999]),
         "serving": lambda: serving.against_no_key(args.model),
-        "under_detection": lambda: serving.under_detection(args.model, text),
+        "under_detection": lambda: serving.under_detection(args.model, text, tokens),
         "speculation": speculation.measure,
         "compiled": lambda: _apart("compiled", ["--peer"], False),
         "traffic": lambda: _apart("traffic", [args.model], True, text[:9999]),
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default=".cache/demo-model", help="folder or hub name")
-    parser.add_argument("--news", type=Path, help="JSON Lines of prose (default: Python's manual)")
+    add_corpus_flags(parser)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--out", type=Path, default=results.FOLDER)
     args = parser.parse_args()
 
-    text = "\n".join(read_texts(args.news) if args.news else topics.values())
-    tokens = AutoTokenizer.from_pretrained(args.model).encode(text)
+    corpus = Corpus(args.model, args.cache, args.news, args.chat, count=100)
+    tokens = [token for article in corpus.articles for token in article]
+    text = corpus.decode(tokens)
     setup = {"device": _device_name(), "model": Path(args.model).name, "vllm": vllm_version}
     chosen = {name: parts[name] for name in args.only}
     plots.draw(results.collect(args.out / "speed.json", setup, chosen), args.out)

@@ -46,21 +46,24 @@ def record(work: Callable[[], Any]) -> list[Launch]:
     return launches
 
 
-def _sample(rows: int, any_cuts: bool = True) -> None:
+def _sample(rows: int, any_cuts: bool = True, vocabulary: int = VOCABULARY) -> None:
     from wepa_kernels.triton.sampling import sample
 
     table = torch.zeros((256, len(REQUEST)), dtype=torch.int32)
     slots = torch.zeros(2 * rows, dtype=torch.int32)[rows:]  # vLLM passes slices, aligned or not
     subkeys = torch.zeros((4, 4096), dtype=torch.int32)
-    sample(torch.empty(rows, VOCABULARY), table, slots, slots.long(), subkeys, any_cuts)
+    sample(torch.empty(rows, vocabulary), table, slots, slots.long(), subkeys, any_cuts)
 
 
 def _detect(length: int) -> None:
-    from wepa_kernels.triton import levenshtein, likelihood, noise
+    from wepa_kernels.triton import levenshtein, likelihood, noise, race
 
     key, tokens, offsets = Automaton(bytes(32)), np.arange(length), np.array([0, length])
     levels = noise.levels(key.subkeys[None], tokens, 0)
-    likelihood.forward(levels, prior.alignments(key, [prior.expect(tokens, None)], tokens))
+    expected = prior.expect(tokens, np.zeros(length, np.uint16), None)
+    likelihood.forward(levels, prior.alignments(key, [expected], tokens))
+    racers, weights = np.zeros((length, 6), np.int64), np.zeros((length, 5), np.float32)
+    race.levels(race.exponentials(key.subkeys[None], tokens), racers, weights)
     levenshtein.distances(tokens, offsets, key.subkeys[None], 1, 0)
     seeds = np.zeros((1, 2), np.uint32)
     levenshtein.null_distances(tokens, offsets, seeds, range(length), key.states, 1, 0)
@@ -108,6 +111,24 @@ def _facts(launch: Launch, target: GPUTarget) -> dict[str, int]:
     }
 
 
+def _uneven_sums(vocabulary: int, fused: bool) -> int:
+    """How often a shuffled value goes into a fused multiply-add in `cut`'s PTX, so that two
+    threads round one sum differently. ptxas may fuse any addition that names no rounding.
+    """
+    launches = record(lambda: _sample(1, vocabulary=vocabulary))
+    kernel, args, kwargs = next(each for each in launches if each[0].__name__ == "cut_kernel")
+    source, options = _source(
+        (kernel, args, kwargs | {"enable_fp_fusion": True} if fused else kwargs), TARGETS["sm_90"]
+    )
+    ptx = triton.compile(source, target=TARGETS["sm_90"], options=options.__dict__).asm["ptx"]
+    shuffled = set(re.findall(r"shfl\.sync\S*\s+(%\w+)", ptx))
+    shuffled |= {
+        new for new, old in re.findall(r"mov\.b32\s+(%\w+), (%\w+)", ptx) if old in shuffled
+    }
+    fusable = re.findall(r"(?:fma\.rn|add)(?:\.ftz)?\.f32\s+([^;]*);", ptx)
+    return sum(not shuffled.isdisjoint(re.findall(r"%\w+", operands)[1:]) for operands in fusable)
+
+
 def _name(launch: Launch) -> str:
     name = launch[0].__name__
     return f"{name} (null keys)" if launch[1][-1] is True else name
@@ -120,6 +141,9 @@ def report(peer: bool) -> dict[str, Any]:
         variants.setdefault(_name(launch), set()).add(_source(launch, TARGETS["sm_90"])[0].hash())
     kernels = {_name(launch): launch for launch in launches + (record(_peer) if peer else [])}
     return {
+        "triton": triton.__version__,
+        "uneven_sums": {size: _uneven_sums(size, False) for size in (32_000, 49_152, VOCABULARY)},
+        "uneven_sums_if_fused": _uneven_sums(32_000, True),
         "launches_per_step": {
             "no cuts": len(record(lambda: _sample(8, False))),
             "cuts": len(record(lambda: _sample(8))),

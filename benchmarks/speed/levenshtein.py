@@ -46,12 +46,13 @@ def _scalar(tokens: NDArray[np.int64], degree: int, bits: int | None, keys: int)
 
 def measure(tokens: list[int]) -> dict[str, Any]:
     """Times are for all null keys; the slow entrants run a few and are scaled up."""
-    kernels, text = Backend.load(DEVICE, usable_cores()), np.array(tokens[:256])
+    threads, text = usable_cores(), np.array(tokens[:256])
+    kernels = Backend.load(DEVICE, threads).kernels.levenshtein
     offsets, seeds = np.array([0, len(text)]), np.ones((1, 2), np.uint32)
     costs = cyclic_key.null_costs(tokens[:256], STATES, np.random.default_rng(0))
 
     def ours(key: Automaton) -> None:
-        rule = key.degree, key.kernel_bits
+        rule = key.degree, key.kernel_bits, threads
         kernels.distances(text, offsets, key.subkeys[None], *rule)
         kernels.null_distances(text, offsets, seeds, range(NULL_KEYS), STATES, *rule)
 
@@ -65,7 +66,7 @@ def measure(tokens: list[int]) -> dict[str, Any]:
         if name == "degree 1":
             entrants["exp, one block of 256"] = 1, lambda: cyclic_key.statistic(costs, 256)
             entrants["exp, blocks of 64"] = 1, lambda: cyclic_key.statistic(costs, 64)
-        times = race({each: work for each, (_, work) in entrants.items()}, seconds=8)
+        times = race({each: work for each, (_, work) in entrants.items()}, seconds=3)
         for each, (keys, _) in entrants.items():
             times[each] = scaled(times[each], NULL_KEYS / keys)
             times[each]["times_ours"] = times[each]["median"] / times["wepa"]["median"]

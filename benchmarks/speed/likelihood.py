@@ -2,18 +2,24 @@
 
 import subprocess
 import tempfile
+import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.evaluation.corpus import Corpus
+from benchmarks.evaluation.schemes import Wepa
+from benchmarks.speed.hostile import SHAPES
 from benchmarks.speed.timing import DEVICE, race, ratio, scaled
 from scripts.server import WEPA
-from wepa_kernels.cpu.sampling import sample
 from wepa_vllm import Detector, Key
+from wepa_vllm.detection.model.local import LocalModel
+from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
-from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 
 def _key(seed: int = 0, states: int = 4096) -> Key:
@@ -26,34 +32,77 @@ def _pieces(tokens: list[int], count: int, length: int) -> list[list[int]]:
     return [np.take(tokens, range(start, start + length), mode="wrap").tolist() for start in starts]
 
 
-def _marked(tokens: list[int], count: int) -> list[list[int]]:
-    """Marked draws from the text's own token frequencies."""
-    logits = np.log(np.bincount(tokens) + 1e-30).astype(np.float32)
-    automaton = entry_of(_key()).automaton
-    table, positions, texts = SubkeyTable([automaton]), np.arange(256), []
-    for nonce in range(count):
-        settings = np.array([table.request(automaton, b"%d" % nonce, SamplingRule())])
-        rows = np.tile(logits, (256, 1))
-        sample(rows, settings, 0 * positions, positions, table.subkeys, threads=2)
-        texts.append(rows.argmax(1).tolist())
-    return texts
+def _chat_answers(corpus: Corpus, length: int) -> list[str]:
+    return [corpus.decode(each.tokens[:length]) for each in corpus.chat(Wepa(), corpus.count, 200)]
 
 
-def against_vllm(tokens: list[int]) -> dict[str, Any]:
+def against_vllm(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
+    """Where the input is text, both sides tokenize it."""
     from vllm.v1.watermarking import GumbelWatermarkDetector
 
-    ours, theirs = Detector(_key(), device=DEVICE), GumbelWatermarkDetector(1)
-    human, marked = _pieces(tokens, 1000, 256), _marked(tokens, 100) * 10
-    cases = {"one human text": human[:1], "one marked text": marked[:1]}
+    gumbel, tokenizer = GumbelWatermarkDetector(1), corpus.text_tokenizer
+    alone, ours = (Detector(Wepa().key, corpus.name, device=DEVICE, threads=n) for n in (1, None))
+    ids = _pieces(tokens, 1000, 256)
+
+    def one_by_one(texts: list[str]) -> None:
+        for text in texts:
+            alone.detect([text])
+
+    def theirs(items: list[Any]) -> None:
+        for item in items:
+            gumbel.detect(tokenizer.ids(item) if isinstance(item, str) else item)
+
+    cases = {
+        "chat answers, one by one": (_chat_answers(corpus, 120), one_by_one),
+        "human texts": (list(map(corpus.decode, ids)), ours.detect),
+        "human texts as token ids": (ids, ours.detect),
+    }
     results = {}
-    for name, texts in (cases | {"1,000 human texts": human, "1,000 marked texts": marked}).items():
-        times = race(
-            {
-                "wepa": lambda t=texts: ours.detect(t),
-                "vllm": lambda t=texts: list(map(theirs.detect, t)),
-            }
-        )
-        results[name] = times | {"our_time_over_vllm": ratio(times, "wepa", "vllm")}
+    for name, (items, detect) in cases.items():
+        times = race({"wepa": partial(detect, items), "vllm": partial(theirs, items)}, seconds=15)
+        each = {side: scaled(own, 1 / len(items)) for side, own in times.items()}
+        results[name] = each | {"our_time_over_vllm": ratio(times, "wepa", "vllm")}
+    return results
+
+
+def beside_the_prefill(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
+    """With the model: all else that a text takes, as a share of the model's own time."""
+    model = LocalModel(corpus.name)
+    pipeline, score = (
+        Pipeline([entry_of(Wepa().key)], corpus.text_tokenizer, model, DEVICE),
+        model.score,
+    )
+    prefills: list[float] = []
+
+    def timed(*arguments: Any) -> Any:
+        began = time.perf_counter()
+        views = list(score(*arguments))
+        prefills.append(time.perf_counter() - began)
+        return iter(views)
+
+    model.score, results = timed, {}
+    human = list(map(corpus.decode, _pieces(tokens, 30, 256)))
+    for name, texts in (("chat answers", _chat_answers(corpus, 120)[:50]), ("human texts", human)):
+        pipeline.test(list(map(pipeline.tokenize, texts[:8])), Options())
+        prefills.clear()
+        began = time.perf_counter()
+        for text in texts:
+            pipeline.test([pipeline.tokenize(text)], Options())
+        own = time.perf_counter() - began - sum(prefills)
+        results[name] = {
+            "own_s": own / len(texts),
+            "prefill_s": sum(prefills) / len(texts),
+            "share": own / sum(prefills),
+        }
+    return results
+
+
+def hostile_text(corpus: Corpus) -> dict[str, float]:
+    """For each shape, how many times as long 100,000 characters take as 10,000."""
+    detector, results = Detector(Wepa().key, corpus.name, device=DEVICE), {}
+    for name, shape in SHAPES.items():
+        jobs = {str(n): partial(detector.detect, [shape(n)]) for n in (10_000, 100_000)}
+        results[name] = ratio(race(jobs, seconds=0), "100000", "10000")
     return results
 
 
@@ -71,14 +120,14 @@ def scaling(tokens: list[int]) -> dict[str, Any]:
     # Ten small jobs against one large, so that both sides meet the machine's drift equally.
     pairs = {
         "tokens (13,107 to 131,072)": (tenfold(job(13_107, 1)), job(131_072, 1)),
-        # The rare borderline text costs a hundred others, so both sides get the same texts.
+        # The rare borderline text costs ten others, so both sides get the same texts.
         "texts (30 to 300)": (job(texts=300, calls=10), job(texts=300)),
         "states (4,096 to 40,960)": (tenfold(job()), job(states=40_960)),
         "keys (2 to 20)": (tenfold(job(keys=2)), job(keys=20)),
     }
     results = {}
     for name, (small, large) in pairs.items():
-        times = race({"small": small, "large": large}, seconds=20)
+        times = race({"small": small, "large": large}, seconds=4)
         times["small"] = scaled(times["small"], 1 / 10)
         tracemalloc.start()
         large()

@@ -16,10 +16,11 @@ from openai import AsyncOpenAI
 from scipy import stats
 
 from benchmarks.speed.timing import DEVICE, spread
-from scripts.server import WEPA, server
+from scripts.server import WEPA, http, server
 from wepa_vllm import Key
+from wepa_vllm.detection.model.view import TOP, Chat
 
-ROUNDS, DETECTION_ROUNDS = 24, 5
+ROUNDS, DETECTION_ROUNDS = 10, 4
 # A vLLM worker spins for a second after its last step, on the core that the other server needs.
 _SETTLING_SECONDS = 1.2
 _PLAIN_VLLM = "import sys; from wepa_vllm.engine.launch import run_vllm; run_vllm(sys.argv[1:])"
@@ -62,15 +63,34 @@ def _compare(ours: list[dict[str, float]], base: list[dict[str, float]]) -> dict
 
 async def _with_and_without_key(marked: AsyncOpenAI, plain: AsyncOpenAI) -> dict[str, Any]:
     results = {}
-    for streams, top_p in product((1, 16, 64), (1.0, 0.9)):
-        rounds: dict[AsyncOpenAI, list[Any]] = {marked: [], plain: []}
+    for streams in (1, 16, 64):
+        loads = product((marked, plain), (1.0, 0.9))
+        rounds: dict[tuple[AsyncOpenAI, float], list[Any]] = {load: [] for load in loads}
         for turn in range(1 + ROUNDS):  # the first warms up
             for client in (marked, plain) if turn % 2 else (plain, marked):
                 await asyncio.sleep(_SETTLING_SECONDS)
-                rounds[client].append(await _load(client, streams, top_p))
-        name = f"{streams} at once, top-p {top_p:g}"
-        results[name] = _compare(rounds[marked][1:], rounds[plain][1:])
+                for top_p in (1.0, 0.9) if turn // 2 % 2 else (0.9, 1.0):
+                    rounds[client, top_p].append(await _load(client, streams, top_p))
+        ours, base = ({p: rounds[each, p][1:] for p in (1.0, 0.9)} for each in (marked, plain))
+        results |= {f"{streams} at once, top-p {p:g}": _compare(ours[p], base[p]) for p in ours}
+        own_share = _compare(ours[0.9], ours[1.0])["throughput_share"]
+        results[f"{streams} at once, top-p 0.9"]["share_of_our_own_without_top_p"] = own_share
     return results
+
+
+def _on_an_idle_server(client: AsyncOpenAI, tokens: list[int]) -> dict[str, Any]:
+    """100 texts with the model, against the same prompt logprobs as one batch of completions."""
+    texts = [tokens[start : start + 120] for start in range(0, 12_000, 120)]
+    root = str(client.base_url).removesuffix("v1/")
+    frame = http.post(f"{root}tokenize", json={"messages": Chat.of("").messages}).json()["tokens"]
+    batch = {"prompt": [frame + text for text in texts], "max_tokens": 1, "prompt_logprobs": TOP}
+    calls = {"wepa": ("watermark/detect", {"input": texts}), "engine": ("completions", batch)}
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for name in ("wepa", "engine", "engine", "wepa"):
+        began = time.perf_counter()
+        http.post(f"{root}v1/{calls[name][0]}", json=calls[name][1]).raise_for_status()
+        times[name].append(time.perf_counter() - began)
+    return times | {"share_of_the_engines_speed": sum(times["engine"]) / sum(times["wepa"])}
 
 
 async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
@@ -122,6 +142,7 @@ def against_no_key(model: str) -> dict[str, Any]:
         return asyncio.run(_with_and_without_key(marked, plain))
 
 
-def under_detection(model: str, text: str) -> dict[str, Any]:
+def under_detection(model: str, text: str, tokens: list[int]) -> dict[str, Any]:
     with _client(model, keyed=True) as client:
-        return asyncio.run(_under_detection(client, text))
+        busy = asyncio.run(_under_detection(client, text))
+        return busy | {"idle": _on_an_idle_server(client, tokens)}

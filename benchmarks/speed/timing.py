@@ -1,4 +1,4 @@
-"""Timing several ways of doing one job, turn about, so that drift hits them all alike."""
+"""Timing several ways of doing one job, taking turns, so that drift hits them all alike."""
 
 import statistics
 import time

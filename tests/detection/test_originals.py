@@ -119,6 +119,8 @@ RUSSIAN = (
         'Use:\n\n```html\n<p>Tom &amp; Jerry</p>\n```\n\n```json\n{"a": "x\\ny"}\n```',
         "def f(x):\n    if x < 3 and x > 1:\n        return [x,\n                x]\n    return 0",
         "Use List<int> and $\\nabla \\times F$ in C:\\new\\table, or http://a.example/b%20c.",
+        json.dumps({f"field_{n}": "some words in small letters" for n in range(30)}, indent=2),
+        "def f(x):\n" + "    x = g(x)  # and so on\n" * 30,
         "Things to pack:\n- a coat\n- a hat\n   - the warm one\n   - the other one\n- boots",
         "The moon is high above the hill,\nThe night is cold, the air is still,\nAnd I am far.",
         "| name | size |\n|------|------|\n| a    | 1    |\n| bcd  | 22   |",

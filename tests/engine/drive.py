@@ -10,10 +10,12 @@ import multiprocessing
 import os
 import sys
 import traceback
+from collections import Counter
 from importlib import import_module
 from pathlib import Path
 from unittest.mock import patch
 
+import torch
 import vllm
 from vllm import LLM, SamplingParams
 from vllm.exceptions import VLLMValidationError
@@ -49,6 +51,13 @@ def generate(llm, batch):
         {
             "tokens": list(sample.token_ids),
             "text": sample.text,
+            "prompt_logprobs": output.prompt_logprobs
+            and [
+                step[t].logprob
+                for t, step in zip(
+                    output.prompt_token_ids[1:], output.prompt_logprobs[1:], strict=True
+                )
+            ],
             "logprobs": sample.logprobs
             and [
                 step[t].logprob for t, step in zip(sample.token_ids, sample.logprobs, strict=True)
@@ -73,15 +82,96 @@ def start(engine):
         return LLM(**engine, disable_log_stats=False)
 
 
+def spy(owner, name, note):
+    original = getattr(owner, name)
+
+    def noting(*args, **kwargs):
+        note(*args)
+        return original(*args, **kwargs)
+
+    setattr(owner, name, noting)
+
+
+def watch_vllm(seen):
+    """Counts how often vLLM's own sampler cuts or draws, and the rows of its prompt logprobs."""
+    from vllm.v1.worker.gpu.sample import prompt_logprob, sampler
+
+    def draws(logits, slots, temperatures, *_):
+        seen["draws"] += bool(temperatures[slots].any())
+
+    spy(sampler, "gumbel_sample", draws)
+    spy(
+        sampler,
+        "apply_top_k_top_p",
+        lambda _, k, p: seen.update(cuts=int(k is not None or p is not None)),
+    )
+    spy(
+        prompt_logprob,
+        "compute_topk_scores",
+        lambda logits, *_: seen.update(prompt_rows=len(logits)),
+    )
+    if os.environ["VLLM_USE_V2_MODEL_RUNNER"] == "0":
+        from vllm.v1.sample.ops.topk_topp_sampler import TopKTopPSampler
+
+        spy(TopKTopPSampler, "__call__", lambda *_: seen.update(draws=1))
+
+
+def tensors_made_with_the_model():
+    """Those that our marker holds once it is built: level-2 sleep would discard them."""
+    from wepa_vllm.engine.marker import Marker
+
+    found, build = [], Marker.__init__
+
+    def building(self, *args):
+        build(self, *args)
+        for value in vars(self).values():
+            found.extend(filter(torch.is_tensor, value if isinstance(value, tuple) else [value]))
+
+    Marker.__init__ = building
+    return found
+
+
+def ignore_top_p():
+    from wepa_kernels.cpu import sampling
+
+    sample = sampling.sample
+
+    def without_top_p(logits, requests, *rest):
+        requests = requests.copy()
+        requests["top_p"] = 1
+        sample(logits, requests, *rest)
+
+    sampling.sample = without_top_p
+
+
+SABOTAGE = {
+    "cuts": ignore_top_p,
+    "marking": lambda: setattr(
+        import_module("wepa_vllm.engine.marker").Marker, "mark", lambda *_: None
+    ),
+    "signature": lambda: setattr(
+        import_module("vllm.v1.engine.parallel_sampling").ParentRequest,
+        "get_child_info",
+        lambda self, index, more: None,
+    ),
+}
+
+
 def run(engine, batches):
+    seen, in_weights_pool = Counter(), tensors_made_with_the_model()
+    watch_vllm(seen)
     try:
         llm = start(engine)
     except Exception as error:
         traceback.print_exc()
         return {"error": str(error)}
-    result = {"metrics": {}}  # the totals after each batch
+    for tensor in in_weights_pool:
+        tensor.zero_()
+    result = {"metrics": {}, "seen": {}}  # the totals after each batch, and what each one did
     for name, batch in batches.items():
+        seen.clear()
         result[name] = generate(llm, batch)
+        result["seen"][name] = dict(+seen)
         result["metrics"][name] = {
             m.name: m.value for m in llm.get_metrics() if hasattr(m, "value")
         }
@@ -97,6 +187,7 @@ def run(engine, batches):
 def run_part(part, path):
     os.environ.update(part.get("env", {}))
     vllm.__version__ = part.get("pretend_version", vllm.__version__)
+    SABOTAGE.get(part.get("sabotage"), lambda: None)()
     path.write_text(json.dumps(run(part["engine"], part.get("batches", {}))))
 
 

@@ -1,6 +1,7 @@
 """The real engine, offline, with a tiny random model: each runner runs one plan of engines."""
 
 import hashlib
+import os
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -28,6 +29,7 @@ class Coverage:
         False  # constraints, opt-outs, the user's processors, and an engine with no key
     )
     two_ranks: bool = False
+    two_stages: bool = False  # pipeline parallelism
     drafts: str | None = None  # how speculation draws them
     refusals: tuple[str, ...] = ()
 
@@ -42,6 +44,9 @@ ADVICE = {
     "damaged key": "not valid JSON",
     "empty variable": "WEPA_KEY_FILE is empty",
     "unknown version": "install vLLM 0.32 to 0.35",
+    "untested, and changed": "differs in a part that the plugin wraps",
+    "untested, and marking nothing": "the canary did not pass",
+    "a kernel that cuts wrongly": "another token than the reference",
     "keyless worker": "set it on every node",
     "shut out": "add wepa to that list",
     "Rust front end": "unset VLLM_USE_RUST_FRONTEND",
@@ -51,10 +56,16 @@ ADVICE = {
 V2_REFUSALS = ("own watermark", "rejection method")
 V1_REFUSALS = tuple(name for name in ADVICE if name not in V2_REFUSALS)
 COVERAGES = [
-    Coverage(V1_OLDEST, features=True, two_ranks=True, refusals=V1_REFUSALS),
+    Coverage(V1_OLDEST, features=True, two_ranks=True, two_stages=True, refusals=V1_REFUSALS),
     Coverage(V2_OLDEST, two_ranks=True, drafts="greedy", refusals=V2_REFUSALS),
     Coverage(V2_NEWEST, features=True, drafts="probabilistic", refusals=V2_REFUSALS),
 ]
+if os.environ.get("TEST_OTHER_VLLMS"):  # `make test-versions`
+    COVERAGES = [
+        Coverage(Runner(1, "0.33"), True, True, True, refusals=V1_REFUSALS),
+        Coverage(Runner(2, "0.33"), True, True, True, "greedy", V2_REFUSALS),
+        Coverage(Runner(2, "0.34"), True, True, True, "probabilistic", V2_REFUSALS),
+    ]
 
 
 def on(wanted=lambda coverage: True):
@@ -121,7 +132,12 @@ def plan(tiny_model, tmp_path_factory):
         }
 
     keyed = part()["env"]
+    untested = part({"seeded": SEEDED}, keyed | {"WEPA_ALLOW_UNTESTED_VLLM": "1"})
+    untested |= {"pretend_version": "0.99.0"}
     refused = {
+        "untested, and changed": untested | {"sabotage": "signature"},
+        "untested, and marking nothing": untested | {"sabotage": "marking"},
+        "a kernel that cuts wrongly": part() | {"sabotage": "cuts"},
         "own watermark": part(watermark_config={"key": 1}),
         "rejection method": part(
             speculative_config=draft
@@ -150,6 +166,11 @@ def plan(tiny_model, tmp_path_factory):
         v1 = coverage.runner.generation == 1
         repeated = [request(10, 4)] * 2 + [request(10, 4, n=8 if v1 else 2)]
         alone = {"alone 0": SEEDED[:1], "alone 1": SEEDED[1:], "repeated": repeated}
+        alone["scored"] = [
+            request(6, 1, prompt_logprobs=1),
+            request(60, 1),
+            request(5, 1, prompt_logprobs=2),
+        ]
         parts = {
             "plain": part(alone),
             "stressed": part(
@@ -170,11 +191,17 @@ def plan(tiny_model, tmp_path_factory):
             }
             parts["plain"] = part(alone | more, logits_processors=["banning:BanOdd"])
             parts["no key"] = part({"unmarked": UNMARKED}, env={})
+        ranks = keyed | {"VLLM_CPU_OMP_THREADS_BIND": "0|1"}
         if coverage.two_ranks:
-            ranks = keyed | {"VLLM_CPU_OMP_THREADS_BIND": "0|1"}
             parts["two ranks"] = part(
                 {"mixed": SEEDED + UNSEEDED[:1]}, ranks, tensor_parallel_size=2
             )
+        if coverage.two_stages:
+            parts["two stages"] = part(
+                {"mixed": SEEDED + UNSEEDED[:1]}, ranks, pipeline_parallel_size=2
+            )
+        if v1:
+            parts["untested"] = untested
         if coverage.drafts:
             batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
             drafting = draft | {"draft_sample_method": coverage.drafts}
@@ -256,6 +283,37 @@ def test_tensor_parallel_ranks_agree(ran):
     mixed = ran["two ranks"]["mixed"]
     assert tokens(mixed[:2]) == alone(ran)
     assert matches(mixed[2:]) == [ACTIVE.id] * 2
+
+
+@on(lambda coverage: coverage.two_stages)
+def test_pipeline_stages_change_nothing(ran):
+    mixed = ran["two stages"]["mixed"]
+    assert tokens(mixed[:2]) == alone(ran)
+    assert matches(mixed[2:]) == [ACTIVE.id] * 2
+
+
+@on(lambda coverage: coverage.runner.generation == 1)
+def test_an_untested_vllm_serves_by_choice_once_its_canary_has_passed(ran):
+    assert tokens(ran["untested"]["seeded"]) == alone(ran)
+
+
+@on()
+def test_vllm_neither_cuts_nor_draws_for_marked_requests(ran, coverage):
+    seen = ran["plain"]["seen"]
+    assert seen["alone 0"] == seen["alone 1"] == {}
+    assert not coverage.features or seen["unmarked"]["draws"] > 0
+
+
+@on()
+def test_prompt_logprobs_cost_other_prompts_nothing(ran, coverage, tiny_model):
+    first, other, second = ran["plain"]["scored"]
+    prompt, _ = request(6)
+    logits = AutoModelForCausalLM.from_pretrained(tiny_model)(torch.tensor([prompt])).logits[0]
+    expected = logits.log_softmax(-1)[range(5), prompt[1:]].tolist()
+    assert first["prompt_logprobs"] == pytest.approx(expected, abs=1e-2)
+    assert second["prompt_logprobs"] == pytest.approx(expected[:4], abs=1e-2)
+    assert other["prompt_logprobs"] is None
+    assert coverage.runner.generation == 1 or ran["plain"]["seen"]["scored"]["prompt_rows"] == 6 + 5
 
 
 @on(lambda coverage: coverage.drafts)

@@ -6,13 +6,23 @@ import sys
 import pytest
 
 from tests.marking import NATIVE
-from tests.paths import ROOT
+from tests.paths import ROOT, prepared
+
+# torch pins these for vLLM 0.32, and for 0.33 to 0.35. `make test-versions` lays them out.
+PINNED = ["3.7.1", "3.8.0"] if os.environ.get("TEST_OTHER_VLLMS") else [None]
 
 
-@pytest.fixture(scope="module")
-def report():
-    command = [sys.executable, "-m", "benchmarks.speed.compiled"]
-    return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | NATIVE))
+@pytest.fixture(scope="module", params=PINNED, ids=lambda version: version or "installed")
+def report(request):
+    command, version = [sys.executable, "-m", "benchmarks.speed.compiled"], request.param
+    env = (
+        os.environ
+        | NATIVE
+        | ({"PYTHONPATH": str(prepared(f"triton-{version}"))} if version else {})
+    )
+    found = json.loads(subprocess.check_output(command, cwd=ROOT, env=env))
+    assert version in (None, found["triton"])
+    return found
 
 
 def test_every_kernel_compiles_for_every_target_without_spills(report):
@@ -31,3 +41,8 @@ def test_batch_size_and_text_length_cause_no_recompilation(report):
 
 def test_a_step_takes_few_launches(report):
     assert report["launches_per_step"] == {"no cuts": 2, "cuts": 3}
+
+
+def test_all_threads_round_the_sums_that_cut_branches_on_alike(report):
+    assert set(report["uneven_sums"].values()) == {0}
+    assert report["uneven_sums_if_fused"] > 0

@@ -4,20 +4,32 @@ import shutil
 from playwright.sync_api import sync_playwright
 
 
-@contextlib.contextmanager
-def check_in_browser(url):
-    """Gives a function that pastes a text, presses the button, and returns the page."""
+def launch(playwright):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     assert chromium, "these tests need Chromium on PATH"
+    return playwright.chromium.launch(
+        executable_path=chromium, args=["--disable-gpu", "--disable-quic"]
+    )
+
+
+def settled(page):
+    page.wait_for_selector("#verdict:visible:not(:has-text('…'))")
+    return page
+
+
+@contextlib.contextmanager
+def check_in_browser(url, width=900):
+    """Gives a function that pastes a text, presses the button, and returns the page."""
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=chromium, args=["--disable-gpu", "--disable-quic"]
-        )
-        page, faults = browser.new_page(viewport={"width": 900, "height": 1000}), []
+        browser = launch(playwright)
+        page, faults = browser.new_page(viewport={"width": width, "height": 1000}), []
         page.set_default_timeout(120_000)
         page.on("pageerror", lambda error: faults.append(error))
         page.on(
-            "request", lambda request: request.url.startswith(url) or faults.append(request.url)
+            "request",
+            lambda request: (
+                request.url.startswith((url, f"blob:{url}")) or faults.append(request.url)
+            ),
         )
         page.goto(f"{url}/watermark")
 
@@ -26,10 +38,8 @@ def check_in_browser(url):
             if api_key:
                 page.evaluate("document.getElementById('more').open = true")
                 page.fill("#key", api_key)
-            with page.expect_response("**/detect"):
-                page.click("#check")
-            page.wait_for_selector("#check:enabled")
-            return page
+            page.click("#check")
+            return settled(page)
 
         yield check
         browser.close()

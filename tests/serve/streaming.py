@@ -1,3 +1,7 @@
+import contextlib
+import json
+from http.client import HTTPConnection
+
 from scripts.server import http
 from tests.serve.scraping import scrape
 
@@ -15,3 +19,12 @@ def beside_a_stream(url, action, max_tokens, headers=None):
         next(lines)
         before = generated()
         return action(), generated() - before
+
+
+@contextlib.contextmanager
+def abandoned(url, body, headers):
+    """Sends a detection call, and hangs up when the block ends."""
+    connection = HTTPConnection(url.removeprefix("http://"))
+    connection.request("POST", "/v1/watermark/detect", json.dumps(body), headers)
+    with contextlib.closing(connection):
+        yield

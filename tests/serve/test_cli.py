@@ -1,39 +1,18 @@
 import json
+import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
-from scripts.server import WEPA
+from scripts.server import WEPA, free_port
 from tests.marking import PROSE, automaton, key, marked
-from wepa_serve.cli import documents, main
+from tests.serve.command import records
+from wepa_serve.cli import check
+from wepa_serve.reading import records as record_files
 from wepa_vllm import keyfile
 from wepa_vllm.engine.launch import plugin_names
-
-
-@pytest.fixture
-def wepa(capsys, tmp_path, monkeypatch):
-    """Runs the command in an empty folder; gives its status, output and errors."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        try:
-            status = main(list(map(str, arguments)))
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def flags(demo_model, tmp_path_factory):
-    key().save(path := tmp_path_factory.mktemp("key") / "keys.json")
-    return "detect", "--key-file", path, "--tokenizer", demo_model
-
-
-def records(output):
-    return [json.loads(line) for line in output.splitlines()]
 
 
 def test_keygen_rotate_and_list(wepa, demo_model):
@@ -64,6 +43,9 @@ def test_keygen_rotate_and_list(wepa, demo_model):
         ("detect --key-file k --tokenizer k --alpha 2", "alpha"),
         ("detect --key-file k --tokenizer k --encoding x", "unknown encoding"),
         ("detector --key-file k --tokenizer k --api-key hunter2", "--api-key-file"),
+        ("detect --key-file k --tokenizer k --key hunter2", "no key has that id or name"),
+        ("keys revoke k nobody", "no key has that id or name"),
+        ("keys add k --name wk-1", "cannot begin with wk-"),
         ("serve model", "no key file"),
     ],
 )
@@ -92,7 +74,7 @@ def test_folders_with_bad_files_and_hostile_names(wepa, flags, writer, tmp_path)
 
 
 def test_json_lines_carry_on_after_bad_records(wepa, flags, writer, tmp_path, monkeypatch):
-    monkeypatch.setattr(documents, "MAX_CHARACTERS", 2000)
+    monkeypatch.setattr(record_files, "MAX_CHARACTERS", 2000)
     bodies = [writer(key(), 40), 5, [-1], "x" * 5000, marked(key(), 30)]
     lines = [json.dumps({"body": body}) for body in bodies] + ["", "{oops", "{}"]
     (tmp_path / "in").write_text("\r\n".join(lines), "utf-8-sig")
@@ -101,13 +83,16 @@ def test_json_lines_carry_on_after_bad_records(wepa, flags, writer, tmp_path, mo
         ("in:1", True),
         ("in:5", True),
     ]
-    assert [line.split()[1] for line in errors.splitlines()] == [
+    assert [line.split()[1] for line in errors.splitlines()[:-1]] == [
         "in:2:",
         "in:3:",
         "in:4:",
         "in:7:",
         "in:8:",
     ]
+    assert errors.splitlines()[-1].startswith(
+        "2 tested, 2 found, 5 unreadable. Chance alone would give up to 0.002"
+    )
     assert status == 1
 
 
@@ -137,3 +122,85 @@ def test_serve_keeps_the_users_other_plugins_on(monkeypatch):
     assert {"wepa", "lora_filesystem_resolver"} <= set(plugin_names())
     monkeypatch.setenv("VLLM_PLUGINS", "theirs")
     assert plugin_names() == ["theirs", "wepa"]
+
+
+def test_named_keys_from_adding_to_revoking(wepa, demo_model, writer, tmp_path):
+    key().save("k")
+    document = json.loads((tmp_path / "k").read_text())
+    own = {"name": ["theirs"], "revoked": True, "wepa_name": 7}  # which mean nothing to us
+    document["keys"][0] |= own
+    (tmp_path / "k").write_text(json.dumps(document))
+    assert wepa("keys", "add", "k", "--name", "Acme Ltd")[0] == 0
+    assert "already has" in wepa("keys", "add", "k", "--name", "Acme Ltd")[2]
+    active, tenant = keyfile.load("k")
+    assert (active.id, active.name, active.revoked, tenant.name) == (
+        key().id,
+        None,
+        None,
+        "Acme Ltd",
+    )
+    assert own.items() <= json.loads((tmp_path / "k").read_text())["keys"][1].items()
+    (tmp_path / "text").write_text(writer(tenant.automaton, 40))
+
+    def detect(*flags):
+        return wepa("detect", "text", "--key-file", "k", "--tokenizer", demo_model, *flags)[1]
+
+    assert f'key {tenant.id} "Acme Ltd"' in detect()
+    assert "no watermark" in detect("--key", active.id)
+    assert wepa("keys", "revoke", "k", "Acme Ltd")[0] == 0
+    assert "no watermark" in detect()
+    assert f"key {tenant.id} is revoked" in detect("--key", "Acme Ltd")
+    assert tenant.automaton.secret.hex() in (tmp_path / "k").read_text()
+
+    assert wepa("keys", "name", "k", active.id, "first")[0] == 0
+    assert "It was the active key" in wepa("keys", "revoke", "--key-file", "k", "first")[1]
+    rows = wepa("keys", "list", "k")[1].splitlines()[1:]
+    assert [(row.split()[1], row.split()[-1]) for row in rows] == [
+        ("active", "-"),
+        ("revoked", "Ltd"),
+        ("revoked", "first"),
+    ]
+
+
+def test_key_files_are_merged(wepa, flags, writer, tmp_path):
+    key(1).save("second")
+    (tmp_path / "text").write_text(writer(key(0), 60) + writer(key(1), 80))
+    (found,) = records(wepa(*flags, "--key-file", "second", "text", "--json")[1])
+    assert [span["key_id"] for span in found["spans"]] == [key(0).id, key(1).id]
+
+
+def test_a_remote_model_that_is_down_leaves_the_text_alone(wepa, flags, writer, tmp_path):
+    (tmp_path / "text").write_text(writer(key(), 40))
+    status, output, errors = wepa(*flags, "text", "--model-url", f"http://127.0.0.1:{free_port()}")
+    assert (status, "watermarked" in output) == (0, True)
+    assert "cannot be reached" in output
+    assert "the text alone is tested" in errors
+    status, _, errors = wepa(*flags, "text", "--model-url", "http://me:hunter2@127.0.0.1:1")
+    assert (status, "hunter2" in errors) == (2, False)
+
+
+@pytest.mark.parametrize(("device", "interpreted"), [("cpu", "0"), ("cuda", "1")])
+def test_check_passes_and_prints_versions(device, interpreted):
+    env = os.environ | {"TRITON_INTERPRET": interpreted}
+    output = subprocess.check_output([WEPA, "check", "--device", device], env=env, text=True)
+    assert output.count("\nok ") >= 10
+    assert "numba:" in output
+
+
+def test_check_catches_broken_kernels(wepa, monkeypatch):
+    from wepa_kernels.cpu import race, sampling
+
+    def greedy(logits, *_):
+        logits[logits < logits.max(axis=1, keepdims=True)] = -np.inf
+
+    monkeypatch.setenv("TRITON_INTERPRET", "0")
+    monkeypatch.setattr(check, "_REAL", check._Sizes((3000,), 1, 256, 2, 12, 64))
+    monkeypatch.setattr(sampling, "sample", greedy)
+    exponentials = race.exponentials
+    monkeypatch.setattr(race, "exponentials", lambda *given: exponentials(*given) * 1.001)
+    status, output, _ = wepa("check", "--device", "cpu")
+    failed = [line[6:].split(":")[0] for line in output.splitlines() if line.startswith("FAIL")]
+    assert (status, failed) == (
+        1,
+        ["sampling, 3,000 tokens", "sampled distribution", "detection, exponentials"],
+    )

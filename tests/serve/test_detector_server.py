@@ -1,18 +1,24 @@
-"""`wepa detector`: the API's shape and limits, and the page."""
+"""`wepa detector`: the API's shape and limits, and its keys."""
 
 import json
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
+import psutil
 import pytest
 
-from scripts.server import WEPA, http, server
-from tests.marking import PROSE, key, marked
+from scripts.server import WEPA, free_port, http, process, server, wait_for
+from tests.marking import PROSE, entry, key, marked
 from tests.serve.browser import check_in_browser
+from tests.serve.examples import PROMPTS
 from tests.serve.scraping import eventually, scrape
+from tests.serve.streaming import abandoned
 from wepa_serve import protocol
+from wepa_vllm import keyfile
 
 AUTH = {"Authorization": "Bearer test-api-key"}
 
@@ -48,7 +54,14 @@ def test_the_answers_shape_and_its_metrics(url, writer, demo_model):
     ]
     assert [d["key_id"] for d in answer["data"]] == [key().id, None, key().id, None]
     assert answer["data"][0]["spans"] == [
-        {"start": 0, "end": len(text), "token_start": 0, "token_end": 40}
+        {
+            "start": 0,
+            "end": len(text),
+            "token_start": 0,
+            "token_end": 40,
+            "key_id": key().id,
+            "key_name": None,
+        }
     ]
     assert "no model" in answer["data"][0]["note"]
     assert "too little text" in answer["data"][3]["note"]
@@ -91,6 +104,9 @@ def test_the_longest_promised_text(url):
         ({"input": "a", "alhpa": 0.1}, 400, "alhpa"),
         ({"input": "a", "method": "<b>"}, 400, "method"),
         ({"input": "a", "prompt": [1]}, 400, "prompt"),
+        ({"input": "a", "tools": [{}]}, 400, "list of messages"),
+        ({"input": "a", "keys": ["nobody"]}, 400, "no key has"),
+        ({"input": "a", "keys": []}, 400, "keys"),
         ({"input": "a", "model": "other"}, 404, "unknown model"),
         ({"input": ["a"] * (protocol.MAX_TEXTS + 1)}, 400, "texts"),
         ({"input": [[1] * (protocol.MAX_TOKENS // 2 + 1)] * 2}, 400, "tokens"),
@@ -174,19 +190,74 @@ def test_verdict_only(demo_model, tmp_path, writer):
             )
 
 
-def test_the_page(url, writer):
-    markup = "<img src=x onerror=\"document.title='owned'\"><script>alert(1)</script> " + "😀" * 200
-    piece = writer(key(), 80)
-    with check_in_browser(url) as check:
-        assert "needs its API key" in check("text").inner_text("#result")
-        page = check(markup + piece + " " + PROSE[:900], "test-api-key")
-        assert page.inner_text("#verdict") == "Watermark found"
-        assert page.text_content("#marked") == markup + piece + " " + PROSE[:900]
-        assert piece[40:-40] in page.text_content("mark")
-        assert len(page.text_content("mark")) < len(piece) + 120
-        assert (page.title(), page.locator("#marked img, #marked script").count()) == (
-            "Watermark check",
-            0,
+def test_hanging_up_ends_the_work_and_short_calls_pass_long_ones(demo_model, tmp_path):
+    key(0, 4096).save(tmp_path / "keys.json")
+    port, log = free_port(), tmp_path / "log"
+    command = [WEPA, "detector", "--key-file", tmp_path / "keys.json", "--tokenizer", demo_model]
+    url = f"http://127.0.0.1:{port}"
+    slow = {"input": marked(key(), 1000), "method": "levenshtein", "null_keys": 12_000}
+
+    def cpu_seconds():
+        return sum(psutil.Process(child.pid).cpu_times()[:2])
+
+    with process([*command, "--port", port], log) as child:
+        wait_for(f"{url}/health", child, log)
+        with abandoned(url, slow, {}), abandoned(url, slow, {}), abandoned(url, slow, {}):
+            eventually(lambda: scrape(url)("wepa:detection_queue_depth") == 3)
+            assert post(url, {"input": marked(key(), 40)}).json()["data"][0]["watermarked"]
+            assert scrape(url)("wepa:detection_queue_depth") == 3
+        eventually(lambda: scrape(url)("wepa:detection_queue_depth") == 0)
+        before = cpu_seconds()
+        time.sleep(4)
+        assert cpu_seconds() - before < 3  # were the calls still running, it would be about 8
+        assert (
+            scrape(url)("wepa:detections_total", method="levenshtein", verdict="watermarked") == 0
         )
-        assert check(PROSE[:900]).inner_text("#verdict") == "No watermark found"
-        assert check("").inner_text("#verdict") == "Too little text to tell"
+
+
+def test_the_limit_counts_keys_and_a_changed_key_file_is_followed(demo_model, tmp_path):
+    """As Kubernetes does it: the file is reached through a link to a folder, and the link moves."""
+
+    def mount(name, *keys):
+        (tmp_path / name).mkdir()
+        keyfile.create(tmp_path / name / "keys.json", *keys) if keys else (
+            tmp_path / name / "keys.json"
+        ).write_text("{")
+        (tmp_path / "new").symlink_to(name)
+        (tmp_path / "new").replace(tmp_path / "data")
+
+    def match(seed, **options):
+        return post(url, {"input": marked(key(seed), 40), **options}).json()["data"][0]
+
+    mount("first", entry(0))
+    key(7).save(tmp_path / "other.json")
+    flags = ["--key-file", tmp_path / "data/keys.json", "--key-file", tmp_path / "other.json"]
+    with server([WEPA, "detector", *flags, "--tokenizer", demo_model], tmp_path / "log") as url:
+        assert [match(seed)["watermarked"] for seed in (0, 1, 7)] == [True, False, True]
+        many = map(entry, range(100, 300))
+        mount("second", replace(entry(1), name="acme"), replace(entry(0), revoked="today"), *many)
+        eventually(lambda: match(1)["key_name"] == "acme")
+        assert not match(0)["watermarked"]
+        assert "is revoked" in match(0, keys=[key(0).id])["note"]
+        long = {"input": [5] * 18_000}
+        assert "name fewer keys" in post(url, long).json()["error"]["message"]
+        assert post(url, long | {"keys": ["acme"]}).is_success
+
+        mount("third")
+        eventually(lambda: scrape(url)("wepa:key_file_error") == 1)
+        assert match(1)["watermarked"]
+        assert scrape(url)("wepa:info", key_id=key(1).id, backend="numba") == 1
+        assert scrape(url)("wepa:info", key_id=key(0).id, backend="numba") is None
+        mount("fourth", entry(2))
+        eventually(lambda: scrape(url)("wepa:key_file_error") == 0)
+    assert "Keeping the keys" in (tmp_path / "log").read_text()
+
+
+def test_a_detector_runs_a_model_of_its_own(tiny_model, tmp_path):
+    key().save(tmp_path / "keys.json")
+    command = [WEPA, "detector", "--key-file", tmp_path / "keys.json", "--model", tiny_model]
+    with server(command, tmp_path / "log") as url:
+        (found,) = post(url, {"input": marked(key(), 40, pool=range(1, 500)), **PROMPTS[2]}).json()[
+            "data"
+        ]
+    assert (found["watermarked"], found["used_model"]) == (True, True)

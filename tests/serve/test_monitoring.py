@@ -1,4 +1,4 @@
-"""An enforcing server with two API processes, scraped by a real Prometheus."""
+"""An enforcing server with two API processes and two engines, scraped by a real Prometheus."""
 
 import asyncio
 import json
@@ -13,7 +13,7 @@ from scripts.server import WEPA, free_port, http, process, server, wait_for
 from tests.marking import FIXTURES, LEAN, entry, key, marked
 from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
-from wepa_serve import canary
+from wepa_serve.canary import Canary
 
 DEPLOY = ROOT / "serve/deploy"
 
@@ -25,6 +25,7 @@ def url(tiny_model, tmp_path_factory):
     command = [WEPA, "serve", tiny_model, "--key-file", folder / "keys.json", "--enforce-eager"]
     command += ["--api-server-count", 2, "--enforce-watermark", "--canary-interval", 2]
     command += ["--max-logprobs", 1]  # too few for the detector, which must then do without
+    command += ["--data-parallel-size", 2]
     with server(command, folder / "log", LEAN) as url:
         eventually(lambda: (folder / "log").read_text().count("Application startup complete") == 2)
         yield url
@@ -40,40 +41,64 @@ def round_trip(url):
     return http.post(f"{url}/v1/watermark/detect", json=body).json()["data"][0]
 
 
-def test_counts_add_up_over_api_processes(url):
+def test_counts_add_up_over_api_processes_and_engines(url, tiny_model):
     with ThreadPoolExecutor(8) as pool:
         results = list(pool.map(round_trip, [url] * 24))
     assert all(found["watermarked"] and not found["used_model"] for found in results)
-    assert "engine gave no logprobs" in results[0]["note"]
+    assert "--max-logprobs" in results[0]["note"]
     eventually(lambda: scrape(url)("wepa:canary_runs_total", result="detected") >= 2)
     for value in (scrape(url) for _ in range(6)):  # whichever process answers
         assert value("wepa:requests_total", status="marked") == 24
         assert value("wepa:requests_total", status="greedy") == 0
         assert value("wepa:detections_total", method="likelihood", verdict="watermarked") == 24
         assert value("wepa:detection_queue_depth") == 0
+        assert value("wepa:detection_model_fallbacks_total") == 24
+        assert all(
+            value("vllm:generation_tokens_total", engine=engine, model_name=str(tiny_model))
+            for engine in "01"
+        )
         assert value("wepa:info", key_id=key().id, backend="numba") == 1
         assert value("wepa:canary_success", key_id=key().id) == 1
 
 
 @pytest.mark.parametrize("stream", [False, True])
-@pytest.mark.parametrize("extra", [{"watermarking": False}, {"vllm_xargs": {"wepa": False}}])
+@pytest.mark.parametrize(
+    "extra", [{"watermarking": False}, {"vllm_xargs": {"wepa": False}}, {"use_beam_search": True}]
+)
 def test_enforcement_refuses_opt_outs(url, extra, stream):
     response = complete(url, stream=stream, **extra)
     assert response.status_code == 400
     assert "enforces" in response.json()["error"]["message"]
 
 
-def test_the_canary_notices_unmarked_text_and_a_dead_engine():
-    texts, seen = [marked(key(), 24), list(range(24)), OSError(), asyncio.CancelledError()], []
+def test_enforcement_lets_vllms_own_scoring_through(url):
+    before = scrape(url)
+    body = {"query": "Terms", "items": [" and"], "label_token_ids": [5]}
+    assert http.post(f"{url}/generative_scoring", json=body).status_code == 200
+    # As the request that detects a recording's language
+    assert complete(
+        url, max_tokens=1, temperature=0, allowed_token_ids=[5], watermarking=False
+    ).is_success
+    for status in ("marked", "opted_out", "greedy"):
+        assert scrape(url)("wepa:requests_total", status=status) == before(
+            "wepa:requests_total", status=status
+        )
+
+
+def test_the_canary_notices_unmarked_text_and_a_dead_engine_and_runs_when_woken():
+    good = marked(key(), 24)
+    texts, seen = [[good, good], [good, list(range(24))], OSError(), asyncio.CancelledError()], []
 
     async def generate():
         seen.append(REGISTRY.get_sample_value("wepa:canary_success", {"key_id": key().id}))
+        canary.run_soon()
         if isinstance(text := texts.pop(0), BaseException):
             raise text
         return text
 
+    canary = Canary(generate, entry())
     with pytest.raises(asyncio.CancelledError):
-        asyncio.run(canary.watch(generate, entry(), 0))
+        asyncio.run(canary.watch(interval=3600))
     assert seen == [None, 1, 0, 0]
     for result in ("detected", "missed", "error"):
         assert REGISTRY.get_sample_value("wepa:canary_runs_total", {"result": result}) == 1

@@ -5,7 +5,9 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import openai
@@ -13,22 +15,31 @@ import pytest
 
 from scripts.server import WEPA, http, server
 from tests.marking import LEAN, PROSE, entry, key, marked
+from tests.paths import ROOT
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import eventually, scrape
-from tests.serve.streaming import beside_a_stream
+from tests.serve.streaming import abandoned, beside_a_stream
 from wepa_vllm import Detector, keyfile
 
-ACTIVE, TENANT = entry(0), entry(1, 1024)
+ACTIVE, TENANT = entry(0), replace(entry(1, 1024), name="acme")
+REVOKED = replace(entry(3), revoked="2026-01-01T00:00:00Z")
 API_KEY = "test-api-key"
 QUESTION = [{"role": "user", "content": "Give me an idea for a short story."}]
 HOT = {"model": "demo", "temperature": 1.3}
+# The model's own template, but for the mood and the tools.
+TEMPLATE = (
+    "<|im_start|>system\nYou are a {{ mood }} AI assistant named SmolLM, trained by Hugging Face"
+    "{% for tool in tools or [] %}, with {{ tool.function.name }}{% endfor %}<|im_end|>\n"
+    "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content or '' }}<|im_end|>\n{% endfor %}"
+    "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
+)
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("server")
-    keyfile.create(folder / "keys.json", ACTIVE, TENANT)
+    keyfile.create(folder / "keys.json", ACTIVE, TENANT, REVOKED)
     return folder
 
 
@@ -44,7 +55,15 @@ def url(demo_model, folder):
         "--dtype",
         "float32",
     ]
-    env = LEAN | {"VLLM_API_KEY": API_KEY}
+    (folder / "chat.jinja").write_text(TEMPLATE)
+    command += ["--chat-template", folder / "chat.jinja"]
+    command += ["--default-chat-template-kwargs", '{"mood": "helpful"}']
+    command += ["--middleware", "tests.serve.recording.Holding"]
+    env = LEAN | {
+        "VLLM_API_KEY": API_KEY,
+        "PYTHONPATH": str(ROOT),
+        "RECORD": str(folder / "passes"),
+    }
     with server(command, folder / "log", env) as url:
         yield url
 
@@ -93,6 +112,102 @@ def test_the_command_line_sees_what_the_engine_sees(client, answer, demo_model, 
     assert local["log10_p_value"] == pytest.approx(served["log10_p_value"], abs=0.05)
 
 
+@pytest.mark.parametrize("body", examples.PROMPTS)
+def test_the_model_sees_the_ids_that_the_chat_route_rendered(client, folder, body):
+    extra = {"return_token_ids": True, "tool_choice": "none" if "tools" in body else None}
+    extra |= {name: value for name, value in body.items() if name != "prompt"}
+    reply = client.chat.completions.create(
+        **HOT, messages=body["prompt"], max_tokens=1, extra_body=extra
+    )
+    text = list(range(500, 510))
+    assert detect(client, text, **body)[0]["used_model"]
+    assert json.loads((folder / "passes").read_text()) == reply.prompt_token_ids + text
+
+
+def test_a_prompt_may_be_long_and_hold_images_which_are_never_fetched(client):
+    image = {"type": "image_url", "image_url": {"url": "data:image/png;base64,AAAA"}}
+    prompt = [{"role": "user", "content": [image, {"type": "text", "text": PROSE[:3000]}]}]
+    assert detect(client, PROSE[:99], prompt=prompt)[0]["used_model"]
+
+
+def remote_flags(url, folder, tokenizer):
+    return ["--key-file", folder / "keys.json", "--tokenizer", tokenizer, "--model-url", url]
+
+
+def test_the_command_line_asks_a_remote_model_without_torch(
+    client, url, answer, demo_model, folder
+):
+    command = [sys.executable, "-X", "importtime", WEPA, "detect", "--json", "--format", "jsonl"]
+    log = json.dumps({"messages": [*QUESTION, {"role": "assistant", "content": answer}]})
+
+    def run(tokenizer, api_key):
+        flags, env = remote_flags(f"{url}/v1", folder, tokenizer), {"WEPA_MODEL_API_KEY": api_key}
+        return subprocess.run(
+            [*command, *flags], input=log, env=os.environ | env, capture_output=True, text=True
+        )
+
+    result, (served,) = run(demo_model, API_KEY), detect(client, answer, prompt=QUESTION)
+    assert json.loads(result.stdout)["log10_p_value"] == pytest.approx(
+        served["log10_p_value"], abs=0.05
+    )
+    assert "torch" not in {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    refused = run(demo_model, "wrong-secret")
+    assert "status 401" in json.loads(refused.stdout)["note"]
+    assert "wrong-secret" not in refused.stdout + refused.stderr
+
+
+def test_a_remote_model_with_another_tokenizer_stops_the_start(url, folder, tiny_model):
+    command, env = (
+        [WEPA, "detector", *remote_flags(url, folder, tiny_model)],
+        {"WEPA_MODEL_API_KEY": API_KEY},
+    )
+    result = subprocess.run(
+        command, env=os.environ | env, capture_output=True, text=True, timeout=120
+    )
+    assert (result.returncode, "another tokenizer" in result.stderr) == (2, True)
+
+
+def test_a_detector_goes_on_when_its_remote_model_is_slow(url, answer, demo_model, folder):
+    (folder / "model-key").write_text(API_KEY)
+    flags = ["--model-api-key-file", folder / "model-key", "--model-timeout", 10]
+    with server(
+        [WEPA, "detector", *remote_flags(url, folder, demo_model), *flags], folder / "detector.log"
+    ) as own:
+
+        def result(**body):
+            return http.post(f"{own}/v1/watermark/detect", json={"input": answer, **body}).json()
+
+        assert all(result(**body)["data"][0]["used_model"] for body in examples.PROMPTS)
+        assert result(prompt=[{"no": "role"}])["error"]["param"] == "prompt"
+        (folder / "passes.hold").touch()
+        try:
+            (found,) = result()["data"]
+        finally:
+            (folder / "passes.hold").unlink()
+        assert (found["watermarked"], found["used_model"]) == (True, False)
+        assert "did not answer in time" in found["note"]
+        assert scrape(own)("wepa:detection_model_fallbacks_total") == 1
+        eventually(lambda: result()["data"][0]["used_model"])
+
+
+def test_hanging_up_ends_the_engines_requests(url):
+    def scored():
+        return scrape(url)("vllm:prompt_tokens_total", engine="0", model_name="demo")
+
+    before, body = scored(), {"input": list(range(100, 20_000))}
+    with abandoned(url, body, {"Authorization": f"Bearer {API_KEY}"}):
+        eventually(lambda: scored() > before)
+    eventually(lambda: scrape(url)("wepa:detection_queue_depth") == 0)
+    eventually(lambda: not scrape(url)("vllm:num_requests_running", engine="0", model_name="demo"))
+    assert scored() - before < 10_000
+
+
+def test_a_beam_search_counts_as_one_request(client, url):
+    before = scrape(url)("wepa:requests_total", status="opted_out")
+    assert len(complete(client, 4, n=2, use_beam_search=True).choices) == 2
+    assert scrape(url)("wepa:requests_total", status="opted_out") == before + 1
+
+
 def test_a_stream_flows_while_the_model_reads_and_changes_no_result(client, url):
     text = marked(key(0), 72)  # too plain a case for calibration, so the reading is all the work
     (idle,) = detect(client, text)
@@ -125,7 +240,7 @@ def test_completions_streams_and_responses_are_marked(client):
 def test_tenants_and_opt_outs(client, url):
     before = scrape(url)
     extras = (
-        {"vllm_xargs": {"wepa_key": TENANT.id}},
+        {"vllm_xargs": {"wepa_key": "acme"}},
         {"vllm_xargs": {"wepa": False}},
         {"watermarking": False},
     )
@@ -149,7 +264,15 @@ def test_100_answers_to_one_prompt_vary(client):
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize(
-    "xargs", [{"wepa": "no"}, {"wepa": 2}, {"wepa_key": "wk-0"}, {"wepa_key": 1}, {"wepa_kye": 1}]
+    "xargs",
+    [
+        {"wepa": "no"},
+        {"wepa": 2},
+        {"wepa_key": "wk-0"},
+        {"wepa_key": 1},
+        {"wepa_kye": 1},
+        {"wepa_key": REVOKED.id},
+    ],
 )
 def test_bad_arguments_get_a_400(client, xargs, stream):
     with pytest.raises(openai.BadRequestError, match="wepa"):

@@ -7,6 +7,7 @@ from wepa_vllm.detection.originals.spelling import Change, TokenCount, edits
 
 _WORD = re.compile(r"[^\W\d_]+")
 _SENTENCE_START = re.compile(r"(?:^|\n|[.!?][\"')*]{0,3} |\*\*: )[ \"(*#-]{0,8}(?=[^\W\d_])")
+_SIGN_OF_CODE = re.compile(r"[{}\[\]<>=_;]")
 _LONGEST_WORD = 40
 
 
@@ -14,7 +15,8 @@ def restore(text: str, count: TokenCount) -> Change | None:
     if not (text.islower() or text.isupper()):
         return None
     starts = {match.end() for match in _SENTENCE_START.finditer(text)}
-    if len(starts) < 3 and text.islower():
+    is_prose = len(starts) >= 3 and 20 * len(_SIGN_OF_CODE.findall(text)) < text.count(" ")
+    if text.islower() and not is_prose:
         return None
 
     @cache

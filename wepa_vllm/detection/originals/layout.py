@@ -73,7 +73,7 @@ def _look_wrapped(lines: list[str]) -> bool:
     return 4 * full >= len(lines)
 
 
-def _prefix_edits(block: _Block, length: int) -> list[Edit]:
+def _prefix_edits(block: _Block, whole: tuple[int, int]) -> list[Edit]:
     """Only of wrapped prose, or of a whole text: models lay out their lists, code and tables."""
     prefix = _SHARED_BY_CHANCE.sub("", block.prefix)
     if len(block.lines) < 2 or not prefix or all(line[0].endswith("|") for line in block.lines):
@@ -82,7 +82,9 @@ def _prefix_edits(block: _Block, length: int) -> list[Edit]:
     if prefix.split()[-1:] == ["-"] or not (wrapped := _look_wrapped(bodies)):
         prefix = _BULLET.sub("", prefix)
         wrapped = _look_wrapped([line[0][len(prefix) :].rstrip() for line in block.lines])
-    if not wrapped and block.lines[-1].end() - block.lines[0].start() < 0.9 * length:
+    start, end = block.lines[0].start(), block.lines[-1].end()
+    nearly_whole = prefix.strip() and end - start >= 0.9 * (whole[1] - whole[0])
+    if not (wrapped or nearly_whole or (start <= whole[0] and whole[1] <= end)):
         return []
     return [(line.start(), min(line.end(), line.start() + len(prefix)), "") for line in block.lines]
 
@@ -90,7 +92,8 @@ def _prefix_edits(block: _Block, length: int) -> list[Edit]:
 def prefixes(text: str, _: TokenCount) -> Change | None:
     if "\n" not in text:
         return None
-    found = [edit for block in _blocks(text) for edit in _prefix_edits(block, len(text))]
+    whole = len(text) - len(text.lstrip()), len(text.rstrip())
+    found = [edit for block in _blocks(text) for edit in _prefix_edits(block, whole)]
     covered = len(found) > text.strip().count("\n") * 0.8
     undone = "indentation or marks before lines"
     return Change(undone, 0.97 if covered else 0.6, outside_code(found, text))

@@ -1,0 +1,5 @@
+import json
+
+
+def records(output):
+    return [json.loads(line) for line in output.splitlines()]
