@@ -127,7 +127,7 @@ RUSSIAN = (
     ],
 )
 def test_what_a_model_writes_itself_keeps_its_share(candidates, text):
-    assert candidates(text)[text].share > 0.9
+    assert candidates(text)[text.strip()].share > 0.9
 
 
 def test_a_page_that_the_model_wrote_is_still_tested_as_it_is(candidates):

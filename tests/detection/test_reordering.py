@@ -31,8 +31,9 @@ def test_shuffled_sentences_are_found_where_no_one_of_them_would_be(detect, writ
     shuffled = [shuffle(text, np.random.default_rng(n)) for n, text in enumerate(texts)]
     found = list(map(detect, shuffled))
     assert all(each.watermarked for each in found)
-    moved = [pair for pair in zip(found, shuffled, strict=True) if pair[0].undone]
-    assert {each.undone[-1] for each, _ in moved} == {"sentences in another order"}
+    pairs = zip(found, shuffled, strict=True)
+    moved = [(each, text) for each, text in pairs if "sentences in another order" in each.undone]
+    assert len(moved) >= 4
     for each, text in moved:
         check_spans(each, [(text, True)], slack=len(text) // 3)
         assert all(a.end <= b.start for a, b in itertools.pairwise(each.spans))

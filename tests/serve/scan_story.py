@@ -5,6 +5,8 @@ itself, and the scan is resumed on a Ray of its own.
 """
 
 import json
+import os
+import secrets
 import sys
 from pathlib import Path
 
@@ -56,6 +58,7 @@ def on_the_cluster(story):
 
 def main():
     story = {}
+    os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=secrets.token_hex(32))
     on_the_cluster(story)
     story["before"] = finished()
     with process(SCAN, FOLDER / "resumed.log") as scan:

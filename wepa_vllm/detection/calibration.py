@@ -18,7 +18,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from wepa_kernels.cpu.planting import plant
 from wepa_kernels.layout import I64, Alignments
 from wepa_vllm.automaton import Automaton
 from wepa_vllm.detection import prior
@@ -43,6 +42,8 @@ def calibrate(
     backend: Backend, automaton: Automaton, tokens: I64, expected: prior.Expectation
 ) -> float:
     """log p"""
+    from wepa_kernels.cpu.planting import plant
+
     evidence = evidence_for(backend, tokens, [expected], automaton.kernel_bits)
     blocks = in_blocks(automaton, prior.alignments(automaton, [expected], evidence.rows))
     (masses,) = backend.forward(evidence.levels(automaton.subkeys[None]), blocks)

@@ -3,17 +3,21 @@
 Both give levels [keys, rows, states] for the forward pass, under real keys or planted ones.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from wepa_kernels.cpu.planting import Planted
 from wepa_kernels.layout import F32, I64, U8, U32
 from wepa_kernels.reference.race import level_edges
 from wepa_vllm.detection.backend import Backend
 from wepa_vllm.detection.model.rivals import Rivals
 from wepa_vllm.detection.prior import Expectation
+
+if TYPE_CHECKING:
+    from wepa_kernels.cpu.planting import Planted
 
 
 def _random_keys(count: int, states: int, rng: np.random.Generator) -> U32:

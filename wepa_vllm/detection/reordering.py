@@ -13,7 +13,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from wepa_kernels.cpu import chains
 from wepa_kernels.layout import I64, JUMP_DECAY
 from wepa_vllm.detection import prior
 from wepa_vllm.detection.candidates import Candidate
@@ -107,6 +106,8 @@ def _arranged(
 
 def search(scored: WindowScore) -> list[Arrangement]:
     """The best orders of the paragraphs and of the sentences, other than the one they have."""
+    from wepa_kernels.cpu import chains
+
     window, automaton = scored.window, scored.automaton
     spelling, offsets = window.candidate.spelling, window.candidate.offsets
     if (

@@ -3,6 +3,7 @@
 import argparse
 import importlib.util
 import os
+import secrets
 import sys
 
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files
@@ -34,10 +35,11 @@ def _run(args: argparse.Namespace) -> int:
         raise ValueError("a scan needs Ray Data: pip install 'ray[data]'")
     options = Options(alpha=args.alpha)
     keys = keyring.choose(keyring.load(key_files(args)), args.key)
-    # Ray reads these when it is imported. The second keeps a local Ray on loopback.
+    # Ray reads these when it is imported.
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-    if not args.address:
+    if not args.address:  # stay on loopback, and keep this machine's other users out
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+        os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=secrets.token_hex(32))
     from wepa_serve.scanning import driver, output, worker
 
     job = worker.Job(keys, TextTokenizer(args.tokenizer), options.alpha, output.Output(args.output))

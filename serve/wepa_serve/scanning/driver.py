@@ -29,7 +29,7 @@ def _cluster(address: str | None) -> Iterator[None]:
             log_to_driver=False,
             **({} if address else local),
         )
-    except (ConnectionError, RuntimeError) as error:
+    except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
         raise ValueError(f"cannot {'join' if address else 'start'} Ray: {error}") from None
     context = ray.data.DataContext.get_current()
     context.enable_progress_bars = context.print_on_execution_start = False
