@@ -132,7 +132,7 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
 
 
 def test_loading_the_plugin_loads_no_compiler(tmp_path):
-    code = "import sys, wepa_vllm.engine.hooks, wepa_serve.plugin; print(*sys.modules)"
+    code = "import sys, wepa_vllm.engine; print(*sys.modules)"
     loaded = run(sys.executable, "-c", code, cwd=tmp_path).split()
     assert "wepa_vllm.detection.pipeline" in loaded
     assert not {"numba", "triton", "torch"} & set(loaded)

@@ -11,6 +11,7 @@ import os
 import sys
 import traceback
 from collections import Counter
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from unittest.mock import patch
@@ -78,6 +79,11 @@ def start(engine):
         config.scheduler_config.async_scheduling = engine.get("async_scheduling", False)
         os.environ["VLLM_WORKER_MULTIPROC_METHOD"] = "fork"
 
+    if engine.get("pipeline_parallel_size") and os.environ["VLLM_USE_V2_MODEL_RUNNER"] == "0":
+        # An eager CPU worker skips the run in which runner V1 makes the buffers between stages.
+        runner = import_module("vllm.v1.worker.cpu_model_runner").CPUModelRunner
+        runner.warming_up_model = runner.profile_run
+        import_module("vllm.v1.worker.cpu_worker").CPUWorker._should_warm_up_model = lambda _: True
     with patch.object(platform, "check_and_update_config", staticmethod(as_on_a_gpu)):
         return LLM(**engine, disable_log_stats=False)
 
@@ -132,16 +138,17 @@ def tensors_made_with_the_model():
 
 
 def ignore_top_p():
-    from wepa_kernels.cpu import sampling
+    """Numba must not be loaded before vLLM's worker is, so this changes the kernel's input."""
+    from wepa_vllm.selfcheck.device import Batch
 
-    sample = sampling.sample
+    step = Batch.step
 
-    def without_top_p(logits, requests, *rest):
-        requests = requests.copy()
+    def without_top_p(self, *args):
+        requests = self.requests.copy()
         requests["top_p"] = 1
-        sample(logits, requests, *rest)
+        return step(replace(self, requests=requests), *args)
 
-    sampling.sample = without_top_p
+    Batch.step = without_top_p
 
 
 SABOTAGE = {

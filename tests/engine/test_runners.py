@@ -213,12 +213,21 @@ def plan(tiny_model, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def run_once(plan, tmp_path_factory):
-    return cache(lambda each: drive(each.runner, plan(each), tmp_path_factory.mktemp("run")))
+    @cache
+    def run(coverage):
+        try:
+            return drive(coverage.runner, plan(coverage), tmp_path_factory.mktemp("run"))
+        except AssertionError as error:  # kept, or each test would run the plan again
+            return error
+
+    return run
 
 
 @pytest.fixture
 def ran(run_once, coverage):
-    return run_once(coverage)
+    if isinstance(result := run_once(coverage), AssertionError):
+        raise result
+    return result
 
 
 def tokens(outputs):

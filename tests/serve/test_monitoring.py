@@ -66,7 +66,8 @@ def test_counts_add_up_over_api_processes_and_engines(url, tiny_model):
     "extra", [{"watermarking": False}, {"vllm_xargs": {"wepa": False}}, {"use_beam_search": True}]
 )
 def test_enforcement_refuses_opt_outs(url, extra, stream):
-    response = complete(url, stream=stream, **extra)
+    body = {"messages": [{"role": "user", "content": "Terms"}], "max_tokens": 4, "stream": stream}
+    response = http.post(f"{url}/v1/chat/completions", json=body | extra)
     assert response.status_code == 400
     assert "enforces" in response.json()["error"]["message"]
 
@@ -147,4 +148,6 @@ def test_prometheus_answers_every_dashboard_query(url, tmp_path):
             for target in panel["targets"]:
                 eventually(lambda query=target["expr"]: has_numbers(query), 20)
         (group,) = http.get(f"http://{address}/api/v1/rules").json()["data"]["groups"]
-        assert {(rule["health"], rule["state"]) for rule in group["rules"]} == {("ok", "inactive")}
+        assert {rule["health"] for rule in group["rules"]} == {"ok"}
+        raised = {rule["name"] for rule in group["rules"] if rule["state"] != "inactive"}
+        assert raised <= {"WepaModelUnavailable"}  # this server has too few logprobs

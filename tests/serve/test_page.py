@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import unicodedata
 from dataclasses import replace
 from importlib.metadata import version
 
@@ -61,7 +62,8 @@ def test_files_are_picked_or_dropped(contents, check):
         page.fill("#text", "x")
         page.set_input_files("#file", {"name": NAME + name, "mimeType": "", "buffer": content})
         assert settled(page).inner_text("#verdict") == "Watermark found"
-        assert page.input_value("#text").split() == text.split()
+        shown = unicodedata.normalize("NFKC", page.input_value("#text"))  # a PDF has ligatures
+        assert shown.split() == text.split()
         assert NAME + name in page.inner_text("#facts")
 
     transfer = page.evaluate_handle(

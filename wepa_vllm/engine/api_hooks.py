@@ -161,26 +161,30 @@ def _notice_waking() -> None:
 
 
 def _prove_offline() -> None:
-    """On an untested vLLM, `LLM()` returns only once its canary has passed."""
-    from vllm.entrypoints.llm import LLM
+    """On an untested vLLM, `LLM()` returns only once its canary has passed. Plugins are loaded
+    from inside `LLM()`, so it is the engine's constructor that can still be wrapped."""
+    from vllm.v1.engine.llm_engine import LLMEngine
 
     from wepa_vllm.engine import canary
+    from wepa_vllm.engine.admission import INTERNAL
 
-    @around(LLM, "__init__")
+    @around(LLMEngine, "__init__")
     def _prove(
-        original: Callable[Concatenate[LLM, Rest], None],
-        self: LLM,
+        original: Callable[Concatenate[LLMEngine, Rest], None],
+        self: LLMEngine,
         *args: Rest.args,
         **kwargs: Rest.kwargs,
     ) -> None:
         original(self, *args, **kwargs)
-        admission, config = admission_of(self.llm_engine.input_processor), self.model_config
+        admission, config = admission_of(self.input_processor), self.model_config
         if admission is None:
             return
-        admission.proven, requests = True, canary.requests(config)
-        prompts = [{"prompt_token_ids": canary.prompt(config)} for _ in requests]
-        outputs = self.generate(prompts, requests, use_tqdm=False)
-        texts = [output.outputs[0].token_ids for output in outputs]
-        admission.proven = canary.all_marked(texts, admission.keys[0])
-        if not admission.proven:
+        prompt, requests = {"prompt_token_ids": canary.prompt(config)}, canary.requests(config)
+        for number, params in enumerate(requests):
+            self.add_request(f"{INTERNAL}canary-{number}", prompt, params)
+        texts = []
+        while self.has_unfinished_requests():
+            texts += [output.outputs[0].token_ids for output in self.step() if output.finished]
+        if len(texts) != len(requests) or not canary.all_marked(texts, admission.keys[0]):
             raise checks.unproven()
+        admission.proven = True

@@ -37,6 +37,7 @@ def _run(args: argparse.Namespace) -> int:
     keys = keyring.choose(keyring.load(key_files(args)), args.key)
     # Ray reads these when it is imported.
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    os.environ.setdefault("RAY_BACKEND_LOG_LEVEL", "fatal")  # it logs harmless notices as errors
     if not args.address:  # stay on loopback, and keep this machine's other users out
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
         os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=secrets.token_hex(32))

@@ -23,6 +23,7 @@ _SET_APART = re.compile(r"1\. |\d+\. \*\*|#")  # items that Markdown has after a
 _FIRST_WORD = re.compile(rf"[{CJK}]|[^\s-]{{1,200}}-?|-")
 _HYPHENATED = re.compile(r"(?<![^\W\d_])([^\W\d_]{1,40})[-\u2010\u00ad]$")
 _IS_CJK = re.compile(rf"[{CJK}\uff01-\uff5e]")
+_CODE = re.compile(r" = |\w[(\[]\w|[{}]$")
 _WIDTHS = range(20, 201)
 _RAGGED = 0.8  # in proportional type, a full line may have only this share of the most characters
 _SPACES = re.compile(r"(?<=[^\s|]) {2,}+(?=[^\s|])")
@@ -33,7 +34,8 @@ def _runs_on(line: str, following: str) -> bool:
     first = following[:1]
     if not (first.islower() or _IS_CJK.match(first)):
         return False
-    return len(line) >= _WIDTHS[0] // 2 and not _ENDS_SENTENCE.search(line[-4:])
+    ended = _ENDS_SENTENCE.search(line[-4:]) or _CODE.search(line[-_WIDTHS[-1] :])
+    return len(line) >= _WIDTHS[0] // 2 and not ended
 
 
 def quote_marks(text: str, _: TokenCount) -> Change | None:
