@@ -16,8 +16,8 @@ DEFAULT_DEVICE = "cpu"
 class Backend:
     kernels: interface.DetectionKernels
     threads: int
-    # Threads that share a call take turns at Python, and hold this but for the long kernels. Left
-    # to the GIL, they would wake each other at every small NumPy call.
+    # Threads that share a call take turns at Python, and hold this but for long native calls.
+    # Left to the GIL, they would wake each other at every small NumPy call.
     turn: "threading.Lock | None" = None
 
     @classmethod
@@ -34,7 +34,7 @@ class Backend:
         return cls(interface.triton(), threads)
 
     @contextlib.contextmanager
-    def _out_of_turn(self) -> Iterator[None]:
+    def out_of_turn(self) -> Iterator[None]:
         if self.turn:
             self.turn.release()
         try:
@@ -44,7 +44,7 @@ class Backend:
                 self.turn.acquire()
 
     def levels(self, subkeys: U32, tokens: I64, bits: int) -> U8:
-        with self._out_of_turn():
+        with self.out_of_turn():
             return self.kernels.noise.levels(subkeys, tokens, bits, self.threads)
 
     def exponentials(self, subkeys: U32, tokens: I64) -> F32:
@@ -54,5 +54,5 @@ class Backend:
         return self.kernels.race.levels(exponentials, racers, weights, self.threads)
 
     def forward(self, levels: U8, batch: Alignments) -> F64:
-        with self._out_of_turn():
+        with self.out_of_turn():
             return self.kernels.likelihood.forward(levels, batch, self.threads)

@@ -72,7 +72,8 @@ class _Test:
                 trial.expected = scored.window.expected
                 trial.stretches += spans.find(self.backend, scored, self.needed - trial.log_share)
             if trial.candidate in searched and log_e < self.needed:
-                trial.arrangements = reordering.search(scored)
+                with self.backend.out_of_turn():
+                    trial.arrangements = reordering.search(scored)
 
     def judge(self, trial: _Trial) -> _Trial:
         """Outside the range p is 1/E. Inside, it is bounded by the p at the range's lower end, and

@@ -61,7 +61,8 @@ class Pipeline:
             self.test([self.tokenize([0] * 8)], options)
 
     def tokenize(self, item: str | Sequence[int], max_tokens: float = math.inf) -> TokenizedInput:
-        return tokenize(item, self.tokenizer, max_tokens, self._vocabulary)
+        with self.backend.out_of_turn():
+            return tokenize(item, self.tokenizer, max_tokens, self._vocabulary)
 
     def wants_model(self, options: Options) -> bool:
         """Whether to ask for the model's view, or else to say why there is none."""
