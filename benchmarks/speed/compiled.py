@@ -81,6 +81,8 @@ def _peer() -> None:
 
 def _source(launch: Launch, target: GPUTarget) -> tuple[ASTSource, Any]:
     kernel, args, kwargs = launch
+    if target.backend == "hip":  # as `sampling` leaves it out there
+        kwargs = {name: value for name, value in kwargs.items() if name != "maxnreg"}
     backend = make_backend(target)
     bound = create_function_from_signature(kernel.signature, kernel.params, backend)(
         *args, **kwargs

@@ -20,7 +20,7 @@ from scripts.server import WEPA, http, server
 from wepa_vllm import Key
 from wepa_vllm.detection.model.view import TOP, Chat
 
-ROUNDS, DETECTION_ROUNDS = 10, 4
+ROUNDS, DETECTION_ROUNDS = 24, 4
 # A vLLM worker spins for a second after its last step, on the core that the other server needs.
 _SETTLING_SECONDS = 1.2
 _PLAIN_VLLM = "import sys; from wepa_vllm.engine.launch import run_vllm; run_vllm(sys.argv[1:])"

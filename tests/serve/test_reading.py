@@ -110,6 +110,25 @@ def test_a_field_is_a_name_or_a_path():
     assert "no field 'a[['" in documents("in", record, field="a[[")[0].problem
 
 
+@pytest.mark.parametrize(
+    "head",
+    [
+        "Monthly report;\n;\nid;text",
+        "# Exported: today\n\n# By: a tool\nid;text",
+        ";text",
+        "sep=;\nid;text",
+    ],
+)
+def test_titles_above_a_table_are_passed_over(head):
+    found = documents("a.csv", f"{head}\n0;Hi\n1;Bye\n".encode())
+    assert [each.content for each in found] == ["Hi", "Bye"]
+
+
+def test_mail_with_bare_carriage_returns():
+    mail = b"Content-Transfer-Encoding: quoted-printable\r\rA lo=\rng line\r"
+    assert [each.content for each in documents("a.eml", mail)] == ["A long line"]
+
+
 def test_json_that_a_model_wrote_is_tested_whole():
     (found,) = documents("a.json", b'{"name": "Ada", "born": 1815}')
     assert found.content == '{"name": "Ada", "born": 1815}'

@@ -17,6 +17,8 @@ LAUNCH = {"BLOCK": 1024, "num_warps": 4}
 # thread must round them alike. A multiplication fused into a step of the sum would let the two
 # sides of a shuffle differ, and then wait at different barriers.
 CUT_LAUNCH = {"num_warps": 8, "enable_fp_fusion": False}
+if not torch.version.hip:  # left alone, the assembler of Triton 3.7 spills to stay at 64 registers
+    CUT_LAUNCH["maxnreg"] = 128
 
 _FIELDS = list(layout.REQUEST.names or ())
 WIDTH = tl.constexpr(len(_FIELDS))

@@ -64,6 +64,8 @@ def mail(name: str, stream: IO[bytes], how: Reading) -> Document:
     raw = streams.whole(stream)
     if (encoding := decoding.sniff(raw)) != "utf-8-sig" or raw.startswith(codecs.BOM_UTF8):
         raw = raw.decode(encoding, "replace").encode()
+    if b"\n" not in raw:
+        raw = raw.replace(b"\r", b"\n")
     message = email.message_from_bytes(raw.lstrip(), policy=email.policy.default)
     forwarded = [part for part in message.walk() if part.get_content_type() == "message/rfc822"]
     found = (

@@ -4,9 +4,9 @@ import csv
 import json
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 from typing import IO, Any
 
 from wepa_serve.reading import decoding, streams
@@ -14,6 +14,7 @@ from wepa_serve.reading.document import MAX_CHARACTERS, TOO_LONG, Reading, Unrea
 
 _DELIMITERS = ",;\t|"
 _BLANK = "\x1a\0\ufeff \t\r\n"
+_TITLE_ROWS, _NAME_CHARACTERS = 8, 40
 _SPACE = re.compile(f"[{_BLANK}]*")
 
 
@@ -70,19 +71,40 @@ def json_whole(name: str, stream: IO[bytes], how: Reading) -> Iterator[Record]:
         yield from (Record(f"{name}:{n}", item, note=note) for n, item in enumerate(items, 1))
 
 
-def _table(name: str, rows: Iterable[tuple[int, Sequence[Any]]]) -> Iterator[Record]:
-    """The first row that is not empty names the columns."""
+Row = tuple[int, Sequence[Any]]  # its number, and its cells
+
+
+def _filled(cells: Sequence[Any]) -> list[str]:
+    texts = ("" if cell is None else str(cell).strip(_BLANK) for cell in cells)
+    return [text for text in texts if text]
+
+
+def _below_titles(rows: Iterator[Row]) -> Iterator[Row]:
+    """A report may have titles in its first column, above a row of several short names."""
+    head = list(islice(rows, _TITLE_ROWS))
+    for index, (_, cells) in enumerate(head):
+        texts = _filled(cells)
+        if any(len(text) > 3 * _NAME_CHARACTERS for text in texts):
+            break
+        if _filled(cells[1:]):
+            names = all(len(text) <= _NAME_CHARACTERS and not text.isdecimal() for text in texts)
+            return chain(head[index:] if names else head, rows)
+    return chain(head, rows)
+
+
+def _table(name: str, rows: Iterator[Row]) -> Iterator[Record]:
+    """The first row that is neither empty nor a title names the columns."""
     header: list[str] = []
-    for number, row in rows:
+    for number, row in _below_titles(rows):
         repaired = [decoding.repair(c) if isinstance(c, str) else (c, None) for c in row]
         cells = ["" if cell is None else cell for cell, _ in repaired]
-        if not any(str(cell).strip(_BLANK) for cell in cells):
+        if not _filled(cells):
             continue
         if not header:
             for column, cell in enumerate(cells, 1):
                 title = str(cell).strip(_BLANK)
                 header.append(title if title and title not in header else f"column{column}")
-        elif any(str(cell).strip(_BLANK) for cell in cells[len(header) :]):
+        elif _filled(cells[len(header) :]):
             yield Record(
                 f"{name}:{number}", problem="it has more cells than the first row has names"
             )
@@ -97,14 +119,15 @@ def separated(name: str, stream: IO[bytes], how: Reading) -> Iterator[Record]:
     lines = iter(lambda: text.readline(MAX_CHARACTERS), "")
     first = next((line for line in lines if line.strip(_BLANK)), "").lstrip("\ufeff")
     stated = re.fullmatch(r"sep=(.)\r?\n?", first)
-    outside_quotes = re.sub(r'"[^"]*"', "", first)
+    head = [] if stated else [first]
+    while 0 < len(head) < _TITLE_ROWS and re.fullmatch(rf"#[^{_DELIMITERS}]*|\s+", head[-1]):
+        head.append(next(lines, ""))  # a comment shows no delimiter
+    outside_quotes = re.sub(r'"[^"]*"', "", "".join(head))
     delimiter = stated[1] if stated else max(_DELIMITERS, key=outside_quotes.count)
     if not stated and delimiter not in outside_quotes and how.format == "tsv":
         delimiter = "\t"
     csv.field_size_limit(MAX_CHARACTERS)
-    rows = csv.reader(
-        lines if stated else chain([first], lines), delimiter=delimiter, strict=delimiter != "\t"
-    )
+    rows = csv.reader(chain(head, lines), delimiter=delimiter, strict=delimiter != "\t")
     try:
         yield from _table(name, enumerate(rows, 1))
     except csv.Error as error:
