@@ -62,10 +62,18 @@ def test_counts_add_up_over_api_processes_and_engines(url, tiny_model):
 
 
 @pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("extra", [{"watermarking": False}, {"vllm_xargs": {"wepa": False}}])
+def test_enforcement_refuses_opt_outs_in_completions(url, extra, stream):
+    response = complete(url, stream=stream, **extra)
+    assert response.status_code == 400
+    assert "enforces" in response.json()["error"]["message"]
+
+
+@pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize(
     "extra", [{"watermarking": False}, {"vllm_xargs": {"wepa": False}}, {"use_beam_search": True}]
 )
-def test_enforcement_refuses_opt_outs(url, extra, stream):
+def test_enforcement_refuses_opt_outs_and_beam_search_in_chat(url, extra, stream):
     body = {"messages": [{"role": "user", "content": "Terms"}], "max_tokens": 4, "stream": stream}
     response = http.post(f"{url}/v1/chat/completions", json=body | extra)
     assert response.status_code == 400
