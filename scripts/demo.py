@@ -8,12 +8,12 @@ import signal
 import subprocess
 import sys
 import tempfile
-import textwrap
 import threading
 from pathlib import Path
 
 from openai import OpenAI
 
+from benchmarks.evaluation.handling import wrapped
 from scripts.server import WEPA, server
 
 QUESTION = [{"role": "user", "content": "Tell me a story about a lighthouse keeper."}]
@@ -33,16 +33,11 @@ def edited(text: str) -> str:
     return " ".join("quietly" if n % 16 == 7 else word for n, word in words if n % 16 != 15)
 
 
-def quoted(text: str) -> str:
-    lines = (part for line in text.split("\n") for part in textwrap.wrap(line, 70) or [""])
-    return "\n".join(f"> {line}".rstrip() for line in lines)
-
-
 def demonstrate(client: OpenAI, model: str) -> bool:
     marked = answer(client, model, True)
     texts = {
         "The model's answer": marked,
-        "Quoted in an e-mail": quoted(marked),
+        "Quoted in an e-mail": wrapped(marked, 70, "> "),
         "With one word in eight edited": edited(marked),
         "An answer without the mark": answer(client, model, False),
     }

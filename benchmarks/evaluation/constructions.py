@@ -71,7 +71,7 @@ def undetectable_cost(corpus: Corpus) -> dict[str, Any]:
 
     def generate() -> Any:
         recorder = _Recorder(len(prompts))
-        contexts = [corpus.model.contexts([prompt])[0] for prompt in prompts]
+        contexts = corpus.model.contexts(prompts)
         tokens, _ = corpus.model.generate(contexts, 200, recorder.sampler(NEWS), "undetectable")
         return tokens, recorder.follows
 

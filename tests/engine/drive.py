@@ -33,6 +33,10 @@ PRELOADED = [
 ]
 
 
+def own_logprobs(tokens, steps):
+    return [step[token].logprob for token, step in zip(tokens, steps, strict=True)]
+
+
 def generate(llm, batch):
     shared = {}
     for _, settings in batch:
@@ -53,16 +57,8 @@ def generate(llm, batch):
             "tokens": list(sample.token_ids),
             "text": sample.text,
             "prompt_logprobs": output.prompt_logprobs
-            and [
-                step[t].logprob
-                for t, step in zip(
-                    output.prompt_token_ids[1:], output.prompt_logprobs[1:], strict=True
-                )
-            ],
-            "logprobs": sample.logprobs
-            and [
-                step[t].logprob for t, step in zip(sample.token_ids, sample.logprobs, strict=True)
-            ],
+            and own_logprobs(output.prompt_token_ids[1:], output.prompt_logprobs[1:]),
+            "logprobs": sample.logprobs and own_logprobs(sample.token_ids, sample.logprobs),
         }
         for output in outputs
         for sample in output.outputs
