@@ -1,25 +1,19 @@
-"""Marked answers to fit and tune on, with the probabilities that the sampler drew them from."""
+"""Marked answers to fit on, with the probabilities that the sampler drew them from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from benchmarks.evaluation.model import CHAT, NEWS, Model, Sampling
-from benchmarks.evaluation.schemes import Wepa
-from benchmarks.evaluation.store import Store, as_chat
+from testbed.marking import Wepa
+from testbed.model import CHAT, NEWS, Model, Sampling
+from testbed.prompts import as_chat
+from testbed.store import Store
 from wepa_kernels.layout import F64, I64
 
 _KEPT = 16  # of the sampler's likeliest tokens; the others count as impossible
-# (sampling, as a chat, every how many-th prompt, tokens)
-_GROUPS = [
-    (CHAT, True, 1, 200),
-    (Sampling(0.5, 0.95), True, 3, 96),
-    (Sampling(0.8), True, 3, 96),
-    (Sampling(1.0, 0.95), True, 3, 80),
-    (NEWS, False, 1, 80),
-]
 
 
 @dataclass(frozen=True)
@@ -37,27 +31,37 @@ def split(prompts: list[str]) -> tuple[list[str], list[str]]:
     return [prompt for n, prompt in enumerate(prompts) if n % 3 != 2], prompts[2::3]
 
 
-def for_fitting(model: Model, store: Store, prompts: list[str]) -> list[Answer]:
-    answers = []
-    for number, (sampling, chat, every, length) in enumerate(_GROUPS):
-        group = [as_chat(each) if chat else each for each in prompts[number % every :: every]]
-        answers += _answers(model, store, group, sampling, length)
-    return answers
+@dataclass(frozen=True)
+class Group:
+    """Answers of one length, sampled in one way."""
+
+    sampling: Sampling
+    prompts: list[Any]
+    length: int
+
+    def answers(self, model: Callable[[], Model], store: Store) -> list[Answer]:
+        """Generate them, or take them from the store without loading the model."""
+        if not self.prompts:
+            return []
+        columns = store.get(
+            "fit",
+            (self.sampling, self.prompts, self.length),
+            lambda: _generate(model(), self.prompts, self.sampling, self.length),
+        )
+        return [
+            Answer(prompt, self.sampling.temperature, *map(np.array, row))
+            for prompt, *row in zip(self.prompts, *columns, strict=True)
+        ]
 
 
-def for_tuning(model: Model, store: Store, prompts: list[str]) -> list[Answer]:
-    return _answers(model, store, [as_chat(prompt) for prompt in prompts] * 2, CHAT, 200)
-
-
-def _answers(
-    model: Model, store: Store, prompts: list[Any], sampling: Sampling, length: int
-) -> list[Answer]:
-    columns = store.get(
-        "fit", (sampling, prompts, length), lambda: _generate(model, prompts, sampling, length)
-    )
+def of_all_temperatures(prompts: list[str]) -> list[Group]:
+    chats = list(map(as_chat, prompts))
     return [
-        Answer(prompt, sampling.temperature, *map(np.array, row))
-        for prompt, *row in zip(prompts, *columns, strict=True)
+        Group(CHAT, chats, 200),
+        Group(Sampling(0.5, 0.95), chats[1::3], 96),
+        Group(Sampling(0.8), chats[2::3], 96),
+        Group(Sampling(1.0, 0.95), chats[::3], 80),
+        Group(NEWS, prompts, 80),
     ]
 
 
@@ -67,9 +71,9 @@ def _generate(model: Model, prompts: list[Any], sampling: Sampling, length: int)
     def sampler(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
         probs, ids = sampling.kept(logits)
         tokens = mark(logits, history)
-        own = (probs * (ids == tokens[:, None])).sum(1)
+        of_token = (probs * (ids == tokens[:, None])).sum(1)
         padding = 0, _KEPT - ids.shape[1]  # a negative one cuts
-        steps.append([own, *(torch.nn.functional.pad(each, padding) for each in (ids, probs))])
+        steps.append([of_token, *(torch.nn.functional.pad(each, padding) for each in (ids, probs))])
         return tokens
 
     tokens, _ = model.generate(model.contexts(prompts), length, sampler, "fit")

@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from benchmarks.evaluation import handling
-from benchmarks.evaluation.edits import edit, sentences, words
 from fitting.answers import Answer
+from testbed import handling
+from testbed.edits import edit, sentences, words
 from wepa_kernels.layout import I64
-from wepa_vllm.detection.candidates import Candidate, tokenize
-from wepa_vllm.detection.prior import Regime
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.evidence.ring.prior import Regime
+from wepa_vllm.detection.text.candidates import Candidate, tokenize
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 MADE, FOREIGN = -1, -2  # the origin of a token that an edit made, or that a new sentence holds
 Random = np.random.Generator

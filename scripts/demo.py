@@ -13,8 +13,8 @@ from pathlib import Path
 
 from openai import OpenAI
 
-from benchmarks.evaluation.handling import wrapped
 from scripts.server import WEPA, server
+from testbed.handling import wrapped
 
 QUESTION = [{"role": "user", "content": "Tell me a story about a lighthouse keeper."}]
 

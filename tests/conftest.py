@@ -12,7 +12,14 @@ os.environ.update(LOCAL, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 for name in [name for name in os.environ if name.startswith("WEPA_") or name == "VLLM_PLUGINS"]:
     del os.environ[name]
 
-SLOW = ("test_runners", "test_vllm_server", "test_monitoring", "test_install", "test_scan")
+SLOW = (
+    "test_runners",
+    "test_vllm_server",
+    "test_monitoring",
+    "test_install",
+    "test_scan",
+    "test_ptx",
+)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -8,9 +8,10 @@ import numpy as np
 
 from wepa_kernels.cpu.sampling import sample
 from wepa_vllm import Key
-from wepa_vllm.detection import prior
-from wepa_vllm.detection.model.view import TOP, ModelView
-from wepa_vllm.detection.traits import Trait
+from wepa_vllm.automata.shapes import RingShape
+from wepa_vllm.detection.common.view import TOP, ModelView
+from wepa_vllm.detection.evidence.ring import prior
+from wepa_vllm.detection.text.traits import Trait
 from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 
@@ -78,10 +79,10 @@ class Writer:
         )
 
 
-def expect(tokens, view=None, may_race=True):
+def expect(tokens, view=None, bits=None):
     """The prior for token ids, with a line end now and then so that every kind of jump is there."""
     traits = np.where(np.arange(len(tokens)) % 7 == 4, Trait.NEWLINE.value, 0).astype(np.uint16)
-    return prior.expect(np.array(tokens), traits, view, may_race)
+    return prior.expect(RingShape(bits=bits), np.array(tokens), traits, view)
 
 
 def sampled(key, logits, nonce=0):

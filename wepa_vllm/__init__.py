@@ -1,7 +1,7 @@
 """WEPA: a distortion-free, edit-robust text watermark for vLLM. Only these names are public."""
 
+from wepa_vllm.detection.common.result import Detection, Span
 from wepa_vllm.detection.detector import Detector
-from wepa_vllm.detection.result import Detection, Span
 from wepa_vllm.key import Key
 
 __all__ = ["Detection", "Detector", "Key", "Span"]

@@ -9,7 +9,8 @@ from wepa_kernels.layout import F64
 from wepa_kernels.reference import noise
 from wepa_vllm import keyfile
 from wepa_vllm.arguments import MAX_TOKEN_ID, indices
-from wepa_vllm.automaton import DEFAULT_DEGREE, DEFAULT_STATES, Automaton
+from wepa_vllm.automata.ring import Ring
+from wepa_vllm.automata.shapes import DEFAULT_DEGREE, DEFAULT_STATES, RingShape
 from wepa_vllm.keyfile import KeyEntry
 
 
@@ -24,20 +25,15 @@ class Key:
     _entry: KeyEntry = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        checked = Automaton(self._secret, self.states, self.degree, self.bits)
-        self.__dict__.update(
-            states=checked.states,
-            degree=checked.degree,
-            bits=checked.bits,
-            _entry=KeyEntry(checked),
-        )
+        shape = RingShape(self.states, self.degree, self.bits)
+        self.__dict__.update(vars(shape), _entry=KeyEntry(Ring(self._secret, shape)))
 
     @classmethod
     def generate(
         cls, states: int = DEFAULT_STATES, degree: int = DEFAULT_DEGREE, bits: int | None = None
     ) -> "Key":
         """A new key. With `bits`, only that many bits of each noise value come from it."""
-        return cls._of(KeyEntry.generate(states=states, degree=degree, bits=bits))
+        return cls._of(KeyEntry.generate(RingShape(states, degree, bits)))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Key":
@@ -52,7 +48,7 @@ class Key:
     @classmethod
     def _of(cls, entry: KeyEntry) -> "Key":
         automaton = entry.automaton
-        key = cls(automaton.secret, automaton.states, automaton.degree, automaton.bits)
+        key = cls(automaton.secret, **vars(automaton.shape))
         key.__dict__["_entry"] = entry
         return key
 
@@ -70,15 +66,16 @@ class Key:
 
     @property
     def revoked(self) -> bool:
-        """A detector tests such a key only when it is asked for it."""
+        """Whether the key was revoked. A detector then tests it only when it is asked for."""
         return self._entry.revoked is not None
 
     def noise(self, states: ArrayLike, token_ids: ArrayLike) -> F64:
         """u as detection sees it, [len(states), len(token_ids)]. As secret as the key."""
         automaton = self._entry.automaton
+        assert isinstance(automaton, Ring)
         columns = automaton.subkeys[:, indices("states", states, self.states)]
         words = noise.words(columns, indices("token_ids", token_ids, MAX_TOKEN_ID + 1))
-        return noise.uniform(words, automaton.kernel_bits).T
+        return noise.uniform(words, automaton.shape.kernel_bits).T
 
 
 def entry_of(key: Key) -> KeyEntry:

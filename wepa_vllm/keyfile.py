@@ -8,26 +8,23 @@ import re
 import stat
 import tempfile
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict, Unpack
+from typing import Any, TypeAlias
 
-from wepa_vllm.automaton import SCHEME, Automaton, new_secret
+from wepa_vllm.automata.base import Automaton, new_secret
+from wepa_vllm.automata.kinds import BY_SCHEME, automaton_for
+from wepa_vllm.automata.shapes import Shape
 
 FORMAT = "wepa-keys"
 VERSION = 1
 _MAX_BYTES = 2**24
-_NAME, _REVOKED = "wepa_name", "wepa_revoked"
+_NAME = "wepa_name"
+_REVOKED = "wepa_revoked"
 
 StrPath: TypeAlias = str | os.PathLike[str]
 Document: TypeAlias = dict[str, Any]  # as JSON gives it, with any fields of the owner's own
-
-
-class Shape(TypedDict, total=False):
-    states: int
-    degree: int
-    bits: int | None
 
 
 @dataclass(frozen=True)
@@ -41,8 +38,8 @@ class KeyEntry:
     revoked: str | None = None  # when
 
     @classmethod
-    def generate(cls, **shape: Unpack[Shape]) -> "KeyEntry":
-        return cls(Automaton(new_secret(), **shape), _now())
+    def generate(cls, shape: Shape) -> "KeyEntry":
+        return cls(automaton_for(new_secret(), shape), _now())
 
     @property
     def id(self) -> str:
@@ -50,7 +47,7 @@ class KeyEntry:
 
 
 def is_name(name: object) -> bool:
-    """It cannot be taken for an id, and is safe to print."""
+    """Whether a key may have this name: it cannot be taken for an id, and is safe to print."""
     if not isinstance(name, str) or not 1 <= len(name) <= 64:
         return False
     return name.isprintable() and name == name.strip() and not name.startswith("wk-")
@@ -104,23 +101,39 @@ def _parse(content: bytes) -> tuple[Document, list[KeyEntry]]:
     return document, [keys.pop(active), *keys.values()]
 
 
-def _parse_key(entry: Document) -> KeyEntry:
-    for field in ("id", "scheme", "secret", "states", "degree", "bits"):
-        if not isinstance(entry, dict) or field not in entry:
-            raise ValueError(f'"{field}" is missing')
-    if entry["scheme"] != SCHEME:
-        raise ValueError(f"its scheme is not {SCHEME}; a newer scheme needs a newer wepa-vllm")
-    secret, created, tokenizers = entry["secret"], entry.get("created"), entry.get("tokenizers", [])
+def _require(entry: Document, names: Iterable[str]) -> None:
+    for name in names:
+        if not isinstance(entry, dict) or name not in entry:
+            raise ValueError(f'"{name}" is missing')
+
+
+def _parse_automaton(entry: Document) -> Automaton:
+    _require(entry, ("id", "scheme", "secret"))
+    shape_class = BY_SCHEME.get(entry["scheme"]) if isinstance(entry["scheme"], str) else None
+    if shape_class is None:
+        known = " or ".join(BY_SCHEME)
+        raise ValueError(f"its scheme is not {known}; a newer scheme needs a newer wepa-vllm")
+    parameters = [field.name for field in fields(shape_class)]
+    _require(entry, parameters)
+    secret = entry["secret"]
     if not isinstance(secret, str) or not re.fullmatch(r"[0-9a-fA-F]{64}", secret):
         raise ValueError("its secret is not 64 hexadecimal digits")
+    shape = shape_class(**{name: entry[name] for name in parameters})
+    return automaton_for(bytes.fromhex(secret), shape)
+
+
+def _parse_key(entry: Document) -> KeyEntry:
+    automaton = _parse_automaton(entry)
+    created = entry.get("created")
+    tokenizers = entry.get("tokenizers", [])
     if not isinstance(tokenizers, list) or not all(
         isinstance(text, str) and text.isprintable() for text in [created or "", *tokenizers]
     ):
         raise ValueError('"created" must be text and "tokenizers" a list of text')
-    shape = entry["states"], entry["degree"], entry["bits"]
-    key = KeyEntry(Automaton(bytes.fromhex(secret), *shape), created, tuple(tokenizers))
+    key = KeyEntry(automaton, created, tuple(tokenizers))
     # Owners may have fields of any name and kind in an entry, so ours never stop it from opening.
-    name, revoked = entry.get(_NAME), entry.get(_REVOKED)
+    name = entry.get(_NAME)
+    revoked = entry.get(_REVOKED)
     when = revoked if isinstance(revoked, str) and revoked.isprintable() else "yes"
     key = replace(key, name=name if is_name(name) else None, revoked=when if revoked else None)
     if key.id != entry["id"]:
@@ -131,11 +144,9 @@ def _parse_key(entry: Document) -> KeyEntry:
 def _to_json(key: KeyEntry) -> Document:
     return {
         "id": key.id,
-        "scheme": SCHEME,
+        "scheme": key.automaton.shape.scheme,
         "secret": key.automaton.secret.hex(),
-        "states": key.automaton.states,
-        "degree": key.automaton.degree,
-        "bits": key.automaton.bits,
+        **asdict(key.automaton.shape),
         "created": key.created,
         "tokenizers": key.tokenizers,
     } | {field: value for field, value in ((_NAME, key.name), (_REVOKED, key.revoked)) if value}
@@ -181,12 +192,13 @@ def create(path: StrPath, active: KeyEntry, *others: KeyEntry) -> None:
 
 @contextlib.contextmanager
 def _editing(path: StrPath) -> Iterator[tuple[Document, list[KeyEntry]]]:
-    """Writes the document back, with any fields of the owner's own, and with its permissions."""
+    """Let the caller change the document, then write it back with the file's permissions."""
     from filelock import FileLock
 
     target = Path(path).resolve(strict=True)
     with FileLock(f"{target}.lock", timeout=60):
-        before, (document, keys) = target.stat(), _load(target)
+        before = target.stat()
+        (document, keys) = _load(target)
         yield document, keys
         with _staged(target, document) as staged:
             # The server may read the file as another user than the one who rotates it.
@@ -208,24 +220,26 @@ def checked_name(name: str, others: Iterable[KeyEntry] = ()) -> str:
     return name
 
 
-def _insert(document: Document, keys: list[KeyEntry], name: str | None, shape: Shape) -> KeyEntry:
-    """A new key, shaped like the active one except where `shape` says otherwise."""
-    automaton = replace(keys[0].automaton, secret=new_secret(), **shape)
+def _insert(
+    document: Document, keys: list[KeyEntry], name: str | None, changes: dict[str, Any]
+) -> KeyEntry:
+    """Add a new key, shaped like the active one except where `changes` say otherwise."""
+    automaton = automaton_for(new_secret(), replace(keys[0].automaton.shape, **changes))
     name = None if name is None else checked_name(name, keys)
     key = KeyEntry(automaton, _now(), keys[0].tokenizers, name)
     document["keys"].insert(0, _to_json(key))
     return key
 
 
-def add(path: StrPath, name: str | None = None, **shape: Unpack[Shape]) -> KeyEntry:
+def add(path: StrPath, name: str | None = None, **changes: Any) -> KeyEntry:
     with _editing(path) as (document, keys):
-        return _insert(document, keys, name, shape)
+        return _insert(document, keys, name, changes)
 
 
-def rotate(path: StrPath, name: str | None = None, **shape: Unpack[Shape]) -> KeyEntry:
+def rotate(path: StrPath, name: str | None = None, **changes: Any) -> KeyEntry:
     """Add a key, and make it the active one."""
     with _editing(path) as (document, keys):
-        key = _insert(document, keys, name, shape)
+        key = _insert(document, keys, name, changes)
         document["active"] = key.id
     return key
 
@@ -237,7 +251,7 @@ def rename(path: StrPath, key: KeyEntry, name: str) -> None:
 
 
 def revoke(path: StrPath, key: KeyEntry) -> KeyEntry | None:
-    """If it was the active key, gives the new one that has taken its place."""
+    """Revoke a key. If it was the active one, gives the new key that has taken its place."""
     with _editing(path) as (document, keys):
         entry = _entry_of(document, key)
         entry[_REVOKED] = entry.get(_REVOKED) or _now()

@@ -7,8 +7,8 @@ from wepa_vllm import keyfile
 from wepa_vllm.keyfile import KeyEntry, StrPath
 
 
-class UnknownKey(ValueError):
-    pass
+class UnusableKey(ValueError):
+    """The keys that were asked for are not there, or cannot do what was asked."""
 
 
 def merge(keys: Iterable[KeyEntry]) -> list[KeyEntry]:
@@ -27,17 +27,17 @@ def load(paths: Iterable[StrPath]) -> list[KeyEntry]:
 
 
 def find(keys: Sequence[KeyEntry], wanted: object) -> KeyEntry:
-    """By id or by name. The error does not repeat what was asked for, which may be a secret."""
+    """The key with this id or name. The error does not repeat it, since it may be a secret."""
     found = [key for key in keys if isinstance(wanted, str) and wanted in (key.id, key.name)]
     if not found:
-        raise UnknownKey("no key has that id or name; `wepa keys list` shows them")
+        raise UnusableKey("no key has that id or name; `wepa keys list` shows them")
     if len(found) > 1:
-        raise UnknownKey(f"{len(found)} keys are called {found[0].name}; give an id")
+        raise UnusableKey(f"{len(found)} keys are called {found[0].name}; give an id")
     return found[0]
 
 
 def choose(keys: Sequence[KeyEntry], wanted: Sequence[str] | None) -> list[KeyEntry]:
-    """Those that a detection tests. A revoked key is tested only when it is asked for."""
+    """The keys that a detection tests. A revoked key is tested only when it is asked for."""
     if wanted is None:
         chosen = [key for key in keys if not key.revoked]
         problem = "every key is revoked; ask for one by its id or name to test it all the same"
@@ -45,5 +45,5 @@ def choose(keys: Sequence[KeyEntry], wanted: Sequence[str] | None) -> list[KeyEn
         chosen = merge(find(keys, each) for each in wanted)
         problem = "the list of keys is empty"
     if not chosen:
-        raise UnknownKey(problem)
+        raise UnusableKey(problem)
     return chosen

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import results
 from benchmarks.evaluation import constructions, human_text, paper, plots, practice, real_text
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.store import add_corpus_flags
+from testbed.prompts import add_corpus_flags
 
 EXPERIMENTS = {
     experiment.__name__: experiment

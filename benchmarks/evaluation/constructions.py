@@ -9,14 +9,12 @@ import torch
 from scipy import stats
 
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.model import NEWS, Sampler, Sampling
-from benchmarks.evaluation.schemes import Wepa
 from benchmarks.evaluation.statistics import share
-from wepa_kernels.cpu.sampling import sample
+from testbed.marking import Wepa, uniform_output
+from testbed.model import NEWS, Sampler, Sampling
 from wepa_vllm.constructions import undetectable
 from wepa_vllm.constructions.suffix_automaton import learn_cycle
 from wepa_vllm.constructions.undetectable import ParityKey
-from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 _SHAPES = [(2, 0.05), (4, 0.05), (4, 1 / 3), (16, 1 / 3), (64, 1 / 3), (256, 1 / 3)]
 _Z = stats.norm.isf(1e-3)
@@ -99,17 +97,6 @@ def undetectable_cost(corpus: Corpus) -> dict[str, Any]:
             row |= {"uniform_tokens_run": length, "uniform_found": share(hits)}
         results[f"width {width}, noise {noise:.2f}"] = row
     return results
-
-
-def uniform_output(scheme: Wepa, nonce: int, length: int, vocabulary: int) -> list[int]:
-    table, tokens = SubkeyTable([scheme.automaton]), []
-    settings = np.array([table.request(scheme.automaton, b"%d" % nonce, SamplingRule())])
-    for first in range(0, length, 256):
-        positions = np.arange(first, min(length, first + 256))
-        logits = np.zeros((len(positions), vocabulary), np.float32)
-        sample(logits, settings, 0 * positions, positions, table.subkeys, threads=2)
-        tokens += logits.argmax(1).tolist()
-    return tokens
 
 
 def recognition(corpus: Corpus) -> dict[str, Any]:

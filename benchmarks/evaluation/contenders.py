@@ -15,10 +15,10 @@ import torch
 import wepa_vllm.detection
 from benchmarks.evaluation import cyclic_key, schemes
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.model import CHAT, NEWS
-from benchmarks.evaluation.schemes import Wepa
-from benchmarks.evaluation.store import as_prompt
-from wepa_vllm.detection.options import DEFAULT_ALPHA, Options
+from testbed.marking import Wepa
+from testbed.model import CHAT, NEWS
+from testbed.prompts import as_prompt
+from wepa_vllm.detection.common.options import DEFAULT_ALPHA, Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
 
@@ -40,7 +40,7 @@ def detector_version(method: str = "likelihood") -> str:
     """Scores are kept until the detector's source or weights change."""
     folder = Path(wepa_vllm.detection.__file__).parent
     files = sorted(folder.rglob("levenshtein.py" if method == "levenshtein" else "*.py"))
-    files += [folder / "weights.json"] * (method != "levenshtein")
+    files += sorted(folder.rglob("weights.json")) * (method != "levenshtein")
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

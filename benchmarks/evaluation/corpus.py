@@ -9,10 +9,12 @@ from typing import Any
 from transformers import AutoConfig, AutoTokenizer
 
 from benchmarks.evaluation import schemes
-from benchmarks.evaluation.cached_model import CachedModel
-from benchmarks.evaluation.model import CHAT, NEWS, Model, Sampling
-from benchmarks.evaluation.store import Store, articles, as_chat, instructions, split_prompts
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from testbed.cached_model import CachedModel
+from testbed.marking import Wepa
+from testbed.model import CHAT, NEWS, Model, Sampling
+from testbed.prompts import articles, as_chat, instructions, split_prompts
+from testbed.store import Store
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 NEWS_PROMPT_TOKENS = 30
 _BATCH = 100
@@ -74,7 +76,7 @@ class Corpus:
 
     def long_news(self) -> dict[Any, list[Answer]]:
         """A few answers of 200 tokens from every scheme."""
-        wanted = [schemes.Wepa(16), schemes.Wepa(64), schemes.Wepa(64, 2)]
+        wanted = [Wepa(16), Wepa(64), Wepa(64, 2)]
         wanted += schemes.named(self.vocabulary).values()
         size, found = max(1, _BATCH // self.few), {}
         for first in range(0, len(wanted), size):

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation import contenders, schemes
+from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.edits import sentences
 from benchmarks.evaluation.real_text import forms
 from benchmarks.evaluation.statistics import share
-from wepa_vllm.detection.options import Options
+from testbed.edits import sentences
+from testbed.marking import key
+from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
 
@@ -69,9 +70,7 @@ def _rates(corpus: Corpus, texts: list[str], with_model: bool) -> dict[str, Any]
             inputs = None
             for seed in range(1 + first, 1 + first + _KEYS):
                 model = corpus.viewing_model if with_model else None
-                pipeline = Pipeline(
-                    [entry_of(schemes.key(seed=seed))], corpus.text_tokenizer, model
-                )
+                pipeline = Pipeline([entry_of(key(seed=seed))], corpus.text_tokenizer, model)
                 inputs = inputs or list(map(pipeline.tokenize, texts[first : first + 10]))
                 p_values += [found.p_value for found in pipeline.test(inputs, Options())]
         return p_values

@@ -7,9 +7,10 @@ import numpy as np
 
 from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import NEWS_PROMPT_TOKENS, Corpus
-from benchmarks.evaluation.edits import KINDS, edit
-from benchmarks.evaluation.schemes import Wepa, named
+from benchmarks.evaluation.schemes import named
 from benchmarks.evaluation.statistics import mean, summary
+from testbed.edits import KINDS, edit
+from testbed.marking import Wepa
 
 
 def lengths(corpus: Corpus) -> dict[str, Any]:

@@ -4,11 +4,12 @@ from typing import Any
 
 from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.model import CHAT
 from benchmarks.evaluation.real_text import attacked, word_edits
-from benchmarks.evaluation.schemes import Unmarked, VllmGumbel, VllmGumbelLate, Wepa, named
+from benchmarks.evaluation.schemes import Unmarked, VllmGumbel, VllmGumbelLate, named
 from benchmarks.evaluation.statistics import mean, summary
-from benchmarks.evaluation.store import as_chat
+from testbed.marking import Wepa
+from testbed.model import CHAT
+from testbed.prompts import as_chat
 
 _OPEN_QUESTION = "Give me an idea for a short story."
 

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.evaluation import contenders, handling
+from benchmarks.evaluation import contenders
 from benchmarks.evaluation.contenders import VLLM
 from benchmarks.evaluation.corpus import Answer, Corpus
-from benchmarks.evaluation.edits import edit, sentences, words
-from benchmarks.evaluation.model import CHAT, NEWS
-from benchmarks.evaluation.schemes import VllmGumbelLate, Wepa
+from benchmarks.evaluation.schemes import VllmGumbelLate
 from benchmarks.evaluation.statistics import median, share, summary
+from testbed import handling
+from testbed.edits import edit, sentences, words
+from testbed.marking import Wepa
+from testbed.model import CHAT, NEWS
 from wepa_vllm import Detector
 
 _WEPA = {

@@ -12,52 +12,11 @@ import numpy as np
 import torch
 from scipy import stats
 
-from benchmarks.evaluation.model import Sampler, Sampling
-from wepa_kernels.cpu.sampling import sample
-from wepa_vllm import Key
-from wepa_vllm.automaton import Automaton
-from wepa_vllm.key import entry_of
-from wepa_vllm.requests import SamplingRule, SubkeyTable
+from testbed.marking import Wepa
+from testbed.model import Sampler, Sampling
 
 CONTEXT = 4  # tokens that seed the noise of vLLM's watermark, SynthID-Text and delta-reweighting
 PEER_KEY = 15485863
-
-
-@cache
-def key(states: int = 4096, degree: int = 1, bits: int | None = None, seed: int = 0) -> Key:
-    return Key(hashlib.sha256(f"evaluation {seed}".encode()).digest(), states, degree, bits)
-
-
-@dataclass(frozen=True)
-class Wepa:
-    """At degree 1 this also samples for the cyclic key (EXP), which differs only in its test."""
-
-    states: int = 4096
-    degree: int = 1
-    bits: int | None = None
-
-    @property
-    def key(self) -> Key:
-        return key(self.states, self.degree, self.bits)
-
-    @property
-    def automaton(self) -> Automaton:
-        return entry_of(self.key).automaton
-
-    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
-        table = SubkeyTable([self.automaton])
-        cuts = SamplingRule(sampling.temperature, top_k=sampling.top_k, top_p=sampling.top_p)
-
-        def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
-            rows = np.arange(len(logits))
-            settings = np.array(
-                [table.request(self.automaton, b"%d %d" % (seed, r), cuts) for r in rows]
-            )
-            positions = np.full(len(rows), history.shape[1])
-            sample(logits.numpy(), settings, rows, positions, table.subkeys, threads=2)
-            return logits.argmax(-1)
-
-        return step
 
 
 def _contexts(history: torch.Tensor) -> torch.Tensor:

@@ -15,9 +15,9 @@ from vllm import __version__ as vllm_version
 
 from benchmarks import results
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.store import add_corpus_flags
 from benchmarks.speed import levenshtein, likelihood, plots, sampling, scan, serving, speculation
 from benchmarks.speed.timing import DEVICE
+from testbed.prompts import add_corpus_flags
 from wepa_kernels import usable_cores
 
 

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.schemes import Wepa
-from benchmarks.speed.hostile import SHAPES
 from benchmarks.speed.timing import DEVICE, race, ratio, scaled
 from scripts.server import WEPA
+from testbed.hostile import SHAPES
+from testbed.marking import Wepa
 from wepa_vllm import Detector, Key
-from wepa_vllm.detection.model.local import LocalModel
-from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.expectation.model.local import LocalModel
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
 

@@ -9,7 +9,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from benchmarks.speed.timing import DEVICE, race, ratio
 from wepa_kernels import usable_cores
-from wepa_vllm.automaton import Automaton
+from wepa_vllm.automata.ring import Ring
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 CUTS = {
@@ -30,7 +30,7 @@ def real_logits(model: str, text: str, vocabulary: int) -> torch.Tensor:
 
 
 def ours(cuts: SamplingRule, rows: int, interpreted: bool = False) -> Any:
-    key = Automaton(bytes(32))
+    key = Ring(bytes(32))
     table, slots = SubkeyTable([key]), np.arange(rows)
     settings = np.array([table.request(key, b"%d" % row, cuts) for row in slots])
     if DEVICE == "cpu" and not interpreted:

@@ -18,7 +18,8 @@ from scipy import stats
 from benchmarks.speed.timing import DEVICE, spread
 from scripts.server import WEPA, http, server
 from wepa_vllm import Key
-from wepa_vllm.detection.model.view import TOP, Chat
+from wepa_vllm.detection.common.prompt import Chat
+from wepa_vllm.detection.common.view import TOP
 
 ROUNDS, DETECTION_ROUNDS = 24, 4
 # A vLLM worker spins for a second after its last step, on the core that the other server needs.

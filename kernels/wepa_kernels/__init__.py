@@ -1,9 +1,9 @@
 """Arrays in, arrays out. Internal to wepa-vllm: nothing here is a stable interface.
 
-`reference` (NumPy), `cpu` (Numba) and `triton` hold the same five files with the same functions;
+`reference` (NumPy), `cpu` (Numba) and `triton` hold files of the same names and functions;
 `reference` documents them and judges the other two. `layout` defines the arrays that they share,
-and `interface` their signatures. Two small serial jobs, `cpu.planting` and `cpu.chains`, run on the
-host whatever the device.
+and `interface` their signatures. Small serial jobs, such as `planting` and `chains`, run on the
+host whatever the device, and so have no Triton version.
 """
 
 import os

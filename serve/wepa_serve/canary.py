@@ -16,7 +16,9 @@ _RETRY = 30  # seconds, after a run that failed
 
 class Canary:
     def __init__(self, generate: Callable[[], Awaitable[list[list[int]]]], key: KeyEntry) -> None:
-        self._generate, self._key, self._metrics = generate, key, CanaryMetrics()
+        self._generate = generate
+        self._key = key
+        self._metrics = CanaryMetrics()
         self._due = asyncio.Event()
 
     def run_soon(self) -> None:

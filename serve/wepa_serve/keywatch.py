@@ -14,7 +14,7 @@ _SECONDS = 2
 
 
 async def watch(paths: Sequence[str], pipeline: Pipeline, metrics: KeyFileMetrics) -> None:
-    """The files are read each time: a mounted secret changes by a symlink, with any date."""
+    """Reload the keys forever. Dates do not help: a mounted secret changes by a symlink."""
     problem = None
     while True:
         metrics.show(pipeline.keys, failing=problem is not None)

@@ -1,12 +1,8 @@
 """How much work a call asks for, counted in cells: one token in one state of one key."""
 
-from collections.abc import Sequence
-
 from wepa_serve.protocol import Refusal
-from wepa_vllm.automaton import by_shape
-from wepa_vllm.detection.candidates import TokenizedInput, total_tokens
-from wepa_vllm.detection.options import Options
-from wepa_vllm.keyfile import KeyEntry
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.text.candidates import TokenizedInput, total_tokens
 
 MAX_CELLS = {"likelihood": 10**10, "levenshtein": 5 * 10**10}
 SHORT_BODY_BYTES = 2**16
@@ -19,22 +15,15 @@ _ADVICE = {
 }
 
 
-def _cells(inputs: list[TokenizedInput], keys: Sequence[KeyEntry], options: Options) -> int:
-    tokens, automata = total_tokens(inputs), [key.automaton for key in keys]
-    if options.method == "levenshtein":
-        return tokens * sum(
-            alike[0].states * alike[0].degree * (options.null_keys + len(alike))
-            for alike in by_shape(automata)
-        )
-    tokens += _TOKENS_FOR_A_TEXT * sum(len(item.candidates) for item in inputs)
-    return tokens * sum(each.states * (each.degree + 1) // 2 for each in automata)
-
-
 def is_long(
-    inputs: list[TokenizedInput], keys: Sequence[KeyEntry], options: Options, with_model: bool
+    inputs: list[TokenizedInput], cells_per_token: int, options: Options, with_model: bool
 ) -> bool:
     """Whether the call belongs among the long ones. One that is over the limit is refused."""
-    cells, limit = _cells(inputs, keys, options), MAX_CELLS[options.method]
+    tokens = total_tokens(inputs)
+    if options.method == "likelihood":
+        tokens += _TOKENS_FOR_A_TEXT * sum(len(item.candidates) for item in inputs)
+    cells = tokens * cells_per_token
+    limit = MAX_CELLS[options.method]
     if cells > limit:
         problem = (
             f"the {options.method} test would take {cells:.1e} cells (tokens * states * keys) and "

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from prometheus_client import REGISTRY, CollectorRegistry, Counter, Gauge, Histogram
 
 from wepa_serve.protocol import REASONS
-from wepa_vllm.detection.options import METHODS
+from wepa_vllm.detection.common.options import METHODS
 from wepa_vllm.keyfile import KeyEntry
 
 VERDICTS = {True: "watermarked", False: "not_watermarked"}
@@ -66,7 +66,8 @@ class KeyFileMetrics:
     """Of a detector that follows its key files."""
 
     def __init__(self, registry: CollectorRegistry, info: Gauge, backend: str) -> None:
-        self._info, self._backend = info, backend
+        self._info = info
+        self._backend = backend
         self._shown: str | None = None
         self._failing = Gauge(
             "wepa:key_file_error",

@@ -14,7 +14,7 @@ from wepa_serve.service import DetectionService
 from wepa_serve.settings import DEVICE, ServiceSettings
 from wepa_vllm import keyfile
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.engine import checks, environment
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _NICENESS = 10  # generation comes first
 
 
 def _device(settings: ServiceSettings) -> str:
-    """A bare `cuda` is GPU 0, where the engine has left no room for each API process's context."""
+    """The device to detect on. A bare `cuda` is GPU 0, where the engine has left no room."""
     if settings.device != "cuda":
         return settings.device
     logger.warning("WEPA detects on the CPU here; name a spare GPU, as in %s=cuda:1.", DEVICE)
@@ -58,7 +58,8 @@ class WepaEndpoints:
         if pipeline.tokenizer and pipeline.tokenizer.fingerprint:
             keyfile.record_tokenizer(path, pipeline.tokenizer.fingerprint)
 
-        measured, requests = metrics.DetectionMetrics(), metrics.request_counter(Status)
+        measured = metrics.DetectionMetrics()
+        requests = metrics.request_counter(Status)
         measured.info.labels(model.keys[0].id, model.backend).set(1)
         model.admission.count = lambda status: requests.labels(status).inc()
         state.wepa = DetectionService(pipeline, model.names, settings, measured, _NICENESS)

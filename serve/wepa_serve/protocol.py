@@ -6,8 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from wepa_vllm import Span
 from wepa_vllm.arguments import MAX_TOKEN_ID
-from wepa_vllm.detection.model.view import prompt_from
-from wepa_vllm.detection.options import (
+from wepa_vllm.detection.common.options import (
     DEFAULT_ALPHA,
     DEFAULT_METHOD,
     DEFAULT_NULL_KEYS,
@@ -15,6 +14,7 @@ from wepa_vllm.detection.options import (
     Method,
     Options,
 )
+from wepa_vllm.detection.common.prompt import prompt_from
 
 MAX_BODY_BYTES = 4 * 2**20
 MAX_TEXTS = 1024
@@ -30,7 +30,9 @@ class Refusal(Exception):
 
     def __init__(self, status: int, reason: str, message: str, param: str | None = None) -> None:
         super().__init__(message)
-        self.status, self.reason, self.param = status, reason, param
+        self.status = status
+        self.reason = reason
+        self.param = param
 
     def body(self) -> dict[str, Any]:
         kind = _ERROR_TYPES.get(self.status, "invalid_request_error")
@@ -91,7 +93,7 @@ class DetectRequest(BaseModel):
         )
 
     def items(self) -> list[Any]:
-        """An empty list is an empty token list."""
+        """The input as a list of texts. An empty list is one empty list of tokens."""
         many = isinstance(self.input, list) and self.input and not isinstance(self.input[0], int)
         return list(self.input) if many else [self.input]
 

@@ -6,10 +6,10 @@ from itertools import groupby
 
 from wepa_serve.reading import Document
 from wepa_vllm import Detection
-from wepa_vllm.detection.candidates import TokenizedInput
-from wepa_vllm.detection.model.view import BadPrompt, Prompt
-from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.common.prompt import BadPrompt, Prompt
 from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.detection.text.candidates import TokenizedInput
 
 BATCH_CHARACTERS = 500_000
 
@@ -21,7 +21,7 @@ class Outcome:
 
 
 def batches(documents: Iterable[Document], characters: int) -> Iterator[list[Document]]:
-    """Texts in one batch share the work on their common tokens."""
+    """Group documents, so that they share the work on their common tokens."""
     batch: list[Document] = []
     size = 0
     for document in documents:
@@ -29,7 +29,8 @@ def batches(documents: Iterable[Document], characters: int) -> Iterator[list[Doc
         size += len(document.content or "") + 100
         if size >= characters:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         yield batch
 
@@ -42,12 +43,12 @@ def _tokenized(pipeline: Pipeline, document: Document) -> tuple[Document, Tokeni
 
 
 def _test(
-    pipeline: Pipeline, inputs: list[TokenizedInput], options: Options, own: Prompt | None
+    pipeline: Pipeline, inputs: list[TokenizedInput], options: Options, its_prompt: Prompt | None
 ) -> list[Detection]:
     try:
-        return pipeline.test(inputs, replace(options, prompt=own or options.prompt))
+        return pipeline.test(inputs, replace(options, prompt=its_prompt or options.prompt))
     except BadPrompt:
-        if own is None:
+        if its_prompt is None:
             raise
     remark = "its prompt could not be rendered, and was left out"
     return [_noted(result, remark) for result in pipeline.test(inputs, options)]
@@ -58,11 +59,13 @@ def _noted(result: Detection, note: str | None) -> Detection:
 
 
 def outcomes(pipeline: Pipeline, documents: Sequence[Document], options: Options) -> list[Outcome]:
-    """In order. Where a model is in use, a document's own prompt takes the place of the user's."""
+    """Test the documents, in order. With a model, a document's prompt replaces the user's."""
     found = []
-    for own, alike in groupby(documents, lambda each: each.prompt if pipeline.model else None):
+    for its_prompt, alike in groupby(
+        documents, lambda each: each.prompt if pipeline.model else None
+    ):
         pairs = [_tokenized(pipeline, document) for document in alike]
-        results = iter(_test(pipeline, [item for _, item in pairs if item], options, own))
+        results = iter(_test(pipeline, [item for _, item in pairs if item], options, its_prompt))
         for document, item in pairs:
             found.append(Outcome(document, _noted(next(results), document.note) if item else None))
     return found

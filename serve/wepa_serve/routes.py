@@ -62,8 +62,9 @@ async def _body(request: Request, limit: int) -> bytes:
 async def _respond(
     request: Request, limit: int, work: Callable[[bytes], Awaitable[bytes]]
 ) -> Response:
-    """With the JSON that `work` makes of the body. It is cancelled if the client hangs up."""
-    service, tasks = request.app.state.wepa, []
+    """Answer with the JSON that `work` makes of the body, or cancel it if the client hangs up."""
+    service = request.app.state.wepa
+    tasks = []
 
     async def hang_up() -> bytes:
         while (await request.receive())["type"] != "http.disconnect":
@@ -106,7 +107,7 @@ async def detect_watermark(request: Request) -> Response:
 
 @router.post("/v1/watermark/page/read", include_in_schema=False)
 async def read_upload(request: Request) -> Response:
-    """For the page alone: the texts in a file. Under /v1, vLLM's API key guards it."""
+    """Give the page the texts in a file. It is under /v1, so that vLLM's API key guards it."""
 
     async def texts(body: bytes) -> bytes:
         with request.app.state.wepa.in_queue():
@@ -136,7 +137,7 @@ def _page(verdict_only: bool) -> tuple[str, str]:
 
 @router.post("/v1/watermark/page/digest", include_in_schema=False)
 async def digest_text(request: Request) -> Response:
-    """For the page alone: browsers offer SHA-256 only on HTTPS and localhost."""
+    """Hash a text for the page, since browsers offer SHA-256 only on HTTPS and localhost."""
 
     async def digest(body: bytes) -> bytes:
         return json.dumps({"sha256": hashlib.sha256(body).hexdigest()}).encode()

@@ -17,11 +17,11 @@ from wepa_serve.metrics import VERDICTS, DetectionMetrics
 from wepa_serve.protocol import DetectRequest, DetectResponse, Refusal, WatermarkDetection
 from wepa_serve.settings import ServiceSettings
 from wepa_vllm import Detection
-from wepa_vllm.detection.candidates import TokenizedInput, TooLong
-from wepa_vllm.detection.model.view import BadPrompt, Checkpoint
-from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.common.options import Checkpoint, Options
+from wepa_vllm.detection.common.prompt import BadPrompt
 from wepa_vllm.detection.pipeline import TESTED_TOKENS, Pipeline
-from wepa_vllm.keyring import UnknownKey
+from wepa_vllm.detection.text.candidates import TokenizedInput, TooLong
+from wepa_vllm.keyring import UnusableKey
 
 _THREADS_IN_A_LANE = 2
 _VERDICT_FIELDS = (
@@ -69,8 +69,10 @@ class DetectionService:
         metrics: DetectionMetrics,
         niceness: int = 0,
     ) -> None:
-        self.metrics, self.settings = metrics, settings
-        self._pipeline, self._names = pipeline, names
+        self.metrics = metrics
+        self.settings = settings
+        self._pipeline = pipeline
+        self._names = names
         self._depth = 0
         # Each kind of work has its own threads. So a refusal waits for no detection, a short call
         # for no long one, and a test of the text alone for no model.
@@ -101,12 +103,13 @@ class DetectionService:
             return await asyncio.wrap_future(self._lane(kind, is_long).submit(work))
         except BadPrompt as error:
             raise Refusal(400, "invalid_request", str(error), "prompt") from None
-        except UnknownKey as error:
+        except UnusableKey as error:
             raise Refusal(400, "invalid_request", f"keys: {error}", "keys") from None
 
     async def answer(self, body: bytes) -> DetectResponse:
-        """Cancelling this ends the work, and the engine's requests, at the next checkpoint."""
-        began, pipeline = time.monotonic(), self._pipeline
+        """Answer a call. Cancelling ends the work, and the engine's requests, at a checkpoint."""
+        began = time.monotonic()
+        pipeline = self._pipeline
         with self.in_queue(), _while_wanted() as checkpoint:
             is_long = len(body) > limits.SHORT_BODY_BYTES
             call = await self._in_lane("intake", is_long, lambda: self._admit(body, checkpoint))
@@ -117,7 +120,8 @@ class DetectionService:
                 lambda: pipeline.test(call.inputs, call.options),
             )
 
-        method, tokens = call.options.method, sum(result.num_tokens for result in results)
+        method = call.options.method
+        tokens = sum(result.num_tokens for result in results)
         self.metrics.latency.labels(method).observe(time.monotonic() - began)
         self.metrics.tokens.labels(method).inc(tokens)
         for result in results:
@@ -140,15 +144,17 @@ class DetectionService:
                 problem = f"{name} is fixed on a verdict-only server: varying it reveals the score"
                 raise Refusal(400, "invalid_request", problem, name)
         options = replace(request.options(), checkpoint=checkpoint)
-        keys, inputs = self._pipeline.chosen_keys(options), self._tokenize(request, checkpoint)
+        cells = self._pipeline.cells_per_token(options)
+        inputs = self._tokenize(request, checkpoint)
         with_model = self._pipeline.model is not None and self._pipeline.wants_model(options)
-        return _Call(request, options, inputs, limits.is_long(inputs, keys, options, with_model))
+        return _Call(request, options, inputs, limits.is_long(inputs, cells, options, with_model))
 
     def _tokenize(self, request: DetectRequest, checkpoint: Checkpoint) -> list[TokenizedInput]:
         items = request.items()
         if len(items) > protocol.MAX_TEXTS:
             raise Refusal(400, "too_large", f"more than {protocol.MAX_TEXTS} texts", "input")
-        inputs, room = [], protocol.MAX_TOKENS
+        inputs = []
+        room = protocol.MAX_TOKENS
         for index, item in enumerate(items):
             checkpoint()
             try:

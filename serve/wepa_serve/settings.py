@@ -5,7 +5,7 @@ import math
 import os
 from dataclasses import dataclass
 
-from wepa_vllm.detection.backend import DEFAULT_DEVICE
+from wepa_vllm.detection.common.backend import DEFAULT_DEVICE
 from wepa_vllm.engine.environment import switch
 
 VERDICT_ONLY = "WEPA_VERDICT_ONLY"

@@ -16,8 +16,10 @@ from typing import Any
 from wepa_serve.reading import Reading, read
 
 MAX_BYTES = 2**25
-_MAX_TEXTS, _MAX_CHARACTERS = 200, 2**21
-_SECONDS, _MEMORY_BYTES = 30, 2**31
+_MAX_TEXTS = 200
+_MAX_CHARACTERS = 2**21
+_SECONDS = 30
+_MEMORY_BYTES = 2**31
 _turns = asyncio.Semaphore(2)
 
 
@@ -29,7 +31,8 @@ async def texts_of(content: bytes, name: str, field: str) -> bytes:
     """JSON for the page. Cancelling this ends the process."""
     command = sys.executable, "-P", "-m", __name__
     header = json.dumps([name, field]).encode() + b"\n"
-    pipe, quiet = asyncio.subprocess.PIPE, asyncio.subprocess.DEVNULL
+    pipe = asyncio.subprocess.PIPE
+    quiet = asyncio.subprocess.DEVNULL
     single = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     async with _turns:
         child = await asyncio.create_subprocess_exec(
@@ -56,14 +59,16 @@ def _main() -> None:
     texts: list[dict[str, Any]] = []
     room = _MAX_CHARACTERS
     for document in islice(documents, _MAX_TEXTS):
-        text, problem = document.as_shown(), document.problem
+        text = document.as_shown()
+        problem = document.problem
         if not problem and text is None:
             problem = "it holds token ids; use `wepa detect`"
         elif text and len(text) > room:
-            text, problem = None, "it is too long for this page; use `wepa detect`"
+            text = None
+            problem = "it is too long for this page; use `wepa detect`"
         room -= len(text or "")
-        own = {"source": document.source, "text": text, "note": document.note, "problem": problem}
-        texts.append(own | {"question": document.question})
+        shown = {"source": document.source, "text": text, "note": document.note, "problem": problem}
+        texts.append(shown | {"question": document.question})
     json.dump({"texts": texts, "more": next(documents, None) is not None}, sys.stdout)
 
 

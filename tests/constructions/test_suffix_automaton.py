@@ -2,8 +2,7 @@ from itertools import product
 
 import pytest
 
-from benchmarks.evaluation.constructions import uniform_output
-from benchmarks.evaluation.schemes import Wepa
+from testbed.marking import Wepa, uniform_output
 from wepa_vllm.constructions.suffix_automaton import CyclicAutomaton, learn_cycle
 
 

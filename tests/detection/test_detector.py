@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.evaluation.edits import edit
+from testbed.edits import edit
 from tests.marking import PROSE, entry, key, marked
 from wepa_vllm import Detector, Key, Span, keyfile
-from wepa_vllm.detection.levenshtein import tail_bound
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.evidence.ring.levenshtein import tail_bound
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 
 @pytest.mark.parametrize("method", ["likelihood", "levenshtein"])

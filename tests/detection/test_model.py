@@ -12,13 +12,14 @@ from tests import tiny_model as tiny
 from tests.marking import PROSE, entry, key, marked, sampled, view_of
 from tests.serve.examples import PROMPTS
 from wepa_vllm import Detector
-from wepa_vllm.detection import scoring
-from wepa_vllm.detection.model import context
-from wepa_vllm.detection.model.local import LocalModel
-from wepa_vllm.detection.model.view import Chat
-from wepa_vllm.detection.options import Options
+from wepa_vllm.automata.shapes import RingShape
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.common.prompt import Chat
+from wepa_vllm.detection.evidence.ring import scoring
+from wepa_vllm.detection.expectation.model import framing
+from wepa_vllm.detection.expectation.model.local import LocalModel
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 MISTRAL = files("mistral_common") / "data"
 
@@ -44,7 +45,7 @@ def test_the_race_adds_evidence_under_the_right_key_only(monkeypatch):
 
     raced, wrong = log_es()
     expect = scoring.prior.expect
-    monkeypatch.setattr(scoring.prior, "expect", lambda *given: expect(*given[:3], may_race=False))
+    monkeypatch.setattr(scoring.prior, "expect", lambda _, *text: expect(RingShape(bits=32), *text))
     assert raced > 1.4 * log_es()[0] > 20
     assert wrong < 2
 
@@ -55,13 +56,13 @@ def test_a_key_with_fewer_bits_keeps_to_its_own_noise():
     (scored,) = scoring.score(
         Pipeline([ring], None).backend, [ring.automaton], [candidate], Options()
     )
-    assert (scored.window.expected.rivals, scored.log_e > 15) == (None, True)
+    assert (scored.aligned.window.expected.rivals, scored.log_e > 15) == (None, True)
 
 
 @pytest.mark.parametrize("limit", [8, 100, 511, 100_000])
 def test_every_pass_begins_as_the_context_does_and_each_token_is_scored_once(limit):
     frame = list(range(-3000, 0))
-    cut = list(context.passes(frame, list(range(1000)), limit))
+    cut = list(framing.passes(frame, list(range(1000)), limit))
     assert [token for each in cut for token in each.ids[-each.scored :]] == list(range(1000))
     assert all(each.scored < len(each.ids) <= limit for each in cut)
     assert all(each.ids[0] == frame[0] and frame[-1] in each.ids for each in cut)
@@ -79,7 +80,7 @@ def test_every_pass_begins_as_the_context_does_and_each_token_is_scored_once(lim
 )
 def test_an_answer_is_not_taken_for_a_thought(demo_model, ending, text, added):
     tokenizer = TextTokenizer(demo_model)
-    before = context.before_answer(tokenizer.ids(ending), tokenizer.ids(text), tokenizer)
+    before = framing.before_answer(tokenizer.ids(ending), tokenizer.ids(text), tokenizer)
     assert tokenizer.decode(before) == ending + added
 
 

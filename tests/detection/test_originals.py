@@ -9,14 +9,14 @@ import unicodedata
 import numpy as np
 import pytest
 
-from benchmarks.evaluation import handling
-from benchmarks.speed.hostile import SHAPES
+from testbed import handling
+from testbed.hostile import SHAPES
 from tests.detection.validity import check_spans, valid
 from tests.marking import PROSE, entry, key, marked
-from wepa_vllm.detection.candidates import tokenize
-from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.text.candidates import tokenize
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 ANSWER = (
     "Here's a well-known way to find an efficient route between two offices, and it isn't "

@@ -6,15 +6,15 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.evaluation import handling
-from benchmarks.evaluation.edits import sentences
+from testbed import handling
+from testbed.edits import sentences
 from tests.detection.validity import check_spans, valid
 from tests.marking import PROSE, entry, key
 from wepa_kernels.cpu import chains
-from wepa_vllm.detection import likelihood, prior, reordering, scoring
-from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.evidence.ring import reordering, scoring
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 SENTENCE = "The ferry left the harbour a little after nine, with twelve lorries aboard."
 
@@ -75,7 +75,7 @@ def test_the_shares_of_all_arrangements_sum_to_what_is_set_aside(count):
     ids=["a sentence again and again", "a paragraph again and again", "prose"],
 )
 def test_p_values_stay_valid_when_every_arrangement_found_is_tested(pipeline, text, monkeypatch):
-    monkeypatch.setattr(likelihood, "_SHORTFALL", math.inf)
+    monkeypatch.setattr(reordering, "_SHORTFALL", math.inf)
     item = pipeline(0).tokenize(text)
     assert valid([pipeline(seed).test([item], Options())[0].p_value for seed in range(300)])
 
@@ -87,9 +87,9 @@ def test_a_search_that_lets_pieces_overlap_is_not_valid(pipeline):
     for seed in range(300):
         own = pipeline(seed)
         (scored,) = scoring.score(own.backend, [own.keys[0].automaton], [item.sent], Options())
-        first = scored.window.expected[: edges[1]]
-        ratios = prior.components_for(scored.automaton, first).ratios
+        first = scored.aligned.window.expected[: edges[1]]
+        ratios = first.components(0).ratios
         logs = np.tile(chains.log_ratios(ratios, first.chosen, first.mixtures[:, :, 0]), (10, 1))
-        placed = chains.placements(scored.levels, scored.rows, logs, edges)
+        placed = chains.placements(scored.aligned.levels, scored.aligned.rows, logs, edges)
         p_values.append(math.exp(-(placed.max(axis=1) - math.log(256)).sum()))
     assert not valid(p_values)

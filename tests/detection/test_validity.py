@@ -11,10 +11,12 @@ from wepa_kernels.cpu.planting import plant
 from wepa_kernels.reference import race
 from wepa_kernels.reference.noise import level_edges
 from wepa_vllm import Detector
-from wepa_vllm.detection import calibration, prior, scoring
-from wepa_vllm.detection.backend import Backend
-from wepa_vllm.detection.evidence import evidence_for
-from wepa_vllm.detection.model.view import TOP, ModelView
+from wepa_vllm.automata.shapes import RingShape
+from wepa_vllm.detection.common.backend import Backend
+from wepa_vllm.detection.common.view import TOP, ModelView
+from wepa_vllm.detection.evidence import windows
+from wepa_vllm.detection.evidence.ring import calibration, prior, scoring
+from wepa_vllm.detection.evidence.ring.noise import noise_for
 
 KERNELS = Backend.load("cpu", 1)
 
@@ -32,7 +34,7 @@ def texts(tokenizer):
 
 def null_evidence(shape, tokens, expected, count, change=lambda text: text):
     """log E under `count` keys."""
-    evidence = evidence_for(KERNELS, np.array(tokens), [expected], shape.kernel_bits)
+    evidence = noise_for(KERNELS, np.array(tokens), [expected], shape.kernel_bits)
     text = change(prior.alignments(shape, [expected], evidence.rows))
     subkeys = np.random.default_rng(0).integers(2**32, size=(count, 4, shape.states), dtype="u4")
     parts = np.array_split(subkeys, 1 + count // 2000)
@@ -73,15 +75,15 @@ def test_p_values_are_valid_over_keys(texts, name, shape, method):
 
 def test_p_values_are_valid_over_the_windows_of_a_long_text(monkeypatch):
     """Short windows, since in a long one nearly every E is too small to show a fault."""
-    monkeypatch.setattr(scoring, "_WINDOW", 8)
-    monkeypatch.setattr(scoring, "_STRIDE", 6)
+    monkeypatch.setattr(windows, "SIZE", 8)
+    monkeypatch.setattr(windows, "STRIDE", 6)
     text = range(30_000, 30_600)  # too long for calibration
 
     def p_values():
         return [Detector(key(n, 16), threads=1).detect([text])[0].p_value for n in range(40)]
 
     assert valid(p_values())
-    monkeypatch.setattr(scoring, "mean_evidence", max)  # the best window, with no correction
+    monkeypatch.setattr(scoring.RingScore, "log_share", 0.0)  # no window pays for the others
     assert not valid(p_values())
 
 
@@ -90,18 +92,18 @@ def test_cutting_the_ring_is_what_keeps_e_valid(texts, name):
     def uncut(text):
         return replace(text, lines=text.lines * [1, 0, 1] + [0, 24 * 20, 0])
 
-    tokens, shape = texts[name] * 3, automaton(0, 24)
+    tokens, shape = texts[name] * 3, RingShape(24)
     assert valid(np.exp(-null_evidence(shape, tokens, expect(tokens), 3000)))
     assert not valid(np.exp(-null_evidence(shape, tokens, expect(tokens), 1000, uncut)))
 
 
 @pytest.mark.parametrize(("degree", "bits"), [(1, None), (2, 1), (3, 6), (4, 32)])
 def test_the_prior_has_mass_at_most_one_whatever_the_model_says(degree, bits):
-    rng, shape = np.random.default_rng(0), automaton(0, 101, degree, bits)
+    rng, shape = np.random.default_rng(0), RingShape(101, degree, bits)
     tokens = rng.integers(200_000, size=300)
     logprobs = rng.choice([0, -0.1, -5, -80, -np.inf, np.nan], (300, 1 + TOP)).astype(np.float32)
     for view in (None, ModelView(logprobs, rng.integers(3, size=(300, TOP)), True)):
-        expected = expect(tokens, view, may_race=bits is None)
+        expected = expect(tokens, view, bits)
         text = prior.alignments(shape, [expected], np.arange(300))
         chances = np.tile(np.diff(level_edges(shape.kernel_bits)), (300, 1))
         if expected.rivals:
@@ -116,23 +118,23 @@ def test_the_prior_has_mass_at_most_one_whatever_the_model_says(degree, bits):
 
 def test_races_are_valid_unless_a_rival_is_counted_twice():
     tokens, expected = with_races(60)
-    assert valid(np.exp(-null_evidence(automaton(0, 128), tokens, expected, 3000)))
+    assert valid(np.exp(-null_evidence(RingShape(128), tokens, expected, 3000)))
     twice = np.tile(((tokens + 1) % 8)[:, None], TOP)  # which lose to a token far too often
     broken = replace(expected, rivals=replace(expected.rivals, tokens=twice))
-    assert not valid(np.exp(-null_evidence(automaton(0, 128), tokens, broken, 3000)))
+    assert not valid(np.exp(-null_evidence(RingShape(128), tokens, broken, 3000)))
 
 
 def test_planted_keys_have_the_density_e(either_kind):
     """A planted key then lands in a set as often as unrelated keys do, weighted by their E."""
-    shape, (tokens, expected), rng = automaton(0, 32), either_kind(13), np.random.default_rng(1)
-    evidence = evidence_for(KERNELS, tokens, [expected], 0)
+    shape, (tokens, expected), rng = RingShape(32), either_kind(13), np.random.default_rng(1)
+    evidence = noise_for(KERNELS, tokens, [expected], 0)
 
     def first_block(text):
         blocks = calibration.in_blocks(shape, text)
         return replace(blocks, lines=blocks.lines[:, :1])
 
     block = first_block(prior.alignments(shape, [expected], evidence.rows))
-    draws = plant(block, expected.ends, prior.components_for(shape, expected).cumulative, 8000, rng)
+    draws = plant(block, expected.ends, expected.components(0).cumulative, 8000, rng)
     masses = KERNELS.forward(evidence.planted_levels(draws, 32, rng), block)
     planted = prior.log_evidence(masses, expected)
     null = null_evidence(shape, tokens, expected, 80_000, first_block)
@@ -148,7 +150,7 @@ def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind):
     p_values = np.exp([calibration.calibrate(KERNELS, key, tokens, expected) for key in keys])
     assert valid(p_values)
     assert not valid(p_values / 3)  # as if the three blocks were not paid for
-    assert valid(np.exp(-null_evidence(automaton(0, 256), tokens, expected, 400)) / 3)
+    assert valid(np.exp(-null_evidence(RingShape(256), tokens, expected, 400)) / 3)
 
 
 @pytest.mark.parametrize("method", ["likelihood", "levenshtein"])

@@ -14,7 +14,7 @@ PINNED = ["3.7.1", "3.8.0"] if os.environ.get("TEST_OTHER_VLLMS") else [None]
 
 @pytest.fixture(scope="module", params=PINNED, ids=lambda version: version or "installed")
 def report(request):
-    command, version = [sys.executable, "-m", "benchmarks.speed.compiled"], request.param
+    command, version = [sys.executable, "-m", "testbed.compiled"], request.param
     env = (
         os.environ
         | NATIVE

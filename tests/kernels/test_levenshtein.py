@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
 
-from benchmarks.speed.levenshtein import algorithm_2
+from testbed.algorithm_2 import algorithm_2
 from tests.kernels.backends import kernels
 from tests.marking import automaton
 from wepa_kernels.reference import levenshtein as reference

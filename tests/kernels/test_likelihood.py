@@ -6,14 +6,16 @@ from tests.marking import automaton, expect, marked
 from wepa_kernels.layout import PAUSE
 from wepa_kernels.reference import likelihood as reference
 from wepa_kernels.reference.noise import levels as reference_levels
-from wepa_vllm.detection import prior
+from wepa_vllm.detection.evidence.ring import prior
 
 
 def batch(keys, texts):
     distinct, rows = np.unique(np.concatenate(texts), return_inverse=True)
-    levels = reference_levels(np.stack([k.subkeys for k in keys]), distinct, keys[0].kernel_bits)
+    levels = reference_levels(
+        np.stack([k.subkeys for k in keys]), distinct, keys[0].shape.kernel_bits
+    )
     expected = list(map(expect, texts))
-    return levels, prior.alignments(keys[0], expected, rows)
+    return levels, prior.alignments(keys[0].shape, expected, rows)
 
 
 @pytest.mark.parametrize(
@@ -65,3 +67,12 @@ def test_an_alignment_waits_while_a_foreign_line_passes(backend):
 def test_the_calling_thread_keeps_its_denormal_numbers():
     kernels("cpu", "likelihood").forward(*batch([automaton(0, 37)], [[5, 6, 7]]))
     assert np.finfo(np.float32).smallest_normal / np.float32(3) > 0
+
+
+@pytest.mark.parametrize(("states", "degree", "length"), [(4096, 1, 150), (256, 4, 400)])
+@pytest.mark.parametrize("key_seed", [0, 1], ids=["marked", "unrelated"])
+def test_rounding_takes_a_small_part_of_its_margin(states, degree, length, key_seed):
+    text = marked(automaton(0, states, degree), length)
+    arguments = batch([automaton(key_seed, states, degree)], [text])
+    gained = kernels("cpu", "likelihood").forward(*arguments) - reference.forward(*arguments)
+    assert 0 < gained.max() < prior.rounding_margin(length) / 10

@@ -7,7 +7,7 @@ from tests.marking import automaton, key
 from wepa_kernels.layout import LEVELS
 from wepa_kernels.reference import noise
 from wepa_vllm import Key
-from wepa_vllm.automaton import Automaton
+from wepa_vllm.automata.ring import Ring
 
 PINNED_KEY = Key(bytes(range(32)))
 PINNED_STATES, PINNED_TOKENS = [0, 1, 4095], [0, 1, 2, 3, 151_935]
@@ -38,14 +38,14 @@ def test_pinned_noise_and_id():
 def test_pinned_words_on_cpu():
     out = np.empty(4096, np.uint32)
     for token, expected in zip(PINNED_TOKENS, np.transpose(PINNED_WORDS), strict=True):
-        kernels("cpu", "noise").token_words(Automaton(bytes(range(32))).subkeys, token, out)
+        kernels("cpu", "noise").token_words(Ring(bytes(range(32))).subkeys, token, out)
         assert (out[PINNED_STATES] == expected).all()
 
 
 def test_pinned_words_in_triton():
     from tests.kernels.probe import token_words
 
-    columns = Automaton(bytes(range(32))).subkeys[:, PINNED_STATES]
+    columns = Ring(bytes(range(32))).subkeys[:, PINNED_STATES]
     assert token_words(columns, np.array(PINNED_TOKENS)).tolist() == PINNED_WORDS
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -347,7 +346,9 @@ def test_the_docs_examples_run(url, folder, demo_model, tmp_path):
         subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
         for command in examples.commands(url, demo_model)
     )
-    assert re.fullmatch(r"(True|False) \S+\n", readme)  # its answer is unseeded, and may be short
+    verdict, p_value = readme.split()
+    assert verdict == "True"
+    assert float(p_value) < 1e-4
     assert len(others) >= 4
     assert all(others)
 

@@ -64,7 +64,8 @@ class Generator:
     """Draws the tokens of one output, each from any distribution over the vocabulary."""
 
     def __init__(self, key: ParityKey, rng: np.random.Generator | None = None) -> None:
-        self._key, self._rng = key, rng or np.random.default_rng()
+        self._key = key
+        self._rng = rng or np.random.default_rng()
         self._hints: list[int] = []
         self._block = 0
 
@@ -89,7 +90,8 @@ class Generator:
             self._hints.append(int(self._rng.integers(2)))
             return self._hints[-1]
         parity = sum(self._hints[index] for index in key.support) + key.pad(self._block)
-        self._hints, self._block = [], self._block + 1
+        self._hints = []
+        self._block = self._block + 1
         return (parity + int(self._rng.random() < key.noise)) & 1
 
 

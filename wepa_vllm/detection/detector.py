@@ -4,12 +4,17 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from wepa_vllm.detection.backend import DEFAULT_DEVICE
-from wepa_vllm.detection.model import loading
-from wepa_vllm.detection.model.view import prompt_from
-from wepa_vllm.detection.options import DEFAULT_ALPHA, DEFAULT_METHOD, DEFAULT_NULL_KEYS, Options
+from wepa_vllm.detection.common.backend import DEFAULT_DEVICE
+from wepa_vllm.detection.common.options import (
+    DEFAULT_ALPHA,
+    DEFAULT_METHOD,
+    DEFAULT_NULL_KEYS,
+    Options,
+)
+from wepa_vllm.detection.common.prompt import prompt_from
+from wepa_vllm.detection.common.result import Detection
+from wepa_vllm.detection.expectation.model import loading
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.result import Detection
 from wepa_vllm.key import Key, entry_of
 
 _INPUTS_AT_ONCE = 1024
@@ -69,7 +74,8 @@ class Detector:
             return pipeline.test(list(map(pipeline.tokenize, some)), options)
 
         results: list[Detection] = []
-        items, shared = iter(inputs), method == "likelihood"
+        items = iter(inputs)
+        shared = method == "likelihood"
         while some := list(itertools.islice(items, _INPUTS_AT_ONCE)):
             results += self._pipeline.in_parts(work, some) if shared else work(self._pipeline, some)
         return results

@@ -10,21 +10,23 @@ from typing import TypeVar
 from wepa_kernels import usable_cores
 from wepa_vllm import keyring
 from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
-from wepa_vllm.detection import levenshtein, likelihood
-from wepa_vllm.detection.backend import DEFAULT_DEVICE, Backend
-from wepa_vllm.detection.candidates import Candidate, TokenizedInput, tokenize
-from wepa_vllm.detection.model.view import LanguageModel
-from wepa_vllm.detection.model.viewing import Viewer
-from wepa_vllm.detection.options import METHODS, Options
-from wepa_vllm.detection.reordering import Arrangement
-from wepa_vllm.detection.result import Detection
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.common.backend import DEFAULT_DEVICE, Backend
+from wepa_vllm.detection.common.options import METHODS, Options
+from wepa_vllm.detection.common.result import Detection
+from wepa_vllm.detection.evidence import kinds
+from wepa_vllm.detection.evidence.interface import OtherOrder
+from wepa_vllm.detection.evidence.ring import levenshtein
+from wepa_vllm.detection.expectation.model.protocol import LanguageModel
+from wepa_vllm.detection.expectation.model.viewer import Viewer
+from wepa_vllm.detection.text.candidates import Candidate, TokenizedInput, tokenize
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
+from wepa_vllm.detection.verdict import likelihood, notes
 from wepa_vllm.keyfile import KeyEntry
 
 TESTED_TOKENS = 4  # fewer are not tested
-_TELLING_TOKENS = 20  # with fewer, finding nothing says nothing
 _VIEWED_SHARE = 0.05  # a spelling with less is not worth a pass of the model
-_FEW_TEXTS, _PART_TEXTS = 8, 48  # for a thread: the least that are worth it, and the most at a time
+_FEW_TEXTS = 8  # the least that are worth a thread
+_PART_TEXTS = 48  # the most that a thread takes at a time
 _USEFUL_THREADS = 2  # Python is about half of the work, so further threads go to the kernels
 
 Item = TypeVar("Item")
@@ -47,7 +49,8 @@ class Pipeline:
         threads: int | None = None,
     ) -> None:
         self.keys = keyring.merge(keys)  # a server may replace this list at any time
-        self.tokenizer, self.model = tokenizer, model
+        self.tokenizer = tokenizer
+        self.model = model
         # A model's output layer may be wider than its tokenizer.
         sizes = [part.vocabulary for part in (tokenizer, model) if part]
         self._vocabulary = max(sizes, default=MAX_TOKEN_ID + 1)
@@ -73,7 +76,15 @@ class Pipeline:
     def chosen_keys(self, options: Options) -> list[KeyEntry]:
         return keyring.choose(self.keys, options.keys)
 
+    def cells_per_token(self, options: Options) -> int:
+        """The work on one token under the chosen keys: one state of one ring is one cell."""
+        automata = [key.automaton for key in self.chosen_keys(options)]
+        if options.method == "levenshtein":
+            return levenshtein.cells_per_token(automata, options.null_keys)
+        return sum(kinds.kind_of(each.shape).cells_per_token(each.shape) for each in automata)
+
     def test(self, inputs: list[TokenizedInput], options: Options) -> list[Detection]:
+        """A result for each input, in order."""
         keys = self.chosen_keys(options)
         tested = [item for item in inputs if len(item.sent.tokens) >= TESTED_TOKENS]
         viewer = Viewer(self.model, self.tokenizer, options) if self.wants_model(options) else None
@@ -81,22 +92,23 @@ class Pipeline:
             tested = _with_views(viewer, tested)
         found = zip(tested, self._test(keys, tested, options, viewer), strict=True)
 
-        by_id, mismatch, results = {key.id: key for key in keys}, self._mismatch(keys), []
+        mismatch = notes.tokenizer_mismatch(keys, self.tokenizer)
         names: dict[str | None, str | None] = {key.id: key.name for key in keys}
+        results = []
         for item in inputs:
-            result, remark = Detection(False, 1.0, 0.0, len(item.sent.tokens)), None
+            result = Detection(False, 1.0, 0.0, len(item.sent.tokens))
+            without_model = None
             if len(item.sent.tokens) >= TESTED_TOKENS:
                 item, result = next(found)
                 if viewer and not item.likeliest.view:
-                    remark = f"judged by the text alone: {viewer.problem}"
-            doubts = [] if result.watermarked else self._doubts(item.sent, mismatch)
-            doubts += [f"key {id} is revoked" for id in result.key_ids if by_id[id].revoked]
+                    without_model = f"judged by the text alone: {viewer.problem}"
+            doubts = notes.doubts(result, keys, mismatch if item.sent.spelling else None)
             results.append(
                 replace(
                     result,
                     method=options.method,
                     used_model=item.likeliest.view is not None,
-                    note="; ".join(filter(None, [*doubts, result.note, remark])) or None,
+                    note="; ".join(filter(None, [*doubts, result.note, without_model])) or None,
                     key_name=names.get(result.key_id),
                     spans=[replace(s, key_name=names.get(s.key_id)) for s in result.spans],
                 )
@@ -114,9 +126,9 @@ class Pipeline:
         if options.method == "levenshtein":
             return levenshtein.test(self.backend, automata, inputs, options)
 
-        def rebuild(arrangements: list[Arrangement]) -> list[Candidate]:
+        def rebuild(orders: list[OtherOrder]) -> list[Candidate]:
             tokenizer = self.tokenizer
-            rebuilt = [each.candidate(tokenizer) for each in arrangements] if tokenizer else []
+            rebuilt = [order.candidate(tokenizer) for order in orders] if tokenizer else []
             return viewer.with_views(rebuilt) if viewer else rebuilt
 
         return likelihood.test(self.backend, automata, inputs, options, rebuild)
@@ -124,39 +136,25 @@ class Pipeline:
     def in_parts(
         self, work: Callable[["Pipeline", Sequence[Item]], list[Result]], items: Sequence[Item]
     ) -> list[Result]:
-        """`work` on many texts: each thread takes whole ones, so that one's Python runs beside the
-        others' kernels. A model would be the slowest part, and gets all the texts in one call."""
+        """Run `work` on many texts, on several threads.
+
+        Each thread takes whole texts, so that one's Python runs beside the others' kernels. A model
+        would be the slowest part, and gets all the texts in one call.
+        """
         from wepa_kernels.cpu.runtime import spread
 
         threads = min(self.backend.threads, _USEFUL_THREADS)
         if threads == 1 or self.model or len(items) < _FEW_TEXTS * threads:
             return work(self, items)
-        size, turn = min(-(-len(items) // threads), _PART_TEXTS), threading.Lock()
-        shared, parts = copy.copy(self), [list[Result]() for _ in range(0, len(items), size)]
+        size = min(-(-len(items) // threads), _PART_TEXTS)
+        parts = [list[Result]() for _ in range(0, len(items), size)]
+        turn = threading.Lock()
+        shared = copy.copy(self)
         shared.backend = replace(self.backend, threads=self.backend.threads // threads, turn=turn)
 
-        def part(number: int) -> None:
+        def run_part(number: int) -> None:
             with turn:
                 parts[number] = work(shared, items[number * size : (number + 1) * size])
 
-        spread(part, len(parts), threads)
+        spread(run_part, len(parts), threads)
         return [result for results in parts for result in results]
-
-    def _doubts(self, sent: Candidate, mismatch: str | None) -> list[str | None]:
-        """Reasons, other than its absence, why no mark was found."""
-        short = f"too little text to tell (under {_TELLING_TOKENS} tokens)"
-        return [
-            short if len(sent.tokens) < _TELLING_TOKENS else None,
-            mismatch if sent.offsets is not None else None,
-        ]
-
-    def _mismatch(self, keys: list[KeyEntry]) -> str | None:
-        recorded = [key for key in keys if key.tokenizers]
-        own = self.tokenizer.fingerprint if recorded and self.tokenizer else None
-        for key in recorded:
-            if own and own not in key.tokenizers:
-                return (
-                    f"tokenizer mismatch: key {key.id} was used with {', '.join(key.tokenizers)} "
-                    f"but this tokenizer is {own}; detect with the generating model's tokenizer"
-                )
-        return None

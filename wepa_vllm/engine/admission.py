@@ -45,7 +45,7 @@ def is_greedy(params: SamplingParams) -> bool:
 
 
 def _seeded_nonce(request: EngineCoreRequest, seed: int) -> str:
-    """Without the prompt, all who send seed=42 would share one path."""
+    """The nonce of a seeded request. It takes in the prompt, or all who send 42 would share it."""
     digest = hashlib.sha256(b"%d " % seed)
     digest.update(np.array(request.prompt_token_ids or [], "<i8").tobytes())
     for feature in request.mm_features or ():
@@ -60,7 +60,7 @@ def _is_one_step(params: SamplingParams) -> bool:
 
 
 def _only_scores(params: SamplingParams) -> bool:
-    """As vLLM's own requests for /generative_scoring, and for the language of a recording."""
+    """Whether this is like vLLM's own requests for /generative_scoring, or to tell a language."""
     return _is_one_step(params) and bool(params.logprob_token_ids or params.allowed_token_ids)
 
 
@@ -69,13 +69,14 @@ def _is_beam_step(params: SamplingParams) -> bool:
 
 
 def _refusal(problem: str) -> Exception:
-    """vLLM answers this with a 400."""
+    """An error that vLLM answers with a 400."""
     return VLLMValidationError(problem, parameter="vllm_xargs")
 
 
 class Admission:
     def __init__(self, keys: Sequence[KeyEntry], enforce: bool, proven: bool = True) -> None:
-        self.keys, self.enforce = keys, enforce
+        self.keys = keys
+        self.enforce = enforce
         self.proven = proven  # an untested vLLM takes no requests until a canary has passed
         self.count: Callable[[Status], None] = lambda status: None
         self.woke: Callable[[], None] = lambda: None
@@ -83,7 +84,7 @@ class Admission:
     def _key(self, wanted: object) -> KeyEntry:
         try:
             key = keyring.find(self.keys, wanted)
-        except keyring.UnknownKey:
+        except keyring.UnusableKey:
             raise _refusal("`wepa_key` names no single key that this server has loaded") from None
         if key.revoked:
             raise _refusal("`wepa_key` names a key that was revoked")
@@ -97,7 +98,7 @@ class Admission:
             )
 
     def decide(self, params: SamplingParams, request_id: str = "") -> Decision:
-        """Or raise a validation error."""
+        """Decide whether a request is marked and with which key, or raise a validation error."""
         if not self.proven and not request_id.startswith(INTERNAL):
             raise _refusal("on an untested vLLM, WEPA needs its canary: use `wepa serve` or LLM()")
         args = params.extra_args or {}
@@ -122,7 +123,8 @@ class Admission:
 
     def admit(self, request: EngineCoreRequest, decision: Decision) -> None:
         """Stamp the request, and count it."""
-        params, internal = request.sampling_params, request.request_id.startswith(INTERNAL)
+        params = request.sampling_params
+        internal = request.request_id.startswith(INTERNAL)
         assert params is not None
         if decision.status is Status.MARKED:
             seed = params.seed

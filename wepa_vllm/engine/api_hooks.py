@@ -110,7 +110,7 @@ def _admit_requests() -> None:
 
 
 def _refuse_responses_early(admission: Admission) -> None:
-    """A stream of the Responses API calls `generate` too late for the 400 above."""
+    """Decide on a Responses request as it is parsed: its stream calls `generate` after a 200."""
     from vllm.sampling_params import SamplingParams
 
     # Only a server has imported this, and it does so before it starts its engine.
@@ -129,7 +129,7 @@ def _refuse_responses_early(admission: Admission) -> None:
 
 @functools.cache
 def _admit_beam_searches() -> None:
-    """As one request, and before a stream has sent its 200."""
+    """Admit each beam search as one request, and before a stream has sent its 200."""
     from vllm.entrypoints.generate.beam_search.online import BeamSearchOnlineMixin
 
     @around(BeamSearchOnlineMixin, "beam_search")
@@ -161,8 +161,10 @@ def _notice_waking() -> None:
 
 
 def _prove_offline() -> None:
-    """On an untested vLLM, `LLM()` returns only once its canary has passed. Plugins are loaded
-    from inside `LLM()`, so it is the engine's constructor that can still be wrapped."""
+    """Make `LLM()` on an untested vLLM return only once its canary has passed.
+
+    Plugins are loaded from inside `LLM()`, so it is the engine's constructor that can be wrapped.
+    """
     from vllm.v1.engine.llm_engine import LLMEngine
 
     from wepa_vllm.engine import canary
@@ -176,10 +178,12 @@ def _prove_offline() -> None:
         **kwargs: Rest.kwargs,
     ) -> None:
         original(self, *args, **kwargs)
-        admission, config = admission_of(self.input_processor), self.model_config
+        admission = admission_of(self.input_processor)
+        config = self.model_config
         if admission is None:
             return
-        prompt, requests = {"prompt_token_ids": canary.prompt(config)}, canary.requests(config)
+        prompt = {"prompt_token_ids": canary.prompt(config)}
+        requests = canary.requests(config)
         for number, params in enumerate(requests):
             self.add_request(f"{INTERNAL}canary-{number}", prompt, params)
         texts = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.keyfile import KeyEntry
 
@@ -25,7 +25,8 @@ def requests(config: ModelConfig) -> list[SamplingParams]:
     """Short texts of high entropy: one without cuts, and one with all three, set wide."""
     from vllm.sampling_params import SamplingParams
 
-    length, half = min(_TOKENS, config.max_model_len - 1), config.get_vocab_size() // 2
+    length = min(_TOKENS, config.max_model_len - 1)
+    half = config.get_vocab_size() // 2
     return [
         SamplingParams(temperature=2.0, max_tokens=length, ignore_eos=True),
         SamplingParams(

@@ -9,7 +9,8 @@ from wepa_vllm.engine import environment
 if TYPE_CHECKING:
     from vllm.config import VllmConfig
 
-OLDEST, NEWEST = (0, 32), (0, 35)
+OLDEST = (0, 32)
+NEWEST = (0, 35)
 _FLAG = "wepa"
 
 
@@ -48,7 +49,8 @@ def _problems(config: "VllmConfig") -> Iterator[str]:
     from vllm import envs
     from vllm.platforms import current_platform as platform
 
-    model, speculation = config.model_config, config.speculative_config
+    model = config.model_config
+    speculation = config.speculative_config
     if config.watermark_config is not None:
         yield "vLLM's own watermark is on as well; remove --watermark-config"
     if not (platform.is_cuda_alike() or platform.is_cpu()):

@@ -17,7 +17,7 @@ def switch(name: str) -> bool:
 
 
 def key_file() -> str | None:
-    """None only where nobody asked for a watermark."""
+    """The path of the key file; None only where nobody asked for a watermark."""
     path = os.environ.get(KEY_FILE)
     if path == "":
         raise ValueError(f"{KEY_FILE} is empty; name a key file, or unset it to serve unmarked")

@@ -12,7 +12,7 @@ from vllm.sampling_params import SamplingParams
 
 from wepa_kernels import usable_cores
 from wepa_kernels.layout import I64, REQUEST
-from wepa_vllm.automaton import Automaton
+from wepa_vllm.automata.base import Automaton
 from wepa_vllm.engine import stamp
 from wepa_vllm.engine.admission import is_greedy
 from wepa_vllm.requests import SamplingRule, SubkeyTable
@@ -26,7 +26,8 @@ class Marker:
     def __init__(
         self, keys: Sequence[Automaton], config: VllmConfig, device: torch.device, slots: int
     ) -> None:
-        self._keys, self._active = {key.id: key for key in keys}, keys[0]
+        self._keys = {key.id: key for key in keys}
+        self._active = keys[0]
         self._subkeys = SubkeyTable(keys)
         self._vocabulary = config.model_config.get_vocab_size()
         # For requests without a stamp: the same on all ranks, and new at each start.
@@ -60,7 +61,8 @@ class Marker:
             decided = stamp.Marked(self._active.id, str(spare))
         if not isinstance(decided, stamp.Marked) or is_greedy(params):
             return None
-        key_id, nonce = str(decided.key_id), str(decided.nonce)
+        key_id = str(decided.key_id)
+        nonce = str(decided.nonce)
         if key_id not in self._keys:
             logger.error_once("A request names a key that this worker lacks; using the active key.")
         top_k = params.top_k if params.top_k < self._vocabulary else 0
@@ -81,7 +83,10 @@ class Marker:
     def mark(
         self, logits: torch.Tensor, slots: torch.Tensor, positions: torch.Tensor, used: I64
     ) -> None:
-        """`slots` and `positions` are [rows], on the device; `used` is the slots, on the host."""
+        """Leave one finite token in each marked row.
+
+        `slots` and `positions` are [rows], on the device; `used` is the slots, on the host.
+        """
         if not self._table["states"][used].any():
             return
         if self._backend == "numba":

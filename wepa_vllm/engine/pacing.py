@@ -14,11 +14,15 @@ from vllm.v1.request import Request, RequestStatus
 from wepa_vllm.engine import stamp
 
 # A CPU pays for each token of a step, while a GPU's small steps mostly wait for the weights.
-_CPU_SLICE, _GPU_SLICE = 4, 128
+_CPU_SLICE = 4
+_GPU_SLICE = 128
 _STREAMS_PER_TOKEN = 4  # a large batch hides a larger slice
 # Tokens in a step with nothing else running. This bounds the wait of the next request to arrive.
-_CPU_IDLE, _GPU_IDLE = 512, 4096
-_CPU_PASSES, _GPU_PASSES = 6, 32  # enough to fill such steps
+_CPU_IDLE = 512
+_GPU_IDLE = 4096
+# Passes at a time: enough to fill such steps.
+_CPU_PASSES = 6
+_GPU_PASSES = 32
 _spent = WeakKeyDictionary[Scheduler, tuple[int, int]]()  # a step, and the tokens given out in it
 
 

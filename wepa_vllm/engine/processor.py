@@ -56,9 +56,11 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         self._states = source
         self._rows: dict[int, tuple[np.void, list[int]]] = {}  # V1: request and output so far
         if is_pin_memory is None:
-            device, slots = source.device, source.max_num_reqs
+            device = source.device
+            slots = source.max_num_reqs
         else:
-            device, slots = source, vllm_config.scheduler_config.max_num_seqs
+            device = source
+            slots = vllm_config.scheduler_config.max_num_seqs
         self._marker = Marker(
             [key.automaton for key in keys], vllm_config, torch.device(device), slots
         )

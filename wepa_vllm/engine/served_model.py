@@ -19,17 +19,11 @@ from vllm.platforms import current_platform
 from vllm.renderers.online_renderer import OnlineRenderer
 from vllm.sampling_params import SamplingParams
 
-from wepa_vllm.detection.model.view import (
-    TOP,
-    BadPrompt,
-    Chat,
-    Checkpoint,
-    ModelUnavailable,
-    ModelView,
-    Pass,
-    Prompt,
-)
-from wepa_vllm.detection.model.waiting import in_order
+from wepa_vllm.detection.common.options import Checkpoint
+from wepa_vllm.detection.common.prompt import BadPrompt, Chat, Prompt
+from wepa_vllm.detection.common.view import TOP, ModelView
+from wepa_vllm.detection.expectation.model.protocol import ModelUnavailable, Pass
+from wepa_vllm.detection.expectation.model.waiting import in_order
 from wepa_vllm.engine import canary, pacing
 from wepa_vllm.engine.admission import INTERNAL, Status
 from wepa_vllm.engine.api_hooks import admission_of
@@ -60,7 +54,9 @@ class ServedModel:
     """Create it on the server's event loop; call `render` and `score` from other threads."""
 
     def __init__(self, client: EngineClient, renderer: OnlineRenderer, args: Namespace) -> None:
-        self._client, self._renderer, self._config = client, renderer, client.model_config
+        self._client = client
+        self._renderer = renderer
+        self._config = client.model_config
         admission = admission_of(client.input_processor)
         assert admission is not None
         self.admission = admission
@@ -78,7 +74,7 @@ class ServedModel:
         self.tokenizer = copy.deepcopy(client.renderer.tokenizer) if has_tokenizer else None
 
     async def warm_up(self) -> None:
-        """The first logprobs stop the engine for seconds while vLLM compiles; get that over."""
+        """Ask for logprobs once, as the first ones stop the engine for seconds to compile."""
         try:
             async with asyncio.timeout(_OWN_SECONDS):
                 await self._score(Pass(canary.prompt(self._config) * 5, 4))
@@ -96,12 +92,13 @@ class ServedModel:
 
     async def canary_texts(self) -> list[list[int]]:
         async with asyncio.timeout(_OWN_SECONDS):
-            prompt, requests = canary.prompt(self._config), canary.requests(self._config)
+            prompt = canary.prompt(self._config)
+            requests = canary.requests(self._config)
             outputs = await asyncio.gather(*(self._complete(prompt, each) for each in requests))
         return [list(output.outputs[0].token_ids) for output in outputs]
 
     async def _render_chat(self, chat: Chat) -> list[int]:
-        """By the chat route's own code, so that all of the server's settings apply."""
+        """Render a chat by the chat route's own code, so that all the server's settings apply."""
         try:
             request = ChatCompletionRequest(
                 **chat.as_request(), max_completion_tokens=1, truncate_prompt_tokens=-1

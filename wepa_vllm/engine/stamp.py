@@ -14,7 +14,7 @@ class Marked:
     nonce: str
 
     def for_sample(self, index: int) -> "Marked":
-        """For one of n > 1 samples. The first is the sample that n = 1 gives."""
+        """The stamp of one of n > 1 samples. The first is the sample that n = 1 gives."""
         return replace(self, nonce=f"{self.nonce}/{index}") if index else self
 
 
@@ -33,13 +33,13 @@ _KINDS: dict[str, type[Stamp]] = {kind.__name__: kind for kind in (Marked, Unmar
 
 
 def put(params: SamplingParams, stamp: Stamp) -> None:
-    """In a new dict, since a shallow clone of the parameters still shares the caller's."""
+    """Stamp the parameters, in a new dict: a shallow clone still shares the caller's."""
     plain = [type(stamp).__name__, *vars(stamp).values()]  # vLLM sends it as msgpack
     params.extra_args = {**(params.extra_args or {}), _FIELD: plain}
 
 
 def get(params: SamplingParams | None) -> Stamp | None:
-    """None for a request that never met admission, such as vLLM's warm-up. Never raises."""
+    """The request's stamp, or None if it never met admission, as vLLM's warm-up. Never raises."""
     try:
         kind, *fields = ((params and params.extra_args) or {})[_FIELD]
         return _KINDS[kind](*fields)

@@ -41,13 +41,15 @@ def install() -> None:
 def _run_last(
     original: Callable[Rest, list[type]], *args: Rest.args, **kwargs: Rest.kwargs
 ) -> list[type]:
-    """vLLM puts entry points first, where the user's processors would find one finite token."""
+    """Put our processor last. vLLM puts it first, where the user's would find one finite token."""
     return sorted(original(*args, **kwargs), key=lambda cls: cls.__name__ == _PROCESSOR)
 
 
 def _skip_sampling_v2() -> None:
-    """We leave one finite token in a row, so vLLM's sampler may as well take the request for
-    greedy. All else, our processor included, still sees the request's own parameters."""
+    """Have runner V2's sampler take marked requests for greedy, as we leave one finite token.
+
+    All else, our processor included, still sees the request's own parameters.
+    """
     from vllm.v1.worker.gpu.sample.states import SamplingStates
 
     @around(SamplingStates, "add_request")
@@ -60,12 +62,18 @@ def _skip_sampling_v2() -> None:
         params = sampling_params
         if isinstance(stamp.get(params), stamp.Marked):
             params = copy.copy(params)
-            params.temperature, params.top_k, params.top_p, params.min_p = 0.0, 0, 1.0, 0.0
+            params.temperature = 0.0
+            params.top_k = 0
+            params.top_p = 1.0
+            params.min_p = 0.0
         return original(self, req_idx, params)
 
 
 def _skip_sampling_v1() -> None:
-    """Runner V1 would not call us for greedy requests, so here the shortcut is per batch."""
+    """Skip runner V1's cuts and draw when we decide every row of a batch.
+
+    That runner would not call us for a greedy request, so V2's way does not work here.
+    """
     from vllm.v1.sample.sampler import Sampler
 
     @around(Sampler, "sample")
@@ -91,7 +99,7 @@ def _skip_sampling_v1() -> None:
 
 
 def _pace_detection() -> None:
-    """The one method that both of the scheduler's loops ask for the size of a request's chunk."""
+    """Slice the detector's prefills, in the one method that sizes every request's chunk."""
     from vllm.v1.core.sched.scheduler import Scheduler
 
     from wepa_vllm.engine.pacing import allowance
@@ -109,8 +117,11 @@ def _pace_detection() -> None:
 
 
 def _spare_other_prompts() -> None:
-    """If one request wants prompt logprobs, runner V2 computes them for every token of the step.
-    Each slice of a detection would then add the output layer to other users' whole prefills."""
+    """Compute prompt logprobs only for the requests that want them.
+
+    Runner V2 computes them for every token of a step. Each slice of a detection would then add the
+    output layer to other users' whole prefills.
+    """
     import torch
     from vllm.v1.worker.gpu.sample import prompt_logprob
 
@@ -139,7 +150,9 @@ def _spare_other_prompts() -> None:
         *args: Rest.args,
         **kwargs: Rest.kwargs,
     ) -> tuple[torch.Tensor, ...]:
-        rows, tokens, hidden = wanted[:], prompt_token_ids, prompt_hidden_states
+        rows = wanted[:]
+        tokens = prompt_token_ids
+        hidden = prompt_hidden_states
         wanted.clear()
         if sum(part.stop - part.start for part in rows) in (0, len(tokens)):
             return original(tokens, hidden, *args, **kwargs)

@@ -23,7 +23,8 @@ def around(owner: object, name: str) -> Callable[[Callable[..., object]], None]:
     """
 
     def replace(wrapper: Callable[..., object]) -> None:
-        original, wanted = getattr(owner, name), _leading(wrapper)[1:]
+        original = getattr(owner, name)
+        wanted = _leading(wrapper)[1:]
         found = _leading(original)
         if found[: len(wanted) if inspect.getfullargspec(wrapper).varargs else None] != wanted:
             raise Mismatch(f"{original.__qualname__} takes {found}, where {wanted} was expected")

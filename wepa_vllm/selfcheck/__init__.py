@@ -3,10 +3,11 @@
 `sampling` runs whenever an engine starts, and `wepa check` runs it with `detection`.
 """
 
-from wepa_vllm.automaton import Automaton
+from wepa_vllm.automata.ring import Ring
+from wepa_vllm.automata.shapes import RingShape
 
 # Fixed, so that a check which has passed on a machine always does.
-PUBLIC_KEYS = Automaton(bytes(32)), Automaton(bytes(range(32)), 509, 3, 6)
+PUBLIC_KEYS = Ring(bytes(32)), Ring(bytes(range(32)), RingShape(509, 3, 6))
 
 
 class Mismatch(RuntimeError):

@@ -7,26 +7,33 @@ from numpy.typing import ArrayLike
 
 from wepa_kernels import interface
 from wepa_kernels.interface import DetectionKernels
-from wepa_vllm.automaton import Automaton
-from wepa_vllm.detection import prior
-from wepa_vllm.detection.traits import Trait
+from wepa_vllm.automata.ring import Ring
+from wepa_vllm.automata.shapes import RingShape
+from wepa_vllm.detection.evidence.ring import prior
+from wepa_vllm.detection.text.traits import Trait
 from wepa_vllm.selfcheck import Mismatch
 
 Job = Callable[[DetectionKernels], ArrayLike]
 
 
-def jobs(key: Automaton, length: int) -> dict[str, tuple[Job, float]]:
+def jobs(states: int, length: int) -> dict[str, tuple[Job, float]]:
     """For each kernel, a call and the difference that rounding may make."""
-    rng, reference = np.random.default_rng(0), interface.reference()
-    tokens, offsets = rng.integers(150_000, size=length), np.array([0, length])
-    subkeys, bits = key.subkeys[None], key.kernel_bits
+    key = Ring(bytes(32), RingShape(states))
+    rng = np.random.default_rng(0)
+    reference = interface.reference()
+    tokens = rng.integers(150_000, size=length)
+    offsets = np.array([0, length])
+    subkeys = key.subkeys[None]
+    bits = key.shape.kernel_bits
     traits = np.where(np.arange(length) % 11 == 3, Trait.NEWLINE.value, 0).astype(np.uint16)
-    text = prior.alignments(key, [prior.expect(tokens, traits, None)], np.arange(length))
+    expected = prior.expect(key.shape, tokens, traits, None)
+    text = prior.alignments(key.shape, [expected], np.arange(length))
     levels = reference.noise.levels(subkeys, tokens, bits)
     noise = reference.race.exponentials(subkeys, tokens)
     racers = rng.integers(length, size=(length, 6))
     weights = (rng.dirichlet(np.ones(5), length) * (rng.random((length, 1)) < 0.8)).astype("f4")
-    seeds, shape = np.ones((1, 2), np.uint32), (key.degree, bits)
+    seeds = np.ones((1, 2), np.uint32)
+    shape = (key.shape.degree, bits)
     return {
         "noise": (lambda k: k.noise.levels(subkeys, tokens, bits), 0),
         "exponentials": (lambda k: np.log(k.race.exponentials(subkeys, tokens)), 1e-5),
@@ -36,7 +43,7 @@ def jobs(key: Automaton, length: int) -> dict[str, tuple[Job, float]]:
         "levenshtein": (lambda k: k.levenshtein.distances(tokens, offsets, subkeys, *shape), 1e-2),
         "null keys": (
             lambda k: k.levenshtein.null_distances(
-                tokens, offsets, seeds, range(2), key.states, *shape
+                tokens, offsets, seeds, range(2), states, *shape
             ),
             1e-2,
         ),

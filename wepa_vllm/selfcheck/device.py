@@ -12,7 +12,7 @@ from wepa_kernels.layout import F32, I64, U32
 
 
 def backend_name(device: str) -> str:
-    """Triton's interpreter stands in for a GPU when it is switched on."""
+    """The kernels that a device gets. Triton's interpreter, if on, stands in for a GPU."""
     interpreted = os.environ.get("TRITON_INTERPRET") == "1"
     return "triton" if device != "cpu" or interpreted else "numba"
 

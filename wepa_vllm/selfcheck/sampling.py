@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from wepa_kernels.reference import sampling as reference
-from wepa_vllm.automaton import Automaton
+from wepa_vllm.automata.ring import Ring
+from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 from wepa_vllm.selfcheck import PUBLIC_KEYS, Mismatch
 from wepa_vllm.selfcheck.device import Batch
@@ -26,7 +27,8 @@ _FAIR_Z = 5.0
 
 def batch(vocabulary: int, rules: tuple[SamplingRule, ...]) -> Batch:
     """Logits with masked tokens, and with the ties that half precision leaves."""
-    rng, table = np.random.default_rng(vocabulary), SubkeyTable(PUBLIC_KEYS)
+    rng = np.random.default_rng(vocabulary)
+    table = SubkeyTable(PUBLIC_KEYS)
     logits = (rng.normal(0, 32, (len(rules), vocabulary)).round() / 16).astype(np.float32)
     logits[:, 5::11] = -np.inf
     requests = [
@@ -37,7 +39,10 @@ def batch(vocabulary: int, rules: tuple[SamplingRule, ...]) -> Batch:
 
 
 def compare(device: str, vocabulary: int, rounds: int = 1) -> None:
-    """Under every kind of cut. The runners pass slots of either width, and each is compiled."""
+    """Raise Mismatch unless the device chooses the reference's tokens under every kind of cut.
+
+    The runners pass slots of either width, and each is compiled.
+    """
     rules = RULES * rounds
     case = batch(vocabulary, rules)
     expected = case.logits.copy()
@@ -54,8 +59,10 @@ def compare(device: str, vocabulary: int, rounds: int = 1) -> None:
 def distribution(device: str, draws: int) -> float:
     """How many standard deviations a chi-square test finds between the tokens that were drawn,
     each in a state of its own, and the distribution that the cuts leave."""
-    key, rule = Automaton(bytes(32), max(draws, 2)), SamplingRule(0.8, top_k=12, top_p=0.9)
-    table, row = SubkeyTable([key]), np.random.default_rng(0).normal(0, 1, 2048).astype(np.float32)
+    key = Ring(bytes(32), RingShape(max(draws, 2)))
+    rule = SamplingRule(0.8, top_k=12, top_p=0.9)
+    table = SubkeyTable([key])
+    row = np.random.default_rng(0).normal(0, 1, 2048).astype(np.float32)
     request = table.request(key, b"", rule)
     case = Batch(
         np.tile(row, (draws, 1)), np.array([request] * draws), np.arange(draws), table.subkeys

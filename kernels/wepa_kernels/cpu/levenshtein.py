@@ -20,7 +20,8 @@ from wepa_kernels.cpu.simd import (
 from wepa_kernels.layout import F32, F64, I64, INSERTION_COST, NULL_STREAM, U32
 from wepa_kernels.reference.noise import keyed_mask
 
-_LANES, _HALF = 16, 8
+_LANES = 16
+_HALF = 8
 _GROUPS_PER_TASK = 8
 _LN2 = math.log(2)
 _CACHE_BYTES = 2**21  # a thread's room for the costs of tokens that come again
@@ -62,7 +63,8 @@ def _advance(row: F32, old: F32, costs: F32, degree: int) -> None:
     if degree == 1:  # at low degrees the states behind stay in registers
         was = best = load(row, 0, _LANES)
         for state in range(states):
-            matched, was = was + load(costs, state, _LANES), load(row, 1 + state, _LANES)
+            matched = was + load(costs, state, _LANES)
+            was = load(row, 1 + state, _LANES)
             best = minimum(minimum(was, matched), best + INSERTION_COST)
             store(row, 1 + state, best)
     elif degree == 2:
@@ -71,9 +73,11 @@ def _advance(row: F32, old: F32, costs: F32, degree: int) -> None:
         skipped = earlier + INSERTION_COST
         for state in range(states):
             matched = minimum(earlier, was) + load(costs, state, _LANES)
-            earlier, was = was, load(row, 2 + state, _LANES)
+            earlier = was
+            was = load(row, 2 + state, _LANES)
             # What needs the last state comes last, so that the next can begin meanwhile.
-            others, skipped = minimum(minimum(was, matched), skipped), best + INSERTION_COST
+            others = minimum(minimum(was, matched), skipped)
+            skipped = best + INSERTION_COST
             best = minimum(others, skipped)
             store(row, 2 + state, best)
     else:
@@ -88,7 +92,8 @@ def _advance(row: F32, old: F32, costs: F32, degree: int) -> None:
         store(row, state, load(row, states + state, _LANES))
     settled = 0
     for at in range(degree, degree + states):
-        skipped, known = _least(row, at - 1, degree) + INSERTION_COST, load(row, at, _LANES)
+        skipped = _least(row, at - 1, degree) + INSERTION_COST
+        known = load(row, at, _LANES)
         store(row, at, minimum(known, skipped))
         settled = 0 if any_less(skipped, known) else settled + 1
         if settled == degree:
@@ -99,7 +104,7 @@ def _advance(row: F32, old: F32, costs: F32, degree: int) -> None:
 
 @kernel
 def _null_costs(token: int, seed: U32, first_key: int, ones: int, words: U32, costs: F32) -> None:
-    """Half of the lanes at a time, so that the generator and the logarithm fit in registers."""
+    """Fill one token's costs under null keys, half of the lanes at a time to fit the registers."""
     for lane in range(_LANES):
         start = philox(token, first_key + lane, NULL_STREAM, 0, seed[0], seed[1])
         words[0, lane], words[1, lane], words[2, lane], words[3, lane] = start
@@ -108,7 +113,9 @@ def _null_costs(token: int, seed: U32, first_key: int, ones: int, words: U32, co
         c, d = load(words, 4 + half, _HALF), load(words, 6 + half, _HALF)
         for state in range(len(costs)):
             store(costs, 2 * state + half, _cost(a + d, ones))
-            c, d, shifted = c ^ a, d ^ b, b << 9
+            c = c ^ a
+            d = d ^ b
+            shifted = b << 9
             a, b, c, d = a ^ d, b ^ c, c ^ shifted, d << 11 | d >> 21
 
 
@@ -135,7 +142,9 @@ def _distances(
     for group in range(0, len(out), _LANES):
         row = np.zeros((degree + states, _LANES), np.float32)
         for index in range(text.shape[1]):
-            token, costs, known = text[0, index], cache[text[1, index]], text[2, index]
+            token = text[0, index]
+            costs = cache[text[1, index]]
+            known = text[2, index]
             if not known and len(subkeys):
                 _keyed_costs(token, subkeys[group : group + _LANES], ones, words, costs)
             elif not known:

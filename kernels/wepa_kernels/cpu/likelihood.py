@@ -45,15 +45,19 @@ def _stretch(row: F32, at: int, levels: U8, ratios: F32, moves: F32, start: Any)
     total = other = stay * 0.0  # two sums, so that neither waits for the last addition
     last = len(levels) - 1
     if len(moves) == 4:  # degree 1: the states behind stay in registers
-        one, two, three = load(moves, 1, REGIMES), load(moves, 2, REGIMES), load(moves, 3, REGIMES)
-        here, a = load(row, at + last, REGIMES), load(row, at + last - 1, REGIMES)
+        one = load(moves, 1, REGIMES)
+        two = load(moves, 2, REGIMES)
+        three = load(moves, 3, REGIMES)
+        here = load(row, at + last, REGIMES)
+        a = load(row, at + last - 1, REGIMES)
         b = load(row, at + last - 2, REGIMES)
         for state in range(last, -1, -1):
             c = load(row, at + state - 3, REGIMES)
             arrived = a * one + (b * two + (c * three + start))
             weight = arrived * load(ratios, levels[np.uint64(state)], REGIMES) + here * stay
             store(row, at + state, weight)
-            total, other, here, a, b = other, total + weight, a, b, c
+            total, other = other, total + weight
+            here, a, b = a, b, c
         return total + other
     for state in range(last, -1, -1):
         arrived = start
@@ -69,7 +73,9 @@ def _stretch(row: F32, at: int, levels: U8, ratios: F32, moves: F32, start: Any)
 @inlined
 def _token(row: F32, levels: U8, line: I64, ratios: F32, moves: F32, start: Any) -> Any:
     """One token over a line, in stretches that end where the starts do and where the ring wraps."""
-    first, left, starting = line[0], line[1], line[2]
+    first = line[0]
+    left = line[1]
+    starting = line[2]
     total = start * 0.0
     while left:
         end = (first + left - 1) % len(levels) + 1
@@ -84,11 +90,15 @@ def _token(row: F32, levels: U8, line: I64, ratios: F32, moves: F32, start: Any)
 
 @inlined
 def _pause(row: F32, paused: F32, chances: F32) -> Any:
-    """Gives the summed weight that is then paused."""
-    pause, resume = load(chances, PAUSE, REGIMES), load(chances, RESUME, REGIMES)
-    go_on, wait, total = pause * -1.0 + 1.0, resume * -1.0 + 1.0, pause * 0.0
+    """Move weight between the running and the paused alignments; gives the sum of the paused."""
+    pause = load(chances, PAUSE, REGIMES)
+    resume = load(chances, RESUME, REGIMES)
+    go_on = pause * -1.0 + 1.0
+    wait = resume * -1.0 + 1.0
+    total = pause * 0.0
     for state in range(len(row)):
-        going, waiting = load(row, state, REGIMES), load(paused, state, REGIMES)
+        going = load(row, state, REGIMES)
+        waiting = load(paused, state, REGIMES)
         store(row, state, going * go_on + waiting * resume)
         waiting = going * pause + waiting * wait
         store(paused, state, waiting)
@@ -98,16 +108,20 @@ def _pause(row: F32, paused: F32, chances: F32) -> Any:
 
 @inlined
 def _jump(row: F32, chances: F32) -> None:
-    short, long = load(chances, SHORT_JUMP, REGIMES), load(chances, LONG_JUMP, REGIMES)
+    """Spread each state's weight over the states that a jump from it lands on."""
+    short = load(chances, SHORT_JUMP, REGIMES)
+    long = load(chances, LONG_JUMP, REGIMES)
     remain = (short + long) * -1.0 + 1.0
-    near, far = short * (1 / SHORT_JUMP_STATES), long * (1 - JUMP_DECAY)
+    near = short * (1 / SHORT_JUMP_STATES)
+    far = long * (1 - JUMP_DECAY)
     behind = last = pair = older_pair = oldest_pair = short * 0.0
     for state in range(len(row)):
         weight = load(row, state, REGIMES)
         landed = (pair + oldest_pair) * near + behind * far
         store(row, state, zero_below(weight * remain + landed, _NEGLIGIBLE))
         behind = behind * JUMP_DECAY + weight
-        last, pair, older_pair, oldest_pair = weight, weight + last, pair, older_pair
+        pair, older_pair, oldest_pair = weight + last, pair, older_pair
+        last = weight
 
 
 @inlined
@@ -144,14 +158,17 @@ def _rescale(rows: F32, sums: F32, log_scale: F64, shrink: F32, relative: F64) -
 def _forward(
     levels: U8, rows: I64, chosen: I64, prior: tuple[F32, ...], lines: I64, out: F64
 ) -> None:
-    """A job is one key on one line; `out` is [jobs, tokens]."""
+    """Run one text through each job, which is one key on one line; `out` is [jobs, tokens]."""
     components, mixtures, moves, starts, jumps = prior
-    jobs, room = len(out), moves.shape[1] - 1 + lines[:, 1].max()
+    jobs = len(out)
+    room = moves.shape[1] - 1 + lines[:, 1].max()
     ratios = np.empty((LEVELS, REGIMES), np.float32)
     weights = np.zeros((jobs, 2, room, REGIMES), np.float32)  # under way, and paused
     sums = np.zeros((jobs, 2, REGIMES), np.float32)
-    log_scale, relative = np.zeros((jobs, REGIMES)), np.ones((jobs, REGIMES))
-    shrink, log_top = np.ones((jobs, REGIMES), np.float32), np.zeros(jobs)
+    log_scale = np.zeros((jobs, REGIMES))
+    relative = np.ones((jobs, REGIMES))
+    shrink = np.ones((jobs, REGIMES), np.float32)
+    log_top = np.zeros(jobs)
 
     flushed_before = flush_denormals(True)
     for token in range(len(rows)):
@@ -170,7 +187,8 @@ def _forward(
             noise = levels[key, rows[token]]
             store(sums, 2 * job, _token(row, noise, lines[line], ratios, moves[token], start))
 
-            mass, in_range = 1e-300, True
+            mass = 1e-300
+            in_range = True
             for regime in range(REGIMES):
                 mass += sums[job, 0, regime] * relative[job, regime]
                 size = max(sums[job, 0, regime], sums[job, 1, regime])

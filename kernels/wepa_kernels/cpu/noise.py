@@ -11,7 +11,8 @@ from wepa_kernels.reference.noise import keyed_mask
 
 _M0, _M1 = map(np.uint64, PHILOX_MULTIPLIERS)
 _W0, _W1 = map(np.uint64, PHILOX_KEY_STEPS)
-_LOW, _HALF = np.uint64(0xFFFFFFFF), np.uint64(32)
+_LOW = np.uint64(0xFFFFFFFF)
+_HALF = np.uint64(32)
 
 
 @inlined
@@ -49,7 +50,7 @@ def token_words(subkeys: U32, token: int, out: U32) -> None:
 
 @inlined
 def _level(word: Any, mask: np.uint32) -> Any:
-    """A float's exponent and top three mantissa bits are its level."""
+    """The level of a word's 1 - u: the exponent and top three mantissa bits of it as a float."""
     rest = np.int32((np.uint32(~word & mask) >> 8) + 1)
     return np.uint32((bits_of_float(np.float32(rest)) >> 20) - 127 * 8)
 
@@ -67,9 +68,11 @@ def _group_levels(subkeys: U32, group: int, mask: np.uint32, out: U32) -> None:
 
 @kernel
 def _levels(subkeys: U32, tokens: I64, mask: np.uint32, out: U8) -> None:
-    words, held = np.empty(subkeys.shape[1], np.uint32), -1
+    words = np.empty(subkeys.shape[1], np.uint32)
+    held = -1
     for index in range(len(tokens)):
-        group, row = tokens[index] >> 2, out[index]
+        group = tokens[index] >> 2
+        row = out[index]
         if group != held and index + 1 < len(tokens) and tokens[index + 1] >> 2 == group:
             _group_levels(subkeys, group, mask, words)
             held = group

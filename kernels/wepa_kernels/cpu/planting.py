@@ -38,7 +38,7 @@ class Planted:
 
 @inlined
 def _choose(chances: F32, uniform: float) -> int:
-    """An index, or -1 where the missing mass was hit."""
+    """Draw an index with these chances, or -1 where the missing mass was hit."""
     for index in range(len(chances)):
         uniform -= chances[index]
         if uniform < 0:
@@ -49,7 +49,8 @@ def _choose(chances: F32, uniform: float) -> int:
 @inlined
 def _jump(chances: F32, kind: float, size: float) -> tuple[int, float]:
     """How many states are skipped, and the chance of that."""
-    short, long = float(chances[SHORT_JUMP]), float(chances[LONG_JUMP])
+    short = float(chances[SHORT_JUMP])
+    long = float(chances[LONG_JUMP])
     if kind < short:
         return 1 + int(size * SHORT_JUMP_STATES), short / SHORT_JUMP_STATES
     if kind < short + long:
@@ -70,10 +71,17 @@ def _walk(
 ) -> float:
     """The log weight between the alignment's start and its end; -inf if the prior loses it."""
     components, mixtures, moves, jumps = prior
-    begin, end, regime, state, room = path[0], path[1], path[2], path[3], path[4]
-    paused, log_weight = False, 0.0
+    begin = path[0]
+    end = path[1]
+    regime = path[2]
+    state = path[3]
+    room = path[4]
+    paused = False
+    log_weight = 0.0
     for token in range(begin, end + 1):
-        draw, chance, step = uniforms[token], 1.0, 1
+        draw = uniforms[token]
+        chance = 1.0
+        step = 1
         if token > begin:
             switch = float(jumps[token, RESUME if paused else PAUSE, regime])
             paused, chance = (not paused, switch) if draw[0] < switch else (paused, 1 - switch)
@@ -82,7 +90,8 @@ def _walk(
                 continue
             skipped, jumping = _jump(jumps[token, :, regime], draw[1], draw[2])
             step = _choose(moves[token, :, regime], draw[3])
-            state, chance = state + skipped + step, chance * jumping * moves[token, step, regime]
+            state = state + skipped + step
+            chance = chance * jumping * moves[token, step, regime]
         if step < 0 or state >= room:
             return -np.inf
         if step:
@@ -93,7 +102,9 @@ def _walk(
             ratio = 0.0
             for index in range(COMPONENTS):
                 ratio += mixtures[token, index, regime] * components[chosen[token, index], level]
-            states[token], levels[token], chance = state, level, chance * ratio
+            states[token] = state
+            levels[token] = level
+            chance = chance * ratio
         log_weight += math.log(chance)
     return -np.inf if paused else log_weight
 
@@ -101,18 +112,19 @@ def _walk(
 def plant(
     text: Alignments, ends: F64, cumulative: F64, draws: int, rng: np.random.Generator
 ) -> Planted:
-    """For one text on its first line. Draws that the prior loses, as by running off the line, are
-    left out.
+    """Draw alignments of one text to its first line, less those that run off it or are lost.
 
     `ends` is [tokens], the chance of ending at each. `cumulative` is like `text.components`: the
     chance under each of a level up to this one.
     """
-    length, (_, room, starting) = len(text.rows), text.lines[0, 0]
+    length = len(text.rows)
+    (_, room, starting) = text.lines[0, 0]
     starts = text.starts.astype(np.float64).ravel()
     start = np.searchsorted(np.cumsum(starts * starting), rng.random(draws), side="right")
     end = np.searchsorted(np.cumsum(ends), rng.random(draws), side="right")
     kept = (start // REGIMES <= end) & (end < length)
-    start, end = start[kept], end[kept]
+    start = start[kept]
+    end = end[kept]
     first_state = rng.integers(starting, size=len(end))
     paths = np.stack([start // REGIMES, end, start % REGIMES, first_state, 0 * end + room], axis=1)
 

@@ -39,17 +39,20 @@ def _group_words(subkeys: U32, group: int, a: U32, b: U32, c: U32, d: U32) -> No
 
 @kernel
 def _exponentials(subkeys: U32, tokens: I64, out: F32) -> None:
-    words, held = np.empty((4, subkeys.shape[1]), np.uint32), -1
+    words = np.empty((4, subkeys.shape[1]), np.uint32)
+    held = -1
     for index in range(len(tokens)):
-        group, own, row = tokens[index] >> 2, words[tokens[index] & 3], out[index]
+        group = tokens[index] >> 2
+        of_token = words[tokens[index] & 3]
+        row = out[index]
         if group != held and index + 1 < len(tokens) and tokens[index + 1] >> 2 == group:
             _group_words(subkeys, group, words[0], words[1], words[2], words[3])
             held = group
         elif group != held:
-            token_words(subkeys, tokens[index], own)
+            token_words(subkeys, tokens[index], of_token)
             held = -1
         for state in range(len(row)):
-            row[state] = _exponential(own[state])
+            row[state] = _exponential(of_token[state])
 
 
 def exponentials(subkeys: U32, tokens: I64, threads: int = 1) -> F32:
@@ -70,14 +73,16 @@ def _levels(exponentials: F32, racers: I64, weights: F32, out: U8) -> None:
         least[:] = np.inf if weights[race].max() > 0 else 1
         for rival in range(weights.shape[1]):
             if weights[race, rival] > 0:
-                noise, scale = exponentials[racers[race, 1 + rival]], f32(1) / weights[race, rival]
+                noise = exponentials[racers[race, 1 + rival]]
+                scale = f32(1) / weights[race, rival]
                 for state in range(len(least)):
                     time = noise[state] * scale
                     least[state] = time if time < least[state] else least[state]
-        own, row = exponentials[racers[race, 0]], out[race]
+        of_token = exponentials[racers[race, 0]]
+        row = out[race]
         for state in range(len(least)):
             # A float's exponent and top three mantissa bits are its level.
-            level = (bits_of_float(own[state] / least[state]) >> 20) - (
+            level = (bits_of_float(of_token[state] / least[state]) >> 20) - (
                 127 + LOWEST_RACE_OCTAVE
             ) * 8
             row[state] = min(max(np.int32(level), np.int32(0)), np.int32(LEVELS - 1))

@@ -35,14 +35,14 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 @cache
 def _pool(process: int, priority: int) -> ThreadPoolExecutor:
-    """Keyed by process, as threads do not survive a fork, and by the caller's priority, which
-    new threads inherit."""
+    """The thread pool of a process and a priority: forks lose threads, and threads inherit it."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="wepa-kernel")
 
 
 def spread(work: Callable[[int], object], count: int, threads: int) -> None:
     """Call `work(0)` to `work(count - 1)` on up to `threads` threads, the caller's among them."""
-    pending, lock = iter(range(count)), threading.Lock()
+    pending = iter(range(count))
+    lock = threading.Lock()
 
     def drain() -> None:
         while True:

@@ -64,7 +64,8 @@ def _kth_highest(scaled: F32, tops: F32, k: int, floor: np.float32, top: np.floa
     low, high = np.int64(_flip(bits_of_float(floor))), np.int64(_flip(bits_of_float(top)))
     while low < high:
         middle = (low + high + 1) >> 1
-        level, count = float_of_bits(_flip(np.int32(middle))), 0
+        level = float_of_bits(_flip(np.int32(middle)))
+        count = 0
         for block in range(len(tops)):
             if tops[block] >= level:
                 for lane in range(_BLOCK):
@@ -106,8 +107,10 @@ def _fill(out: U32, block: int, second: int, third: int, fourth: int, k0: int, k
     """A block's words as [4, _GROUPS], flat. Most blocks never need them in token order."""
     for group in range(_GROUPS):
         a, b, c, d = philox(block * _GROUPS + group, second, third, fourth, k0, k1)
-        out[group], out[_GROUPS + group] = a, b
-        out[2 * _GROUPS + group], out[3 * _GROUPS + group] = c, d
+        out[group] = a
+        out[_GROUPS + group] = b
+        out[2 * _GROUPS + group] = c
+        out[3 * _GROUPS + group] = d
 
 
 @inlined
@@ -122,13 +125,16 @@ def _gumbel_bound(word: np.uint32) -> np.float32:
 def _winner_above(
     scaled: F32, tops: F32, level: np.float32, token: int, subkey: Any, request: Any, position: int
 ) -> int:
-    drawn, fresh = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.uint32)
-    words, bounds = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.float32)
+    drawn = np.empty(_BLOCK, np.uint32)
+    fresh = np.empty(_BLOCK, np.uint32)
+    words = np.empty(_BLOCK, np.uint32)
+    bounds = np.empty(_BLOCK, np.float32)
     # Scores count from the top logit, so that a tiny temperature does not round the noise away.
     top = _LOWEST
     for block in range(len(tops)):
         top = max(top, tops[block])
-    best, winner = -np.inf, -1
+    best = -np.inf
+    winner = -1
     for block in range(len(tops)):
         if tops[block] < level or tops[block] - top + _MAX_GUMBEL < best:
             continue
@@ -148,17 +154,20 @@ def _winner_above(
         for group in range(_GROUPS):
             for word in range(4):
                 words[4 * group + word] = drawn[word * _GROUPS + group]
-        hopefuls, bar = 0, np.float32(best)
+        hopefuls = 0
+        bar = np.float32(best)
         for lane in range(_BLOCK):
             bounds[lane] = scaled[block, lane] - top + _gumbel_bound(words[lane])
             hopefuls += (bounds[lane] > bar) & (scaled[block, lane] >= level)
         for lane in range(_BLOCK if hopefuls else 0):
-            value, candidate = scaled[block, lane], block * _BLOCK + lane
+            value = scaled[block, lane]
+            candidate = block * _BLOCK + lane
             if bounds[lane] > best and (value > level or (value == level and candidate > token)):
                 race = -math.log1p(-(np.uint32(~words[lane]) + 0.5) / 2.0**32)
                 score = np.float64(value) - top - math.log(race)
                 if score > best:
-                    best, winner = score, candidate
+                    best = score
+                    winner = candidate
     return winner
 
 
@@ -183,7 +192,8 @@ def _sample_row(row: F32, request: Any, position: int, subkeys: U32) -> None:
     top = _scale(row, request.temperature, scaled, tops)
     if top < _LOWEST:
         return
-    level, token = max(top + request.log_min_p, _LOWEST), np.int64(-1)
+    level = max(top + request.log_min_p, _LOWEST)
+    token = np.int64(-1)
     if 0 < request.top_k < len(row):
         level = _kth_highest(scaled, tops, np.int64(request.top_k), level, top)
     kept = request.top_p * _mass_above(scaled, tops, top, level, token) if request.top_p < 1 else 0

@@ -16,7 +16,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype = dtype
+        self.width = width
         super().__init__(f"{dtype}x{width}")
 
 
@@ -30,7 +31,8 @@ class _VectorModel(models.PrimitiveModel):
 def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
     if isinstance(kind, Vector):
         return value
-    empty, index = ir.Constant(context.get_value_type(vector), None), ir.IntType(32)
+    empty = ir.Constant(context.get_value_type(vector), None)
+    index = ir.IntType(32)
     single = builder.insert_element(
         empty, context.cast(builder, value, kind, vector.dtype), index(0)
     )
@@ -123,7 +125,8 @@ def flush_denormals(_: Any, wanted: Any) -> Any:
         if not builder.module.triple.startswith("x86_64"):
             return args[0]
         word = ir.IntType(32)
-        slot, bit = cgutils.alloca_once(builder, word), word(1 << 15)  # FTZ, in the MXCSR register
+        slot = cgutils.alloca_once(builder, word)
+        bit = word(1 << 15)  # FTZ, in the MXCSR register
         address = builder.bitcast(slot, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type])
         read, write = (
@@ -132,7 +135,8 @@ def flush_denormals(_: Any, wanted: Any) -> Any:
         )
         builder.call(read, [address])
         before = builder.load(slot)
-        on, off = builder.or_(before, bit), builder.and_(before, builder.not_(bit))
+        on = builder.or_(before, bit)
+        off = builder.and_(before, builder.not_(bit))
         builder.store(builder.select(args[0], on, off), slot)
         builder.call(write, [address])
         return builder.icmp_unsigned("==", before, on)

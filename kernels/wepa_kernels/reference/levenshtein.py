@@ -9,7 +9,7 @@ from wepa_kernels.reference.noise import philox, uniform, words
 
 
 def distance(costs: F64, degree: int) -> float:
-    """`costs` is [tokens, states]: log(1 - u) of each token in each state."""
+    """The distance from `costs` [tokens, states], the log(1 - u) of each token in each state."""
     steps = range(1, degree + 1)
     row = np.zeros(costs.shape[1])
     for cost in costs:
@@ -25,7 +25,7 @@ def distance(costs: F64, degree: int) -> float:
 def distances(
     tokens: I64, offsets: I64, subkeys: U32, degree: int, bits: int, threads: int = 1
 ) -> F64:
-    """Text t is `tokens[offsets[t]:offsets[t + 1]]`; [keys, 4, states] -> [texts, keys]."""
+    """[texts, keys] distances to keys [keys, 4, states]. `offsets` says where each text begins."""
     return np.array(
         [
             [distance(np.log1p(-uniform(words(key, tokens[a:b]), bits)), degree) for key in subkeys]
@@ -43,7 +43,9 @@ def null_words(tokens: I64, seed: U32, null_key: int, states: int) -> U32:
     columns = []
     for _ in range(states):
         columns.append(~(a + d))
-        c, d, shifted = c ^ a, d ^ b, b << 9
+        c = c ^ a
+        d = d ^ b
+        shifted = b << 9
         a, b, c, d = a ^ d, b ^ c, c ^ shifted, d << 11 | d >> 21
     return np.stack(columns, axis=1)
 

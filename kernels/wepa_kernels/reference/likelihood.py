@@ -31,7 +31,8 @@ def forward(levels: U8, batch: Alignments, threads: int = 1) -> F64:
                 if batch.jumps[token, LONG_JUMP, 0]:
                     weight, paused = _jump(weight, paused, batch.jumps[token])
                 with np.errstate(divide="ignore"):
-                    moves, start = np.log(batch.moves[token]), np.log(batch.starts[token])
+                    moves = np.log(batch.moves[token])
+                    start = np.log(batch.starts[token])
                     ratio = np.log(batch.ratios[token, levels[key, batch.rows[token], states]])
                 arrived = np.full_like(weight, -np.inf)
                 arrived[:starting] = start

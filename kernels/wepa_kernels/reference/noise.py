@@ -12,7 +12,8 @@ def philox(counter: tuple[ArrayLike, ...], key: tuple[ArrayLike, ...]) -> U32:
     c0, c1, c2, c3, k0, k1 = np.broadcast_arrays(
         *(np.asarray(word).astype(np.uint64) for word in (*counter, *key))
     )
-    low, half = np.uint64(0xFFFFFFFF), np.uint64(32)
+    low = np.uint64(0xFFFFFFFF)
+    half = np.uint64(32)
     for _ in range(10):
         p0, p1 = c0 * np.uint64(MULTIPLIERS[0]), c2 * np.uint64(MULTIPLIERS[1])
         c0, c1, c2, c3 = (p1 >> half) ^ c1 ^ k0, p1 & low, (p0 >> half) ^ c3 ^ k1, p0 & low

@@ -31,7 +31,8 @@ def levels(exponentials: F32, racers: I64, weights: F32, threads: int = 1) -> U8
     `racers` is [races, 1 + rivals] rows of the exponentials, the token's own first. `weights` is
     [races, rivals]; a rival with weight 0 takes no part.
     """
-    own, rivals = exponentials[:, racers[:, 0]], exponentials[:, racers[:, 1:]]
+    of_token = exponentials[:, racers[:, 0]]
+    rivals = exponentials[:, racers[:, 1:]]
     speed = (weights[:, :, None] / rivals).max(axis=2)  # 1 / M
-    odds = own * np.where(speed > 0, speed, 1)
+    odds = of_token * np.where(speed > 0, speed, 1)
     return (np.searchsorted(level_edges(), odds, side="right") - 1).astype(np.uint8)

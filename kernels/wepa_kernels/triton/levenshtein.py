@@ -45,7 +45,8 @@ def levenshtein_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     """Grid: (programs,), each one text and BLOCK keys."""
-    job, groups = first_job + tl.program_id(0), tl.cdiv(count, BLOCK)
+    job = first_job + tl.program_id(0)
+    groups = tl.cdiv(count, BLOCK)
     text = job // groups
     key = job % groups * BLOCK + tl.arange(0, BLOCK)
     old = scratch + tl.program_id(0).to(tl.int64) * 2 * states * BLOCK + tl.arange(0, BLOCK)
@@ -59,7 +60,9 @@ def levenshtein_kernel(
         for state in range(states):
             if NULL:
                 rest = a + d
-                c, d, shifted = c ^ a, d ^ b, b << 9
+                c = c ^ a
+                d = d ^ b
+                shifted = b << 9
                 a, b, c, d = a ^ d, b ^ c, c ^ shifted, d << 11 | d >> 21
             else:
                 subkey = secrets + tl.minimum(key, count - 1).to(tl.int64) * 4 * states + state
@@ -73,7 +76,8 @@ def levenshtein_kernel(
             least = tl.minimum(least, best)
             tl.store(new + state * BLOCK, best)
             tl.debug_barrier()
-        seam, settled = 0, 0
+        seam = 0
+        settled = 0
         while (seam < states) & (settled < degree):
             known = tl.load(new + seam * BLOCK)
             carried = _least_behind(new, seam, states, degree, BLOCK) + INSERTION_COST

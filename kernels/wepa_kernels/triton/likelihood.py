@@ -12,13 +12,14 @@ from wepa_kernels.layout import F64, U8, Alignments
 from wepa_kernels.triton.runtime import SCRATCH_BYTES, device, upload
 
 LAUNCH = {"BLOCK": 512, "num_warps": 4}
-LEVELS, REGIMES = tl.constexpr(layout.LEVELS), tl.constexpr(layout.REGIMES)
-JUMP_DECAY, SHORT_JUMP_STATES = (
-    tl.constexpr(layout.JUMP_DECAY),
-    tl.constexpr(layout.SHORT_JUMP_STATES),
-)
-SHORT_JUMP, LONG_JUMP = tl.constexpr(layout.SHORT_JUMP), tl.constexpr(layout.LONG_JUMP)
-PAUSE, RESUME = tl.constexpr(layout.PAUSE), tl.constexpr(layout.RESUME)
+LEVELS = tl.constexpr(layout.LEVELS)
+REGIMES = tl.constexpr(layout.REGIMES)
+JUMP_DECAY = tl.constexpr(layout.JUMP_DECAY)
+SHORT_JUMP_STATES = tl.constexpr(layout.SHORT_JUMP_STATES)
+SHORT_JUMP = tl.constexpr(layout.SHORT_JUMP)
+LONG_JUMP = tl.constexpr(layout.LONG_JUMP)
+PAUSE = tl.constexpr(layout.PAUSE)
+RESUME = tl.constexpr(layout.RESUME)
 LOG_DECAY = tl.constexpr(math.log(layout.JUMP_DECAY))
 
 
@@ -34,7 +35,8 @@ def _pause(
 ) -> tl.tensor:
     """Moves weight between the two rows, which the factors bring to one scale. Gives the sum of
     what is then paused."""
-    pause, resume = tl.load(chances + PAUSE * REGIMES), tl.load(chances + RESUME * REGIMES)
+    pause = tl.load(chances + PAUSE * REGIMES)
+    resume = tl.load(chances + RESUME * REGIMES)
     total = tl.zeros([BLOCK], tl.float32)
     for first in range(0, length, BLOCK):
         state = first + tl.arange(0, BLOCK)
@@ -52,8 +54,12 @@ def _pause(
 def _jump(
     source: tl.tensor, target: tl.tensor, length: tl.tensor, chances: tl.tensor, BLOCK: tl.constexpr
 ) -> None:
-    """Long jumps need a decaying running sum: a plain one, of weights grown to offset the decay."""
-    short, long = tl.load(chances + SHORT_JUMP * REGIMES), tl.load(chances + LONG_JUMP * REGIMES)
+    """Spread each state's weight over the states that a jump from it lands on.
+
+    Long jumps need a decaying running sum: a plain one, of weights grown to offset the decay.
+    """
+    short = tl.load(chances + SHORT_JUMP * REGIMES)
+    long = tl.load(chances + LONG_JUMP * REGIMES)
     lane = tl.arange(0, BLOCK)
     growth = tl.exp(lane.to(tl.float32) * -LOG_DECAY)
     carry = 0.0
@@ -95,15 +101,22 @@ def likelihood_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     """Grid: (programs, REGIMES); a program has one key, text and line."""
-    job, regime = (first_job + tl.program_id(0)).to(tl.int64), tl.program_id(1)
-    key, text, line_index = job // line_count // texts, job // line_count % texts, job % line_count
+    job = (first_job + tl.program_id(0)).to(tl.int64)
+    regime = tl.program_id(1)
+    key = job // line_count // texts
+    text = job // line_count % texts
+    line_index = job % line_count
     line = lines + (text * line_count + line_index) * 3
-    origin, length = tl.load(line).to(tl.int32), tl.load(line + 1).to(tl.int32)
+    origin = tl.load(line).to(tl.int32)
+    length = tl.load(line + 1).to(tl.int32)
     starting = tl.load(line + 2).to(tl.int32)
     old = scratch + (tl.program_id(0).to(tl.int64) * REGIMES + regime) * 3 * states
-    new, paused = old + states, old + 2 * states
-    log_scale, log_sum = tl.cast(0.0, tl.float64), tl.cast(float("-inf"), tl.float64)
-    log_paused_scale, log_paused_sum = log_scale, log_sum
+    new = old + states
+    paused = old + 2 * states
+    log_scale = tl.cast(0.0, tl.float64)
+    log_sum = tl.cast(float("-inf"), tl.float64)
+    log_paused_scale = log_scale
+    log_paused_sum = log_sum
     for token in range(tl.load(offsets + text), tl.load(offsets + text + 1)):
         log_start = tl.log(tl.load(starts + token * REGIMES + regime)).to(tl.float64)
         log_next = tl.maximum(tl.maximum(log_sum, log_start), log_scale - 60)
@@ -114,11 +127,13 @@ def likelihood_kernel(
             factor = tl.exp((log_scale - log_next).to(tl.float32))
             catch_up = tl.exp(tl.minimum(log_paused_scale - log_next, 60).to(tl.float32))
             waiting = _pause(old, paused, length, chances, factor, catch_up, BLOCK)
-            log_paused_scale, log_paused_sum = log_next, log_next + tl.log(waiting).to(tl.float64)
+            log_paused_scale = log_next
+            log_paused_sum = log_next + tl.log(waiting).to(tl.float64)
             tl.debug_barrier()
             _jump(old, new, length, chances, BLOCK)
             tl.debug_barrier()
-            old, new, factor = new, old, tl.cast(1.0, tl.float32)
+            old, new = new, old
+            factor = tl.cast(1.0, tl.float32)
         start = tl.exp((log_start - log_next).to(tl.float32))
         log_scale = log_next
         move = moves + token * (reach + 1) * REGIMES + regime
@@ -152,7 +167,8 @@ def forward(levels: U8, batch: Alignments, threads: int = 1) -> F64:
     prior = batch.ratios, batch.moves, batch.starts, batch.jumps, batch.lines
     inputs = [upload(array) for array in (levels, batch.offsets, batch.rows, *prior)]
     sizes = texts, count, height, states, batch.moves.shape[1] - 1, line_count
-    jobs, at_once = keys * texts * line_count, max(1, SCRATCH_BYTES // (12 * regimes * states))
+    jobs = keys * texts * line_count
+    at_once = max(1, SCRATCH_BYTES // (12 * regimes * states))
     for first in range(0, jobs, at_once):
         shape = min(at_once, jobs - first), regimes, 3, states
         scratch = torch.zeros(shape, dtype=torch.float32, device=device())

@@ -25,7 +25,7 @@ def philox(
 
 @triton.jit
 def token_word(subkey: tl.tensor, states: tl.tensor, token: tl.tensor) -> tl.tensor:
-    """`subkey` is a block of pointers to first words; the other words follow `states` apart."""
+    """A token's word in some states. `subkey` points to first words; others are `states` apart."""
     k0, k1 = tl.load(subkey), tl.load(subkey + states)
     c2, c3 = tl.load(subkey + 2 * states), tl.load(subkey + 3 * states)
     a, b, c, d = philox(k0 * 0 + (token >> 2).to(tl.int32), 0, c2, c3, k0, k1)

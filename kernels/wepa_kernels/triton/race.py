@@ -9,7 +9,8 @@ from wepa_kernels.layout import F32, I64, U8, U32
 from wepa_kernels.triton.noise import LAUNCH, token_word
 from wepa_kernels.triton.runtime import device, upload
 
-LEVELS, LOWEST_OCTAVE = tl.constexpr(layout.LEVELS), tl.constexpr(layout.LOWEST_RACE_OCTAVE)
+LEVELS = tl.constexpr(layout.LEVELS)
+LOWEST_OCTAVE = tl.constexpr(layout.LOWEST_RACE_OCTAVE)
 
 
 @triton.jit(do_not_specialize=["count", "states"])
@@ -54,12 +55,12 @@ def race_kernel(
     race = row % races
     state = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
     noise = exponentials + row // races * height * states + tl.minimum(state, states - 1)
-    own = racers + race * (1 + rivals)
+    entrants = racers + race * (1 + rivals)
     speed = tl.zeros([BLOCK], tl.float32)
     for rival in range(rivals):
-        time = tl.load(noise + tl.load(own + 1 + rival) * states)
+        time = tl.load(noise + tl.load(entrants + 1 + rival) * states)
         speed = tl.maximum(speed, tl.load(weights + race * rivals + rival) / time)
-    odds = tl.load(noise + tl.load(own) * states) * tl.where(speed > 0, speed, 1.0)
+    odds = tl.load(noise + tl.load(entrants) * states) * tl.where(speed > 0, speed, 1.0)
     level = (odds.to(tl.int32, bitcast=True) >> 20) - (127 + LOWEST_OCTAVE) * 8
     level = tl.minimum(tl.maximum(level, 0), LEVELS - 1)
     tl.store(out + row * states + state, level.to(tl.uint8), mask=state < states)

@@ -75,7 +75,8 @@ def _stream(
 def _state(request: tl.tensor, position: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
     """The column of the subkeys for this position."""
     low, high = tl.load(request + NONCE_LOW), tl.load(request + NONCE_HIGH)
-    states, degree = tl.load(request + STATES), tl.load(request + DEGREE)
+    states = tl.load(request + STATES)
+    degree = tl.load(request + DEGREE)
     draw, _, _, _ = philox(low * 0, 0, START_STREAM, 0, low, high)
     state = tl.umulhi(draw, states.to(tl.uint32)).to(tl.int32) + position
     first = 0
@@ -146,8 +147,9 @@ def scan_kernel(
     BLOCK: tl.constexpr,
     SPLITS: tl.constexpr,
 ) -> None:
-    """Grid: (rows, splits)."""
-    row, split = tl.program_id(0).to(tl.int64), tl.program_id(1)
+    """Note the winner of each split. Grid: (rows, splits)."""
+    row = tl.program_id(0).to(tl.int64)
+    split = tl.program_id(1)
     request, position, marked = _locate(requests, slots, positions, row)
     if marked:
         logit = _scaled(logits + row * stride, request, split * BLOCK + tl.arange(0, BLOCK), size)
@@ -187,7 +189,8 @@ def _measure(
     """From `floor` up: how many logits exceed `level`, and the mass above (level, last)."""
     top = tl.max(tops)
     waiting = tl.where(tops >= tl.maximum(level, floor), tl.arange(0, SPLITS), SPLITS)
-    counts, masses = tl.zeros([BLOCK], tl.int32), tl.zeros([BLOCK], tl.float32)
+    counts = tl.zeros([BLOCK], tl.int32)
+    masses = tl.zeros([BLOCK], tl.float32)
     split = tl.min(waiting)
     while split < SPLITS:
         token = split * BLOCK + tl.arange(0, BLOCK)
@@ -215,13 +218,16 @@ def cut_kernel(
     """Grid: (rows,). Finds the first winner that the cuts keep, and gives it an infinite score."""
     index = tl.program_id(0).to(tl.int64)
     request, position, marked = _locate(requests, slots, positions, index)
-    row, note = logits + index * stride, notes + index * NOTES * SPLITS
-    splits, lanes = tl.where(marked, tl.cdiv(size, BLOCK), 0), tl.arange(0, SPLITS)
+    row = logits + index * stride
+    note = notes + index * NOTES * SPLITS
+    splits = tl.where(marked, tl.cdiv(size, BLOCK), 0)
+    lanes = tl.arange(0, SPLITS)
     tops, top, scores = _overview(note, splits, SPLITS)
     if top > -INF:
         tokens = tl.load(note + TOKEN * SPLITS + lanes, mask=lanes < splits, other=0).to(tl.int32)
         levels = tl.load(note + LEVEL * SPLITS + lanes, mask=lanes < splits, other=-INF)
-        top_p, top_k = _float(request + TOP_P), tl.load(request + TOP_K)
+        top_p = _float(request + TOP_P)
+        top_k = tl.load(request + TOP_K)
         top_k = tl.where(top_k > 0, top_k, size)
         floor = tl.maximum(top + _float(request + LOG_MIN_P), -3.4e38)
         subkey = subkeys + _state(request, position, BLOCK)
@@ -233,16 +239,22 @@ def cut_kernel(
         if (top_p < 1) & (floor > -3.4e38):
             _, most = _measure(row, request, size, tops, floor, -1, floor, BLOCK, SPLITS)
         least = tl.where(top_k < size, 1.0, most)
-        low, high, stride_down = tl.cast(-INF, tl.float32), top, tl.cast(2.0, tl.float32)
+        low = tl.cast(-INF, tl.float32)
+        high = top
+        stride_down = tl.cast(2.0, tl.float32)
 
-        level, last, split = floor, -1, 0
+        level = floor
+        last = -1
+        split = 0
         searching = marked
         while searching:
             split = tl.argmax(scores, axis=0)
             token = tl.max(tl.where(lanes == split, tokens, -1))
             logit = tl.max(tl.where(lanes == split, levels, -INF))
             if _above(logit, token, level, last, floor):
-                level, last, searching = logit, token, not marked
+                level = logit
+                last = token
+                searching = not marked
                 if (top_p < 1) | (top_k < size):
                     count, above = _measure(
                         row, request, size, tops, level, last, floor, BLOCK, SPLITS
@@ -292,7 +304,7 @@ def write_kernel(
     BLOCK: tl.constexpr,
     SPLITS: tl.constexpr,
 ) -> None:
-    """Grid: (rows, splits)."""
+    """Leave only each row's winner finite. Grid: (rows, splits)."""
     row = tl.program_id(0).to(tl.int64)
     _, _, marked = _locate(requests, slots, positions, row)
     note = notes + row * NOTES * SPLITS

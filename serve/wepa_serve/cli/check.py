@@ -64,13 +64,13 @@ def _versions(gpu: str | None) -> Iterator[tuple[str, str]]:
 
 
 def _checks(device: str, sizes: _Sizes) -> Iterator[tuple[str, Check]]:
-    from wepa_vllm.automaton import Automaton
-    from wepa_vllm.detection.backend import Backend
+    from wepa_vllm.detection.common.backend import Backend
     from wepa_vllm.requests import SamplingRule
     from wepa_vllm.selfcheck import detection, sampling
 
     kernels = Backend.load(device, 1).kernels
-    where, widest = "cpu" if sizes is _INTERPRETED else device, sizes.vocabularies[-1]
+    where = "cpu" if sizes is _INTERPRETED else device
+    widest = sizes.vocabularies[-1]
 
     def timed(rule: SamplingRule) -> str:
         step = sampling.batch(widest, (rule,) * sizes.rows).step(where)
@@ -80,7 +80,7 @@ def _checks(device: str, sizes: _Sizes) -> Iterator[tuple[str, Check]]:
     for size in sizes.vocabularies:
         yield f"sampling, {size:,} tokens", partial(sampling.compare, where, size, sizes.rounds)
     yield "sampled distribution", lambda: f"z = {sampling.distribution(where, sizes.draws):.1f}"
-    for name, job in detection.jobs(Automaton(bytes(32), sizes.states), sizes.text).items():
+    for name, job in detection.jobs(sizes.states, sizes.text).items():
         yield f"detection, {name}", partial(detection.compare, kernels, *job)
     yield "a step without cuts", partial(timed, SamplingRule())
     yield "a step with top-p 0.9", partial(timed, SamplingRule(0.7, top_p=0.9))
@@ -103,9 +103,12 @@ def _run(args: argparse.Namespace) -> int:
     failed = 0
     for name, check in checks:
         try:
-            verdict, detail = "ok", check()
+            verdict = "ok"
+            detail = check()
         except Exception as error:  # a kernel that does not compile may raise anything
-            verdict, detail, failed = "FAIL", f"{type(error).__name__}: {error}", failed + 1
+            verdict = "FAIL"
+            detail = f"{type(error).__name__}: {error}"
+            failed = failed + 1
         print(printable(f"{verdict:6}{name}" + (f": {detail}" if detail else "")), flush=True)
     print(
         f"\n{failed} checks failed. Please report this output."

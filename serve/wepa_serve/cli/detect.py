@@ -13,8 +13,9 @@ from wepa_serve.cli import model
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files, printable
 from wepa_serve.reading import FORMATS, Reading, read_paths
 from wepa_vllm import Detection, keyring
-from wepa_vllm.detection.model.view import BadPrompt, Chat, ModelUnavailable, Prompt
-from wepa_vllm.detection.options import DEFAULT_METHOD, DEFAULT_NULL_KEYS, METHODS, Options
+from wepa_vllm.detection.common.options import DEFAULT_METHOD, DEFAULT_NULL_KEYS, METHODS, Options
+from wepa_vllm.detection.common.prompt import BadPrompt, Chat, Prompt
+from wepa_vllm.detection.expectation.model.protocol import ModelUnavailable
 from wepa_vllm.detection.pipeline import Pipeline
 
 _MODEL_BATCH_CHARACTERS = 10_000
@@ -69,13 +70,14 @@ def _in_words(result: Detection) -> str:
 
 
 def _show(outcome: results.Outcome, args: argparse.Namespace) -> None:
-    document, result = outcome.document, outcome.detection
+    document = outcome.document
+    result = outcome.detection
     label = document.source + (f" ({document.id})" if document.id is not None else "")
     if result is None:
         print(printable(f"wepa: {label}: {document.problem}"), file=sys.stderr)
     elif args.json:
-        own = {"source": document.source} | ({"id": document.id} if args.id_field else {})
-        print(json.dumps(own | asdict(result), default=str))
+        about = {"source": document.source} | ({"id": document.id} if args.id_field else {})
+        print(json.dumps(about | asdict(result), default=str))
     else:
         print(printable(f"{label}: {_in_words(result)}"))
 
@@ -91,10 +93,7 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _load(args: argparse.Namespace) -> Pipeline:
-    """Most of a short run is start-up. Collecting garbage during imports, and the SciPy that Numba
-    loads for BLAS calls that we never make, would be a third of it."""
-    hidden = [] if args.model or "scipy.linalg" in sys.modules else ["scipy.linalg"]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None fails the import
+    """Load the keys, the model and the kernels. Collecting garbage meanwhile would be slow."""
     gc.disable()
     try:
         keys = keyring.choose(keyring.load(key_files(args)), args.key)
@@ -104,8 +103,6 @@ def _load(args: argparse.Namespace) -> Pipeline:
     finally:
         gc.freeze()
         gc.enable()
-        for name in hidden:
-            del sys.modules[name]
 
 
 def _prompt(pipeline: Pipeline, question: str | None) -> Prompt | None:

@@ -7,8 +7,8 @@ from typing import Any
 
 from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, printable
 from wepa_vllm import keyfile, keyring
-from wepa_vllm.automaton import DEFAULT_DEGREE, DEFAULT_STATES
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.automata.shapes import DEFAULT_DEGREE, DEFAULT_STATES, RingShape
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 _RELOAD = "Back up the file, and restart vLLM servers to load it."
 
@@ -77,7 +77,7 @@ def _label(key: keyfile.KeyEntry) -> str:
 
 
 def _keygen(args: argparse.Namespace) -> None:
-    key = keyfile.KeyEntry.generate(**_shape(args))
+    key = keyfile.KeyEntry.generate(RingShape(**_shape(args)))
     if args.name is not None:
         key = replace(key, name=keyfile.checked_name(args.name))
     if args.tokenizer and (fingerprint := TextTokenizer(args.tokenizer).fingerprint):
@@ -93,7 +93,7 @@ def _list(args: argparse.Namespace) -> None:
     for keys in files:
         for key in keys:
             status = "revoked" if key.revoked else "active" if key is keys[0] else "kept"
-            shape = key.automaton.states, key.automaton.degree, key.automaton.bits or "all"
+            shape = key.automaton.shape.canonical().split()
             print(row(key.id, status, *shape, key.created or "-", key.name or "-"))
 
 

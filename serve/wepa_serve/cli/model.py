@@ -5,16 +5,17 @@ import os
 import sys
 
 from wepa_serve.cli.terminal import printable, secret
-from wepa_vllm.detection.model import loading
-from wepa_vllm.detection.model.view import LanguageModel, ModelUnavailable
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.expectation.model import loading
+from wepa_vllm.detection.expectation.model.protocol import LanguageModel, ModelUnavailable
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 MODEL_API_KEY = "WEPA_MODEL_API_KEY"
 _SECONDS = 60.0
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add, either = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    either = parser.add_mutually_exclusive_group().add_argument
     add("--tokenizer", metavar="MODEL", help="the generating model's folder or hub name")
     either("--model", metavar="MODEL", help="run this model too; it finds far more in chat text")
     either("--model-url", metavar="URL", help="or ask the vLLM server that has it")
@@ -42,7 +43,7 @@ def load(args: argparse.Namespace) -> tuple[TextTokenizer | None, LanguageModel 
     tokenizer, local = loading.load(args.tokenizer, args.model)
     if not args.model_url or tokenizer is None:
         return tokenizer, local
-    from wepa_vllm.detection.model.remote import RemoteModel, WrongTokenizer
+    from wepa_vllm.detection.expectation.model.remote import RemoteModel, WrongTokenizer
 
     api_key = secret(args.model_api_key_file, MODEL_API_KEY)
     remote = RemoteModel(args.model_url, tokenizer, api_key, args.model_timeout)

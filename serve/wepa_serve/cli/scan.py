@@ -9,8 +9,8 @@ import sys
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files
 from wepa_serve.reading import Reading
 from wepa_vllm import keyring
-from wepa_vllm.detection.options import Options
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 
 def add_commands(commands: Commands) -> None:

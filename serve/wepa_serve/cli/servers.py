@@ -92,7 +92,8 @@ def _detector(args: argparse.Namespace) -> None:
         raise ValueError("the API key is empty, which would leave the detector open")
     if not 0 <= args.port < 2**16:
         raise ValueError("--port must be from 0 to 65535")
-    paths, chosen = key_files(args), _settings(args)
+    paths = key_files(args)
+    chosen = _settings(args)
     pipeline = Pipeline(keyring.load(paths), *model.load(args), chosen.device, chosen.threads)
     app = create_app(pipeline, paths, args.tokenizer or args.model, chosen, api_key)
     uvicorn.run(app, host=args.host, port=args.port, timeout_graceful_shutdown=_GRACE_SECONDS)

@@ -6,14 +6,14 @@ import sys
 from pathlib import Path
 from typing import TypeAlias
 
-from wepa_vllm.detection.options import DEFAULT_ALPHA
+from wepa_vllm.detection.common.options import DEFAULT_ALPHA
 from wepa_vllm.engine.environment import KEY_FILE
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
 def printable(text: str) -> str:
-    """With control characters escaped, so that a file's name cannot drive the terminal."""
+    """The text with control characters escaped, so that a name cannot drive the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -41,7 +41,7 @@ def key_files(args: argparse.Namespace) -> list[str]:
 
 
 def key_file(args: argparse.Namespace) -> str:
-    """For the commands that work on one file."""
+    """The key file, for the commands that work on only one."""
     *others, last = key_files(args)
     if set(others) - {last}:
         print(printable(f"wepa: this command takes one key file, and uses {last}"), file=sys.stderr)
@@ -57,7 +57,7 @@ def add_test_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def secret(file: str | None, variable: str) -> str | None:
-    """A command line is public, so a secret comes from a file or the environment."""
+    """Read a secret from a file or the environment, since a command line is public."""
     if file is None:
         return os.environ.get(variable)
     return Path(file).read_text(encoding="utf-8-sig", errors="replace").strip()

@@ -29,7 +29,7 @@ def _files(path: str) -> Iterator[str | OSError]:
 
 
 def read_paths(paths: Sequence[str], how: Reading) -> Iterator[Document]:
-    """Files and folders; - is standard input."""
+    """Read files and folders; - is standard input."""
     for path in paths:
         if path == "-":
             yield from read("<stdin>", sys.stdin.buffer, how)

@@ -20,7 +20,8 @@ def sniff(head: bytes) -> str:
             return encoding
     # UTF-16 without a mark: spaces and Latin letters put zeros on one side only.
     head = head[:4096]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) // 20 and min(even, odd) * 10 < max(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8-sig"
@@ -31,7 +32,7 @@ def errors_for(encoding: str) -> str:
 
 
 def characters(stream: IO[bytes], encoding: str | None) -> IO[str]:
-    """Pass what is read through `repair`."""
+    """Decode a stream. Pass what is read from it through `repair`."""
     if encoding is None:
         head, stream = streams.look_ahead(stream, 4096)
         encoding = sniff(head)

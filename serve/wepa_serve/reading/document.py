@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-from wepa_vllm.detection.model.view import Chat, Prompt
-from wepa_vllm.detection.originals import markup
-from wepa_vllm.detection.originals.spelling import Spelling
+from wepa_vllm.detection.common.prompt import Chat, Prompt
+from wepa_vllm.detection.text.originals import markup
+from wepa_vllm.detection.text.originals.spelling import Spelling
 
 MAX_CHARACTERS = 2**23  # in one text; tokenizing takes over a hundred bytes for each
 TOO_LONG = f"it has over {MAX_CHARACTERS:,} characters; split it"
@@ -36,7 +36,7 @@ class Document:
     is_html: bool = False  # detection takes the source, so that spans point into the file
 
     def as_shown(self) -> str | None:
-        """For a person to read."""
+        """The text as a person should see it, without HTML's markup."""
         if not isinstance(self.content, str):
             return None
         change = markup.html_source(self.content, len) if self.is_html else None
@@ -49,7 +49,7 @@ class Document:
 
 
 def library(module: str, package: str) -> ModuleType:
-    """One of the `files` extra."""
+    """Import a library of the `files` extra, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -11,12 +11,13 @@ from jmespath.exceptions import JMESPathError
 
 from wepa_serve.reading.document import MAX_CHARACTERS, TOO_LONG, Document, Reading, Unreadable
 from wepa_serve.reading.records import Record
-from wepa_vllm.detection.model.view import BadPrompt, Prompt, prompt_from
+from wepa_vllm.detection.common.prompt import BadPrompt, Prompt, prompt_from
 
 DEFAULT_FIELD = "text"
 _SAMPLED_RECORDS = 50
 _PROSE_CHARACTERS = 30
-_DEPTH, _NAMED = 6, 12  # how deep to look for fields, and how many to name
+_DEPTH = 6  # how deep to look for fields
+_NAMED = 12  # how many of them an error names
 
 
 class NoText(Unreadable):
@@ -24,7 +25,7 @@ class NoText(Unreadable):
 
 
 def at(value: Any, path: str) -> Any:
-    """A field's own name comes first, whatever signs it holds."""
+    """The value at a path, or None. A field's plain name comes first, whatever signs it holds."""
     if isinstance(value, dict) and path in value:
         return value[path]
     with contextlib.suppress(JMESPathError, RecursionError):
@@ -116,18 +117,20 @@ def _choose_field(sample: list[Record]) -> str:
 
 
 def documents_of(record: Record, how: Reading, fallback: str = DEFAULT_FIELD) -> list[Document]:
-    """`fallback` is the field for a record of no known shape, unless the user named one."""
-    value, field = record.value, how.field or fallback
-    own = Document(record.source, problem=record.problem, note=record.note)
+    """The texts in a record. `fallback` is the field for one of no known shape."""
+    value = record.value
+    field = how.field or fallback
+    blank = Document(record.source, problem=record.problem, note=record.note)
     if record.problem:
-        return [own]
+        return [blank]
     if how.id_field:
-        own = replace(own, id=at(value, how.id_field))
-        if own.id is None:
-            own = replace(
-                own, note="; ".join(filter(None, [own.note, f"it has no {how.id_field!r}"]))
+        blank = replace(blank, id=at(value, how.id_field))
+        if blank.id is None:
+            blank = replace(
+                blank, note="; ".join(filter(None, [blank.note, f"it has no {how.id_field!r}"]))
             )
-    answers, has_default = _answers(value), isinstance(value, dict) and DEFAULT_FIELD in value
+    answers = _answers(value)
+    has_default = isinstance(value, dict) and DEFAULT_FIELD in value
     if (
         how.field
         or answers is None
@@ -136,17 +139,17 @@ def documents_of(record: Record, how: Reading, fallback: str = DEFAULT_FIELD) ->
         content = value if isinstance(value, str) and not how.field else _flat(at(value, field))
         prompt = next((prompt for text, prompt in answers or () if _flat(text) == content), None)
         if content is None and not (isinstance(value, dict) and field in value):
-            return [replace(own, problem=f"it has no field {field!r} (see --field)")]
+            return [replace(blank, problem=f"it has no field {field!r} (see --field)")]
         if not isinstance(content, str | list):
-            return [replace(own, problem=f"field {field!r} is neither text nor token ids")]
+            return [replace(blank, problem=f"field {field!r} is neither text nor token ids")]
         texts = [(content, prompt)]
     else:
         texts = [(text, prompt) for each, prompt in answers if isinstance(text := _flat(each), str)]
         if not texts:
-            return [replace(own, problem="it holds no text of an assistant")]
+            return [replace(blank, problem="it holds no text of an assistant")]
     found = []
     for number, (text, prompt) in enumerate(texts, 1):
-        one = replace(own, source=own.source + f"#{number}" * (len(texts) > 1))
+        one = replace(blank, source=blank.source + f"#{number}" * (len(texts) > 1))
         too_long = len(text) > MAX_CHARACTERS
         found.append(
             replace(one, problem=TOO_LONG)
@@ -157,7 +160,7 @@ def documents_of(record: Record, how: Reading, fallback: str = DEFAULT_FIELD) ->
 
 
 def _unwrapped(sample: list[Record]) -> list[Record]:
-    """An export often wraps its records in an object, as {"data": [...]}."""
+    """The records inside an object that only wraps them, as exports do: {"data": [...]}."""
     if len(sample) == 1 and _needs_a_field(sample[0]):
         (record,) = sample
         lists = [
@@ -175,7 +178,8 @@ def _unwrapped(sample: list[Record]) -> list[Record]:
 
 def with_field(records: Iterable[Record], how: Reading) -> tuple[Iterator[Record], str]:
     """The records again, and the field to fall back on. The first few decide for all."""
-    records, fallback = iter(records), DEFAULT_FIELD
+    records = iter(records)
+    fallback = DEFAULT_FIELD
     sample = list(islice(records, 1))
     if not how.field and sample and (sample[0].problem or _needs_a_field(sample[0])):
         sample += islice(records, _SAMPLED_RECORDS)

@@ -7,15 +7,15 @@ from dataclasses import replace
 from pathlib import PurePath
 from typing import IO
 
-from wepa_serve.reading import decoding, documents, fields, records, streams
+from wepa_serve.reading import decoding, fields, records, single_texts, streams
 from wepa_serve.reading.document import Document, Reading, Unreadable
 
 _DOCUMENTS: dict[str, Callable[[str, IO[bytes], Reading], Document]] = {
-    "text": documents.plain,
-    "html": documents.html,
-    "eml": documents.mail,
-    "docx": documents.word,
-    "pdf": documents.pdf,
+    "text": single_texts.plain,
+    "html": single_texts.html,
+    "eml": single_texts.mail,
+    "docx": single_texts.word,
+    "pdf": single_texts.pdf,
 }
 RECORDS: dict[str, Callable[[str, IO[bytes], Reading], Iterator[records.Record]]] = {
     "json": records.json_whole,
@@ -101,7 +101,7 @@ def _documents(name: str, stream: IO[bytes], asked: Reading) -> Iterator[Documen
     except fields.NoText:
         if how.format != "json" or asked.format or len(head) == streams.HEAD_BYTES:
             raise
-        whole = documents.plain(name, io.BytesIO(head), how)
+        whole = single_texts.plain(name, io.BytesIO(head), how)
         yield replace(whole, note="no field looks like a text, so the whole file was tested")
 
 

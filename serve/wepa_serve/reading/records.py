@@ -14,7 +14,8 @@ from wepa_serve.reading.document import MAX_CHARACTERS, TOO_LONG, Reading, Unrea
 
 _DELIMITERS = ",;\t|"
 _BLANK = "\x1a\0\ufeff \t\r\n"
-_TITLE_ROWS, _NAME_CHARACTERS = 8, 40
+_TITLE_ROWS = 8
+_NAME_CHARACTERS = 40
 _SPACE = re.compile(f"[{_BLANK}]*")
 
 
@@ -46,8 +47,9 @@ def json_lines(name: str, stream: IO[bytes], how: Reading, first: int = 1) -> It
 
 
 def _json_values(text: str) -> Iterator[Any]:
-    """One or more, as `jq` prints them."""
-    decoder, position = json.JSONDecoder(strict=False), 0
+    """The JSON values in a text: one, or several in a row as `jq` prints them."""
+    decoder = json.JSONDecoder(strict=False)
+    position = 0
     while (position := _SPACE.match(text, position).end()) < len(text):  # type: ignore[union-attr]
         try:
             value, position = decoder.raw_decode(text, position)
@@ -57,7 +59,7 @@ def _json_values(text: str) -> Iterator[Any]:
 
 
 def json_whole(name: str, stream: IO[bytes], how: Reading) -> Iterator[Record]:
-    """The items of a list are records, and so is anything else."""
+    """Read a JSON file. The items of a list are records, and so is any other value."""
     raw = streams.whole(stream)
     encoding = how.encoding or decoding.sniff(raw)
     text, note = decoding.repair(raw.decode(encoding, decoding.errors_for(encoding)))
@@ -80,7 +82,7 @@ def _filled(cells: Sequence[Any]) -> list[str]:
 
 
 def _below_titles(rows: Iterator[Row]) -> Iterator[Row]:
-    """A report may have titles in its first column, above a row of several short names."""
+    """Skip the titles that a report has in its first column, above a row of short names."""
     head = list(islice(rows, _TITLE_ROWS))
     for index, (_, cells) in enumerate(head):
         texts = _filled(cells)
@@ -93,7 +95,7 @@ def _below_titles(rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def _table(name: str, rows: Iterator[Row]) -> Iterator[Record]:
-    """The first row that is neither empty nor a title names the columns."""
+    """Make records of rows. The first that is neither empty nor a title names the columns."""
     header: list[str] = []
     for number, row in _below_titles(rows):
         repaired = [decoding.repair(c) if isinstance(c, str) else (c, None) for c in row]
@@ -114,7 +116,7 @@ def _table(name: str, rows: Iterator[Row]) -> Iterator[Record]:
 
 
 def separated(name: str, stream: IO[bytes], how: Reading) -> Iterator[Record]:
-    """CSV and TSV. The first line shows the delimiter; rows are numbered as a spreadsheet would."""
+    """Read CSV or TSV. The first line shows the delimiter; rows count as in a spreadsheet."""
     text = decoding.characters(stream, how.encoding)
     lines = iter(lambda: text.readline(MAX_CHARACTERS), "")
     first = next((line for line in lines if line.strip(_BLANK)), "").lstrip("\ufeff")
@@ -148,7 +150,7 @@ def excel(name: str, stream: IO[bytes], _: Reading) -> Iterator[Record]:
 
 
 def parquet_rows(stream: IO[bytes], groups: Sequence[int] | None, skip: int = 0) -> Iterator[Any]:
-    """Of these row groups, or of all."""
+    """The rows of these row groups, or of all."""
     reader = library("pyarrow.parquet", "pyarrow")
     file = reader.ParquetFile(streams.seekable(stream), buffer_size=2**20, pre_buffer=False)
     for number in range(file.num_row_groups) if groups is None else groups:

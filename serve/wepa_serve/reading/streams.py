@@ -11,7 +11,8 @@ from wepa_serve.reading.document import Unreadable
 
 MAX_WHOLE_BYTES = 2**28  # of a file that has to be held in memory, once unpacked
 # Text packs to a third or a tenth. Past the first of these sizes, a file may not swell further.
-_FREE_BYTES, _MAX_SWELLING = 2**25, 200
+_FREE_BYTES = 2**25
+_MAX_SWELLING = 200
 _SWELLS = f"it unpacks to over {_FREE_BYTES >> 20} MiB and {_MAX_SWELLING} times its size"
 _TOO_LARGE = f"it holds over {MAX_WHOLE_BYTES >> 20} MiB; split it"
 HEAD_BYTES = 2**16
@@ -19,7 +20,8 @@ HEAD_BYTES = 2**16
 
 class _Stream(io.RawIOBase):
     def __init__(self, read: Callable[[int], bytes]) -> None:
-        self._read, self.count = read, 0
+        self._read = read
+        self.count = 0
 
     def readable(self) -> bool:
         return True
@@ -37,7 +39,8 @@ def look_ahead(stream: IO[bytes], size: int = HEAD_BYTES) -> tuple[bytes, IO[byt
     if stream.seekable():
         stream.seek(-len(head), io.SEEK_CUR)
         return head, stream
-    again, rest = io.BytesIO(head), getattr(stream, "read1", stream.read)
+    again = io.BytesIO(head)
+    rest = getattr(stream, "read1", stream.read)
     return head, io.BufferedReader(_Stream(lambda size: again.read(size) or rest(size)))
 
 
@@ -87,7 +90,7 @@ def seekable(stream: IO[bytes]) -> IO[bytes]:
 
 
 def archive_names(stream: IO[bytes]) -> list[str]:
-    """Of a zip file that unpacks within the limits. Python stops a member at its stated size."""
+    """The names in a zip file that unpacks within the limits. Python holds to stated sizes."""
     with zipfile.ZipFile(stream) as archive:
         members = archive.infolist()
     stream.seek(0)

@@ -44,7 +44,7 @@ def _cluster(address: str | None) -> Iterator[None]:
 
 
 def _rows(values: Sequence[object]) -> ray.data.Dataset:
-    """A block for each, so that each is a task."""
+    """A dataset with a block for each value, so that each is a task."""
     return ray.data.from_items(list(map(worker.as_row, values)), override_num_blocks=len(values))
 
 
@@ -81,7 +81,8 @@ def scan(names: Sequence[str], job: Job, how: Reading, address: str | None) -> S
         }
     )
     with _cluster(address):
-        planned, finished = _plan(inputs, how), job.output.finished()
+        planned = _plan(inputs, how)
+        finished = job.output.finished()
         waiting = [piece for piece in planned if piece.name not in finished]
         done = [job.output.summary_of(piece.name) for piece in planned if piece.name in finished]
         total = sum(done, Summary(job.alpha))

@@ -14,7 +14,8 @@ from wepa_serve.results import Outcome, Summary
 from wepa_serve.scanning.pieces import locate
 
 # Readers of Parquet folders pass over names that begin with an underscore.
-_MANIFEST, _UNFINISHED = "_scan.json", "_unfinished-"
+_MANIFEST = "_scan.json"
+_UNFINISHED = "_unfinished-"
 _SPAN = pa.struct(
     [
         *((name, pa.int64()) for name in ("start", "end", "token_start", "token_end")),
@@ -43,7 +44,7 @@ SCHEMA = pa.schema(
 
 
 def _storable(value: object) -> str | None:
-    """JSON can hold half of a surrogate pair, and Parquet cannot."""
+    """The value as text that Parquet can hold, which half of a surrogate pair is not."""
     if value is None:
         return None
     text = value if isinstance(value, str) else json.dumps(value, default=str).strip('"')
@@ -51,9 +52,9 @@ def _storable(value: object) -> str | None:
 
 
 def _row(outcome: Outcome) -> dict[str, Any]:
-    own = {name: getattr(outcome.document, name) for name in ("source", "id", "problem")}
+    about = {name: getattr(outcome.document, name) for name in ("source", "id", "problem")}
     found = asdict(outcome.detection) if outcome.detection else {}
-    return found | {name: _storable(value) for name, value in own.items()}
+    return found | {name: _storable(value) for name, value in about.items()}
 
 
 class Output:
@@ -69,7 +70,8 @@ class Output:
 
     def claim(self, settings: dict[str, Any]) -> None:
         """Begin a scan, or make sure that the one to resume was asked the same."""
-        settings, names = json.loads(json.dumps(settings)), self._names()
+        settings = json.loads(json.dumps(settings))
+        names = self._names()
         if _MANIFEST in names:
             with self._store.open_input_stream(f"{self._folder}/{_MANIFEST}") as file:
                 before = json.loads(file.read())

@@ -58,10 +58,12 @@ def find_inputs(names: Sequence[str]) -> list[Input]:
     found: dict[str, Input] = {}
     for name in names:
         store, path = locate(name)
-        own = store.get_file_info(path)
-        if own.type == fs.FileType.NotFound:
+        named = store.get_file_info(path)
+        if named.type == fs.FileType.NotFound:
             raise ValueError(f"{name}: no such file or folder")
-        infos = [own] if own.is_file else store.get_file_info(fs.FileSelector(path, recursive=True))
+        infos = (
+            [named] if named.is_file else store.get_file_info(fs.FileSelector(path, recursive=True))
+        )
         base, mark, options = name.partition("?") if "://" in name else (name, "", "")
         for info in sorted(infos, key=lambda info: info.path):
             below = info.path[len(path.rstrip("/")) :]
@@ -80,12 +82,15 @@ def piece_bytes(inputs: Sequence[Input]) -> int:
 
 
 def _cut_lines(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
-    """At line ends. Counting lines is hundreds of times faster than testing them."""
+    """Cut a file at line ends. Counting lines is hundreds of times faster than testing them."""
     head, stream = streams.look_ahead(stream)
     if (encoding := decoding.sniff(head)) != "utf-8-sig":
         yield whole
         return
-    piece, size, lines, last = replace(whole, how=replace(whole.how, encoding=encoding)), 0, 0, b""
+    piece = replace(whole, how=replace(whole.how, encoding=encoding))
+    size = 0
+    lines = 0
+    last = b""
     try:
         while chunk := stream.read(min(_CHUNK, target)) + stream.readline(_CHUNK):
             size += len(chunk)
@@ -95,11 +100,9 @@ def _cut_lines(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
                 target, 0 if stream.seekable() else piece.start // _GZIP_GROWTH
             ):
                 yield replace(piece, size=size)
-                piece, size, lines = (
-                    replace(piece, first=piece.first + lines, start=piece.start + size),
-                    0,
-                    0,
-                )
+                piece = replace(piece, first=piece.first + lines, start=piece.start + size)
+                size = 0
+                lines = 0
     except Exception:  # the last piece will come to the damage too, and report it in its place
         size += 1
     if size:
@@ -107,7 +110,8 @@ def _cut_lines(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
 
 
 def _cut_row_groups(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
-    metadata, first = pyarrow.parquet.ParquetFile(streams.seekable(stream)).metadata, 1
+    metadata = pyarrow.parquet.ParquetFile(streams.seekable(stream)).metadata
+    first = 1
     for number in range(metadata.num_row_groups):
         group = metadata.row_group(number)
         rows = max(1, group.num_rows * target // max(1, group.total_byte_size))
@@ -117,8 +121,10 @@ def _cut_row_groups(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Pi
 
 
 def cut(number: int, source: Input, how: Reading, target: int) -> list[Piece]:
-    """A file that cannot be opened raises, as that may pass. One that cannot be read is a piece
-    with a problem."""
+    """Cut one input into pieces. One that cannot be read is a piece with a problem.
+
+    A file that cannot be opened raises, as that may pass.
+    """
     whole = Piece("", source, how)
     with source.open() as head, source.open() as file:
         try:
@@ -126,10 +132,8 @@ def cut(number: int, source: Input, how: Reading, target: int) -> list[Piece]:
             if how.format not in ("jsonl", "parquet"):
                 raise Unreadable("it is neither JSON Lines nor Parquet; `wepa detect` reads others")
             _, field = fields.with_field(formats.RECORDS[how.format](source.name, stream, how), how)
-            whole, (stream, _) = (
-                Piece("", source, how, field),
-                formats.unpacked(source.name, file, how),
-            )
+            whole = Piece("", source, how, field)
+            (stream, _) = formats.unpacked(source.name, file, how)
             pieces = list(
                 (_cut_lines if how.format == "jsonl" else _cut_row_groups)(stream, whole, target)
             )
@@ -139,7 +143,8 @@ def cut(number: int, source: Input, how: Reading, target: int) -> list[Piece]:
 
 
 def _records(piece: Piece, file: IO[bytes]) -> Iterator[records.Record]:
-    name, (stream, _) = piece.input.name, formats.unpacked(piece.input.name, file, piece.how)
+    name = piece.input.name
+    (stream, _) = formats.unpacked(piece.input.name, file, piece.how)
     if piece.row_group is None:
         return records.json_lines(
             name, streams.part(stream, piece.start, piece.size), piece.how, piece.first

@@ -11,9 +11,9 @@ from wepa_serve import results
 from wepa_serve.reading import Reading
 from wepa_serve.scanning import pieces
 from wepa_serve.scanning.output import Output
-from wepa_vllm.detection.options import Options
+from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.tokenizer import TextTokenizer
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.keyfile import KeyEntry
 
 Row = dict[str, Any]
@@ -45,8 +45,10 @@ def cutter(how: Reading, target: int) -> Callable[[Row], Row]:
 
 class Worker:
     def __init__(self, stored: "list[ray.ObjectRef[Job]]") -> None:
-        """The job comes from the object store. Ray keeps an actor's arguments, and may show them;
-        in a list, a reference stays a reference."""
+        """Fetch the job from the object store.
+
+        Ray keeps an actor's arguments, and may show them; in a list, a reference stays a reference.
+        """
         job = self._job = ray.get(stored[0])
         self._pipeline = Pipeline(job.keys, job.tokenizer, threads=1)
         self._options = Options(alpha=job.alpha, keys=[key.id for key in job.keys])

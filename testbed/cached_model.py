@@ -1,0 +1,52 @@
+"""The product's local model, with its views kept on disk."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from testbed.store import Store
+from wepa_vllm.detection.common.options import Checkpoint
+from wepa_vllm.detection.common.prompt import Prompt
+from wepa_vllm.detection.common.view import TOP, ModelView
+from wepa_vllm.detection.expectation.model import local
+from wepa_vllm.detection.expectation.model.protocol import Pass
+
+
+class CachedModel:
+    """The model is causal, so a pass also serves all that it begins with."""
+
+    max_length = 2048
+
+    def __init__(
+        self, store: Store, tokenizer: Any, vocabulary: int, network: Callable[[], Any]
+    ) -> None:
+        self._store, self._tokenizer, self._network = store, tokenizer, network
+        self.vocabulary = vocabulary
+        self._seen: dict[tuple[int, ...], list[tuple[list[int], ModelView]]] = defaultdict(list)
+
+    @cached_property
+    def _model(self) -> local.LocalModel:
+        return local.LocalModel(self._network())
+
+    def render(self, prompt: Prompt, checkpoint: Checkpoint) -> list[int]:
+        return local.render(self._tokenizer, prompt)
+
+    def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
+        return map(self._view, passes)
+
+    def _view(self, wanted: Pass) -> ModelView:
+        def compute() -> list[Any]:
+            (view,) = self._model.score([wanted], lambda: None)
+            return [view.logprobs.astype(float).round(4).tolist(), view.favourites.tolist()]
+
+        alike = self._seen[tuple(wanted.ids[: len(wanted.ids) - wanted.scored + 1])]
+        for ids, view in alike:
+            same_context = len(ids) - len(view.logprobs) == len(wanted.ids) - wanted.scored
+            if same_context and ids[: len(wanted.ids)] == wanted.ids:
+                return view[: wanted.scored]
+        logprobs, favourites = self._store.get("view", (wanted, TOP), compute)
+        alike.append((wanted.ids, ModelView(np.array(logprobs, np.float32), np.array(favourites))))
+        return alike[-1][1]

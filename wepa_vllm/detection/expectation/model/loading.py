@@ -1,0 +1,13 @@
+"""From the tokenizer and model that a user names to those that the pipeline takes."""
+
+from wepa_vllm.detection.expectation.model.local import LocalModel
+from wepa_vllm.detection.expectation.model.protocol import LanguageModel
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
+
+
+def load(tokenizer: object, model: object) -> tuple[TextTokenizer | None, LanguageModel | None]:
+    """Load both. Each is a folder, a hub name, an object or None; a model brings a tokenizer."""
+    local = None if model is None else LocalModel(model)
+    if tokenizer is None and local:
+        tokenizer = local.tokenizer
+    return None if tokenizer is None else TextTokenizer(tokenizer), local

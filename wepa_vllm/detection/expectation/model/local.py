@@ -1,0 +1,87 @@
+"""A transformers model in this process."""
+
+import inspect
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+from wepa_vllm.detection.common.options import Checkpoint
+from wepa_vllm.detection.common.prompt import BadPrompt, Prompt
+from wepa_vllm.detection.common.view import TOP, ModelView
+from wepa_vllm.detection.expectation.model.protocol import Pass
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+_UNSTATED_LENGTH = 1024
+_HARMLESS = {"add_generation_prompt", "continue_final_message", "documents"}
+
+
+def _for_template(message: Mapping[str, Any]) -> dict[str, Any]:
+    """The message as vLLM hands it to a template: with text content, and parsed arguments."""
+    plain: dict[str, Any] = dict(message, content=message["content"] or "")
+    if isinstance(plain["content"], list):
+        plain["content"] = "\n".join(part["text"] for part in plain["content"])
+    if "tool_calls" in plain:
+        plain["tool_calls"] = [_parsed(call) for call in plain["tool_calls"]]
+    return plain
+
+
+def _parsed(call: Mapping[str, Any]) -> dict[str, Any]:
+    arguments = call["function"].get("arguments") or {}
+    arguments = json.loads(arguments) if isinstance(arguments, str) else arguments
+    return {**call, "function": {**call["function"], "arguments": arguments}}
+
+
+def render(tokenizer: "PreTrainedTokenizerBase", prompt: Prompt) -> list[int]:
+    if isinstance(prompt, str):
+        return list(tokenizer.encode(prompt))
+    # Among the method's own arguments are a template, which is a program, and a length to pad to.
+    reserved = inspect.signature(tokenizer.apply_chat_template).parameters.keys() - _HARMLESS
+    if forbidden := reserved & prompt.chat_template_kwargs.keys():
+        raise BadPrompt(f"chat_template_kwargs cannot set {min(forbidden)}")
+    options = {"add_generation_prompt": True, **prompt.chat_template_kwargs, "tools": prompt.tools}
+    try:
+        messages = list(map(_for_template, prompt.as_request()["messages"]))
+        return list(tokenizer.apply_chat_template(messages, **options, return_dict=False))
+    except Exception as error:  # there is no template, or it raised: it may raise anything
+        raise BadPrompt.because(error) from error
+
+
+class LocalModel:
+    """A transformers causal model, given as an object, folder or hub name."""
+
+    def __init__(self, model: "PreTrainedModel | str | os.PathLike[str]") -> None:
+        try:
+            from transformers import AutoModelForCausalLM, AutoTokenizer
+        except ImportError as error:
+            raise ValueError(
+                "detection with a model needs torch and transformers: install the `model` extra"
+            ) from error
+        if isinstance(model, str | os.PathLike):
+            model = AutoModelForCausalLM.from_pretrained(model)
+        self._model = cast("PreTrainedModel", model)
+        config = self._model.eval().config.get_text_config()
+        self.vocabulary: int = config.vocab_size
+        self.max_length: int = getattr(config, "max_position_embeddings", _UNSTATED_LENGTH)
+        self.tokenizer = AutoTokenizer.from_pretrained(self._model.name_or_path)
+
+    def render(self, prompt: Prompt, checkpoint: Checkpoint) -> list[int]:
+        return render(self.tokenizer, prompt)
+
+    def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
+        import torch
+
+        for each in passes:
+            checkpoint()
+            ids = torch.tensor([each.ids], device=self._model.device)
+            scored = each.scored
+            with torch.inference_mode():
+                logits = self._model(ids[:, :-1], logits_to_keep=scored, use_cache=False).logits
+                logprobs = logits[0, -scored:].float().log_softmax(-1)
+                of_tokens = logprobs.gather(1, ids[0, -scored:, None])
+                top = logprobs.topk(TOP)
+            yield ModelView(
+                torch.cat([of_tokens, top.values], 1).cpu().numpy(), top.indices.cpu().numpy()
+            )

@@ -1,0 +1,36 @@
+"""What detection asks of a language model, wherever it runs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from wepa_vllm.detection.common.options import Checkpoint
+from wepa_vllm.detection.common.prompt import Prompt
+from wepa_vllm.detection.common.view import ModelView
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One run of the model."""
+
+    ids: list[int]
+    scored: int  # how many of the last ids to give logprobs for
+
+
+class ModelUnavailable(Exception):
+    """The model cannot help with this text; detection goes on without it."""
+
+
+class LanguageModel(Protocol):
+    @property
+    def vocabulary(self) -> int: ...
+
+    @property
+    def max_length(self) -> int:
+        """The most ids in a pass."""
+
+    def render(self, prompt: Prompt, checkpoint: Checkpoint) -> list[int]:
+        """The ids that the sampler saw before its first token. May raise BadPrompt."""
+
+    def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
+        """A view for each pass, in order. Later passes may be under way meanwhile."""

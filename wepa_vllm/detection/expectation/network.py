@@ -1,0 +1,56 @@
+"""The small networks that turn a token's features into what is expected of it.
+
+Each kind of key has two, one for a text alone and one for a text with a model's view. They are in
+the `weights.json` of that kind's folder.
+"""
+
+import json
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from wepa_kernels.layout import COMPONENTS, F32, REGIMES
+
+# The outputs, each with a value for every regime. Only a network with the model has the last two.
+EDITS = slice(0, 4)  # what edits did to the token's state; each kind of key reads these its own way
+ALONE = slice(EDITS.stop, EDITS.stop + COMPONENTS)  # the mixture for a token without rivals
+RACED = slice(ALONE.stop, ALONE.stop + COMPONENTS)  # and for one with them
+RACE_GAIN = RACED.stop  # in its first regime: how much more the race is likely to show
+
+_ROWS = 24  # in one product; for a larger one, BLAS would wake threads that spin beside ours
+
+
+@dataclass(frozen=True)
+class Network:
+    layers: list[tuple[F32, F32]]  # weights [inputs, outputs], and biases
+
+    def __call__(self, features: F32) -> F32:
+        """[tokens, features] -> logits [tokens, outputs, REGIMES]"""
+        length, width = features.shape
+        products = -(-length // _ROWS)
+        values = np.zeros((products, _ROWS, width), np.float32)
+        values.reshape(-1, width)[:length] = features
+        for weights, biases in self.layers[:-1]:
+            values = np.tanh(values @ weights + biases)
+        weights, biases = self.layers[-1]
+        logits = values @ weights + biases
+        return logits.reshape(-1, len(biases) // REGIMES, REGIMES)[:length]
+
+
+def stored(package: str, with_model: bool) -> dict[str, Any]:
+    """What the fit wrote for one of the two networks in `package`."""
+    both = json.loads(files(package).joinpath("weights.json").read_text())
+    return both["model" if with_model else "text"]
+
+
+@cache
+def network(package: str, with_model: bool) -> Network:
+    return Network(
+        [
+            (np.array(weights, np.float32), np.array(biases, np.float32))
+            for weights, biases in stored(package, with_model)["layers"]
+        ]
+    )

@@ -1,0 +1,109 @@
+"""An input as the token sequences that get tested, and the way back to offsets in the input."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wepa_kernels.layout import I64
+from wepa_vllm.arguments import MAX_TOKEN_ID, indices
+from wepa_vllm.detection.common.result import Span
+from wepa_vllm.detection.common.view import ModelView
+from wepa_vllm.detection.text.originals import Spelling, originals
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
+from wepa_vllm.detection.text.traits import Traits
+
+_BETWEEN_PIECES = 8  # characters; reordered pieces that lie this close make one span
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One guess at the tokens that the model wrote."""
+
+    tokens: I64
+    traits: Traits
+    share: float  # of alpha; an input's candidates sum to at most 1
+    spelling: Spelling | None = None  # None for an input of token ids
+    offsets: I64 | None = None  # [tokens, 2] characters of the spelling
+    view: ModelView | None = None
+
+    @classmethod
+    def of(cls, spelling: Spelling, share: float, tokenizer: TextTokenizer) -> "Candidate":
+        tokens, offsets = tokenizer.encode(spelling.text)
+        return cls(tokens, tokenizer.traits.of(tokens), share, spelling, offsets)
+
+    @property
+    def undone(self) -> list[str]:
+        return list(self.spelling.undone) if self.spelling else []
+
+
+@dataclass(frozen=True)
+class TokenizedInput:
+    candidates: list[Candidate]  # the input as sent comes first
+
+    @property
+    def sent(self) -> Candidate:
+        return self.candidates[0]
+
+    @property
+    def likeliest(self) -> Candidate:
+        return max(self.candidates, key=lambda candidate: candidate.share)
+
+    def locate(self, candidate: Candidate, passages: list[tuple[int, int]]) -> list[Span]:
+        """Turn passages of a candidate's tokens into spans of the input as sent, in order."""
+        spelling = candidate.spelling
+        offsets = candidate.offsets
+        sent_offsets = self.sent.offsets
+        if spelling is None or offsets is None or sent_offsets is None:
+            return [Span(None, None, begin, end) for begin, end in passages]
+        characters = [(int(offsets[begin, 0]), int(offsets[end - 1, 1])) for begin, end in passages]
+        if offsets is sent_offsets:
+            pairs = zip(characters, passages, strict=True)
+            return [Span(*in_characters, *in_tokens) for in_characters, in_tokens in pairs]
+        sources = sorted(part for start, end in characters for part in spelling.sources(start, end))
+        spans: list[Span] = []
+        for start, end in sources:
+            if spelling.joints and spans and start - (spans[-1].end or 0) <= _BETWEEN_PIECES:
+                start = spans.pop().start or 0
+            token_start = int(np.searchsorted(sent_offsets[:, 1], start, side="right"))
+            token_end = int(np.searchsorted(sent_offsets[:, 0], end))
+            spans.append(Span(start, end, token_start, token_end))
+        return spans
+
+
+class TooLong(ValueError):
+    pass
+
+
+def tokenize(
+    item: str | Sequence[int],
+    tokenizer: TextTokenizer | None,
+    max_tokens: float = math.inf,
+    vocabulary: int = MAX_TOKEN_ID + 1,
+) -> TokenizedInput:
+    """Make the candidates of a string or of token ids. Equal ones pool their shares."""
+    if not isinstance(item, str):
+        tokens = indices("token ids", item, vocabulary)
+        if len(tokens) > max_tokens:
+            raise TooLong
+        traits = tokenizer.traits.of(tokens) if tokenizer else np.zeros(len(tokens), np.uint16)
+        return TokenizedInput([Candidate(tokens, traits, 1.0)])
+    if tokenizer is None:
+        raise ValueError("a string needs the model's tokenizer; give one, or send token ids")
+    sent = Candidate.of(Spelling.sent(item), 0.0, tokenizer)
+    if len(sent.tokens) > max_tokens:
+        raise TooLong
+    assert sent.spelling is not None
+    distinct = {sent.tokens.tobytes(): sent}
+    for original in originals(sent.spelling, tokenizer.count):
+        same = original.spelling is sent.spelling
+        candidate = sent if same else Candidate.of(original.spelling, 0.0, tokenizer)
+        if len(candidate.tokens):
+            twin = distinct.get(candidate.tokens.tobytes(), candidate)
+            distinct[twin.tokens.tobytes()] = replace(twin, share=twin.share + original.share)
+    return TokenizedInput(list(distinct.values()))
+
+
+def total_tokens(inputs: Iterable[TokenizedInput]) -> int:
+    return sum(len(candidate.tokens) for item in inputs for candidate in item.candidates)

@@ -1,0 +1,104 @@
+"""Guesses at what a text was before it was quoted, pasted, saved or mailed.
+
+Each step undoes one kind of handling, and says how likely it is that this handling took place:
+the model may have written the very same characters. No step sees a key, so the choice among
+spellings is free, and only real doubt costs a share of alpha.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from wepa_vllm.detection.text.originals import (
+    case,
+    characters,
+    escapes,
+    lists,
+    lookalikes,
+    markup,
+    prefixes,
+    wrapping,
+)
+from wepa_vllm.detection.text.originals.spelling import Spelling, Step, TokenCount
+
+__all__ = ["Original", "Spelling", "originals"]
+
+# These wrap a whole text, in any order and more than once, so they are peeled in rounds.
+_LAYERS: list[Step] = [
+    characters.line_ends,
+    escapes.quoted_printable,
+    prefixes.quote_marks,
+    prefixes.shared_prefixes,
+    escapes.string_literal,
+    escapes.percent,
+    markup.html_source,
+]
+_ROUNDS = 4
+_LATER: list[Step] = [
+    characters.invisibles,
+    characters.odd_spaces,
+    characters.decomposed,
+    characters.ligatures,
+    lookalikes.fold,
+    characters.list_tabs,
+    wrapping.wrapped_lines,
+    wrapping.runs_of_spaces,
+    lists.on_one_line,
+    lists.rendered_numbers,
+    lists.rendered_bullets,
+    characters.typography,
+    characters.long_dashes,
+    case.restore,
+]
+_KEPT = 3  # spellings, besides the text as sent
+_LEAST_SHARE = 0.02  # of the likeliest guess's; the text as sent keeps this much of the whole
+
+
+@dataclass(frozen=True)
+class Original:
+    spelling: Spelling
+    share: float  # of alpha
+    declined: frozenset[Step] = frozenset()  # steps that this guess takes to be the model's own
+
+
+def _split(guess: Original, step: Step, count: TokenCount) -> list[Original]:
+    """The guess with the step taken and with it declined, or as it is if the step does nothing."""
+    change = None if step in guess.declined else step(guess.spelling.text, count)
+    changed = guess.spelling.after(change) if change else guess.spelling
+    if change is None or changed is guess.spelling:
+        return [guess]
+    return [
+        Original(changed, guess.share * change.chance, guess.declined),
+        Original(guess.spelling, guess.share * (1 - change.chance), guess.declined | {step}),
+    ]
+
+
+def _branch(guesses: list[Original], steps: Iterable[Step], count: TokenCount) -> list[Original]:
+    """Split each guess at each step, and keep the likeliest. Equal texts pool their shares."""
+    for step in steps:
+        by_text: dict[str, Original] = {}
+        for guess in guesses:
+            for branch in _split(guess, step, count):
+                if twin := by_text.get(branch.spelling.text):
+                    branch = replace(twin, share=twin.share + branch.share)
+                by_text[branch.spelling.text] = branch
+        guesses = sorted(by_text.values(), key=lambda guess: -guess.share)[:_KEPT]
+        guesses = [guess for guess in guesses if guess.share >= _LEAST_SHARE * guesses[0].share]
+    return guesses
+
+
+def originals(sent: Spelling, count: TokenCount) -> list[Original]:
+    """The text as sent, then other spellings. The shares sum to 1."""
+    guesses = [Original(sent, 1.0)]
+    for _ in range(_ROUNDS):
+        before = {guess.spelling.text for guess in guesses}
+        guesses = _branch(guesses, _LAYERS, count)
+        if {guess.spelling.text for guess in guesses} <= before:
+            break
+    guesses = _branch(guesses, _LATER, count)
+
+    others = [guess for guess in guesses if guess.spelling.text != sent.text]
+    others_share = sum(guess.share for guess in others)
+    sent_share = max(1 - others_share / sum(guess.share for guess in guesses), _LEAST_SHARE)
+    scale = (1 - sent_share) / others_share if others else 0
+    scaled = [replace(guess, share=guess.share * scale) for guess in others]
+    return [Original(sent, sent_share), *scaled]

@@ -1,0 +1,39 @@
+"""Text in capitals or small letters throughout, back to the likeliest mixed case."""
+
+import re
+from functools import cache
+
+from wepa_vllm.detection.text.originals.spelling import Change, TokenCount, edits
+
+_WORD = re.compile(r"[^\W\d_]+")
+_SENTENCE_START = re.compile(r"(?:^|\n|[.!?][\"')*]{0,3} |\*\*: )[ \"(*#-]{0,8}(?=[^\W\d_])")
+_SIGN_OF_CODE = re.compile(r"[{}\[\]<>=_;]")
+_LONGEST_WORD = 40
+
+
+def restore(text: str, count: TokenCount) -> Change | None:
+    """Give capitals to sentences and names. Code in small letters is left as it is."""
+    if not (text.islower() or text.isupper()):
+        return None
+    starts = {match.end() for match in _SENTENCE_START.finditer(text)}
+    is_prose = len(starts) >= 3 and 20 * len(_SIGN_OF_CODE.findall(text)) < text.count(" ")
+    if text.islower() and not is_prose:
+        return None
+
+    @cache
+    def likeliest(word: str) -> str:
+        """The form with the fewest tokens: names and acronyms take fewer with their capitals."""
+        if word == "i":
+            return "I"
+        forms = word, word.capitalize(), word.upper()
+        return word if len(word) > _LONGEST_WORD else min(forms, key=lambda form: count(f" {form}"))
+
+    def cased(match: re.Match[str]) -> str:
+        word = match[0].lower()
+        after_apostrophe = text[match.start() - 1 : match.start()] in ("'", "\u2019")
+        if after_apostrophe and len(word) < 3:  # as in "it's" and "we'll"
+            return word
+        word = likeliest(word)
+        return word[0].upper() + word[1:] if match.start() in starts else word
+
+    return Change("a change of case", 0.96 if text.isupper() else 0.7, edits(_WORD, cased, text))
