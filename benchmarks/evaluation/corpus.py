@@ -13,6 +13,7 @@ from testbed.cached_model import CachedModel
 from testbed.marking import Wepa
 from testbed.model import CHAT, NEWS, Model, Sampling
 from testbed.prompts import articles, as_chat, instructions, split_prompts
+from testbed.stand_ins import stand_in
 from testbed.store import Store
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
@@ -31,6 +32,7 @@ class Corpus:
     def __init__(
         self, model: str, cache: Path, news: Path | None, chat: Path | None, count: int
     ) -> None:
+        self._sources = cache, news, chat
         self.count, self.few = count, max(4, count // 6)  # texts in a cell, and in a costly one
         self.name, self.store = model, Store(cache, model)
         self.tokenizer = AutoTokenizer.from_pretrained(model)
@@ -46,6 +48,13 @@ class Corpus:
     @cached_property
     def model(self) -> Model:
         return Model(self.name)
+
+    def of_model(self, model: str) -> "Corpus":
+        """The same prompts and human text, for another model."""
+        return Corpus(model, *self._sources, self.count)
+
+    def stand_in(self, factor: float) -> "Corpus":
+        return self.of_model(stand_in(self.name, factor, self._sources[0]))
 
     def encode(self, text: str) -> list[int]:
         return self.tokenizer.encode(text, add_special_tokens=False)
