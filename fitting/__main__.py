@@ -9,11 +9,11 @@ import argparse
 import json
 from pathlib import Path
 
-from fitting import answers, ring, training
+from fitting import answers, context, ring, training
 from testbed.prompts import add_corpus_flags, instructions, split_prompts
 from wepa_vllm.detection import evidence
 
-_KINDS = {"ring": ring}
+_KINDS = {"ring": ring, "context": context}
 # For each network: the sizes of its hidden layers, and the decay of its weights
 _NETWORKS = {"text": ([40], 0.03), "model": ([96, 64], 0.1)}
 

@@ -131,6 +131,14 @@ class Editor:
         origins[in_order] = _matched(tokens, candidate.tokens[in_order], range(len(tokens)))
         return Example(answer, candidate, origins, Regime.SENTENCE_EDITS, is_shuffled=True)
 
+    def excerpt(self, answer: Answer, rng: Random) -> Example:
+        """The later part of an answer."""
+        first = rng.integers(len(answer.tokens) // 4, len(answer.tokens) * 2 // 3)
+        tokens = answer.tokens[first:].tolist()
+        candidate = tokenize(self._tokenizer.decode(tokens), self._tokenizer).sent
+        origins = _matched(tokens, candidate.tokens, range(first, len(answer.tokens)))
+        return Example(answer, candidate, origins, Regime.SENTENCE_EDITS)
+
     def with_random_ids(self, answer: Answer, rng: Random) -> Example:
         """A stand-in for other models: ids that mean nothing, each drawn from a few."""
         size, pool = len(answer.tokens), range(self._tokenizer.vocabulary)

@@ -19,7 +19,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
-from wepa_kernels.layout import REQUEST
+from wepa_kernels.layout import REQUEST, History
 from wepa_kernels.triton import runtime
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.detection.evidence.ring import prior
@@ -53,6 +53,16 @@ def _sample(rows: int, any_cuts: bool = True, vocabulary: int = VOCABULARY) -> N
     slots = torch.zeros(2 * rows, dtype=torch.int32)[rows:]  # vLLM passes slices, aligned or not
     subkeys = torch.zeros((4, 4096), dtype=torch.int32)
     sample(torch.empty(rows, vocabulary), table, slots, slots.long(), subkeys, any_cuts)
+
+
+def _fill(rows: int) -> None:
+    from wepa_kernels.triton.contexts import fill
+
+    table = torch.zeros((256, len(REQUEST)), dtype=torch.int32)
+    slots = torch.zeros(2 * rows, dtype=torch.int32)[rows:]
+    tokens = torch.zeros((256, 100 + rows), dtype=torch.int32)
+    history = History(tokens, slots, slots, marker=slots[: rows % 4])
+    fill(torch.zeros((4, 4096 + rows), dtype=torch.int32), table, slots, slots.long(), history)
 
 
 def _detect(length: int) -> None:
@@ -137,7 +147,9 @@ def _name(launch: Launch) -> str:
 
 
 def report(peer: bool) -> dict[str, Any]:
-    launches = record(lambda: [(_sample(size), _detect(size)) for size in (1, 3, 16, 257)])
+    launches = record(
+        lambda: [work(n) for n in (1, 3, 16, 257) for work in (_fill, _sample, _detect)]
+    )
     variants: dict[str, set[str]] = {}
     for launch in launches:
         variants.setdefault(_name(launch), set()).add(_source(launch, TARGETS["sm_90"])[0].hash())
@@ -149,6 +161,7 @@ def report(peer: bool) -> dict[str, Any]:
         "launches_per_step": {
             "no cuts": len(record(lambda: _sample(8, False))),
             "cuts": len(record(lambda: _sample(8))),
+            "more under context keys": len(record(lambda: _fill(8))),
         },
         "compilations_over_sizes": {name: len(hashes) for name, hashes in variants.items()},
         "kernels": {

@@ -1,6 +1,7 @@
 """The product's sampler under fixed keys, for generating outside an engine."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -8,16 +9,66 @@ import numpy as np
 import torch
 
 from testbed.model import Sampler, Sampling
+from wepa_kernels.cpu.contexts import fill
 from wepa_kernels.cpu.sampling import sample
+from wepa_kernels.layout import History
 from wepa_vllm import Key
 from wepa_vllm.automata.base import Automaton
-from wepa_vllm.key import entry_of
+from wepa_vllm.automata.context import Context
+from wepa_vllm.automata.shapes import DEFAULT_LANES, ContextShape
+from wepa_vllm.key import entry_of, key_of
+from wepa_vllm.keyfile import KeyEntry
 from wepa_vllm.requests import SamplingRule, SubkeyTable
+
+
+def _secret(seed: int) -> bytes:
+    return hashlib.sha256(f"evaluation {seed}".encode()).digest()
 
 
 @cache
 def key(states: int = 4096, degree: int = 1, bits: int | None = None, seed: int = 0) -> Key:
-    return Key(hashlib.sha256(f"evaluation {seed}".encode()).digest(), states, degree, bits)
+    return Key(_secret(seed), states, degree, bits)
+
+
+@cache
+def context_key(lanes: int = DEFAULT_LANES, seed: int = 0) -> Key:
+    return key_of(KeyEntry(Context(_secret(seed), ContextShape(lanes))))
+
+
+class Marking:
+    """The product's kernels on a batch with a row for each nonce, as an engine would run them."""
+
+    def __init__(
+        self, key: Key, nonces: Sequence[bytes], rule: SamplingRule, marker: Sequence[int] = ()
+    ) -> None:
+        automaton = entry_of(key).automaton
+        self._table = SubkeyTable([automaton], rows=len(nonces))
+        self._marker = np.array(marker, np.int32)
+        self.requests = np.array([self._table.request(automaton, each, rule) for each in nonces])
+
+    def step(self, logits: np.ndarray, outputs: np.ndarray, threads: int = 1) -> np.ndarray:
+        """Each row's next token, after `outputs` [rows, position]. This overwrites the logits."""
+        rows = np.arange(len(logits))
+        positions = np.full(len(rows), outputs.shape[1])
+        tokens = np.pad(outputs, [(0, 0), (1, 0)]).astype(np.int32)
+        no_drafts = np.zeros(len(rows), np.int32)
+        history = History(tokens, no_drafts, no_drafts, self._marker)
+        fill(self._table.subkeys, self.requests, rows, positions, history)
+        sample(logits, self.requests, rows, positions, self._table.subkeys, threads)
+        return logits.argmax(1)
+
+
+def _sampler(key: Key, sampling: Sampling, seed: int) -> Sampler:
+    cuts = SamplingRule(sampling.temperature, top_k=sampling.top_k, top_p=sampling.top_p)
+
+    @cache
+    def marking(rows: int) -> Marking:
+        return Marking(key, [b"%d %d" % (seed, row) for row in range(rows)], cuts)
+
+    def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
+        return torch.from_numpy(marking(len(logits)).step(logits.numpy(), history.numpy(), 2))
+
+    return step
 
 
 @dataclass(frozen=True)
@@ -37,19 +88,20 @@ class Wepa:
         return entry_of(self.key).automaton
 
     def sampler(self, sampling: Sampling, seed: int) -> Sampler:
-        table = SubkeyTable([self.automaton])
-        cuts = SamplingRule(sampling.temperature, top_k=sampling.top_k, top_p=sampling.top_p)
+        return _sampler(self.key, sampling, seed)
 
-        def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
-            rows = np.arange(len(logits))
-            settings = np.array(
-                [table.request(self.automaton, b"%d %d" % (seed, r), cuts) for r in rows]
-            )
-            positions = np.full(len(rows), history.shape[1])
-            sample(logits.numpy(), settings, rows, positions, table.subkeys, threads=2)
-            return logits.argmax(-1)
 
-        return step
+@dataclass(frozen=True)
+class WepaContext:
+    lanes: int = DEFAULT_LANES
+    seed: int = 0  # of the key
+
+    @property
+    def key(self) -> Key:
+        return context_key(self.lanes, self.seed)
+
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        return _sampler(self.key, sampling, seed)
 
 
 def uniform_output(scheme: Wepa, nonce: int, length: int, vocabulary: int) -> list[int]:

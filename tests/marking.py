@@ -6,13 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
+from wepa_kernels.cpu import products
+from wepa_kernels.cpu.contexts import fill
 from wepa_kernels.cpu.sampling import sample
+from wepa_kernels.layout import History
 from wepa_vllm import Key
-from wepa_vllm.automata.shapes import RingShape
+from wepa_vllm.automata.context import Context
+from wepa_vllm.automata.shapes import ContextShape, RingShape
 from wepa_vllm.detection.common.view import TOP, ModelView
+from wepa_vllm.detection.evidence import context
 from wepa_vllm.detection.evidence.ring import prior
 from wepa_vllm.detection.text.traits import Trait
-from wepa_vllm.key import entry_of
+from wepa_vllm.key import entry_of, key_of
+from wepa_vllm.keyfile import KeyEntry
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -27,6 +33,28 @@ def key(seed=0, states=4096, degree=1, bits=None):
     return Key(hashlib.sha256(b"test %d" % seed).digest(), states, degree, bits)
 
 
+def context_key(seed=0, lanes=4):
+    secret = hashlib.sha256(b"test %d" % seed).digest()
+    return key_of(KeyEntry(Context(secret, ContextShape(lanes))))
+
+
+def written(key, logits, nonce, rule, marker=(), kernels=(fill, sample)):
+    """The tokens that the product's sampler draws, one after another, from these rows of logits."""
+    fill, sample = kernels
+    key = entry_of(key).automaton if isinstance(key, Key) else key
+    table = SubkeyTable([key], rows=1)
+    requests = np.array([table.request(key, nonce, rule)])
+    slots = np.zeros(1, np.int64)
+    tokens = np.zeros((1, 1 + len(logits)), np.int32)
+    no_drafts = np.zeros(1, np.int32)
+    history = History(tokens, no_drafts, no_drafts, np.array(marker, np.int32))
+    for position, row in enumerate(logits.astype(np.float32)):
+        fill(table.subkeys, requests, slots, slots + position, history)
+        sample(row[None], requests, slots, slots + position, table.subkeys)
+        tokens[0, 1 + position] = row.argmax()
+    return tokens[0, 1:].astype(np.int64)
+
+
 def entry(*seed_and_shape, **shape):
     return entry_of(key(*seed_and_shape, **shape))
 
@@ -37,15 +65,11 @@ def automaton(*seed_and_shape, **shape):
 
 def marked(key, length, nonce=0, pool=range(2000, 3000), choices=20):
     """The product's sampler, choosing evenly among `choices` tokens of `pool` at each step."""
-    key = entry_of(key).automaton if isinstance(key, Key) else key
     rng, pool = np.random.default_rng(nonce), np.array(pool)
     logits = np.full((length, pool.max() + 1), -np.inf, np.float32)
     for row in logits:
         row[rng.choice(pool, choices, replace=False)] = 0
-    table, positions = SubkeyTable([key]), np.arange(length)
-    settings = np.array([table.request(key, b"%d" % nonce, SamplingRule())])
-    sample(logits, settings, 0 * positions, positions, table.subkeys)
-    return logits.argmax(1).tolist()
+    return written(key, logits, b"%d" % nonce, SamplingRule()).tolist()
 
 
 class Writer:
@@ -81,17 +105,25 @@ class Writer:
 
 def expect(tokens, view=None, bits=None):
     """The prior for token ids, with a line end now and then so that every kind of jump is there."""
-    traits = np.where(np.arange(len(tokens)) % 7 == 4, Trait.NEWLINE.value, 0).astype(np.uint16)
-    return prior.expect(RingShape(bits=bits), np.array(tokens), traits, view)
+    return prior.expect(RingShape(bits=bits), np.array(tokens), _lined(len(tokens)), view)
+
+
+def _lined(length):
+    return np.where(np.arange(length) % 7 == 4, Trait.NEWLINE.value, 0).astype(np.uint16)
+
+
+def expect_in_context(tokens, view=None):
+    """The states and the prior under a context key."""
+    tokens = np.array(tokens)
+    shape = ContextShape()
+    states = context.RULE.states(products, shape, tokens)
+    chances = context.RULE.option_chances
+    return states, context.prior.expect(shape, chances, states, tokens, _lined(len(tokens)), view)
 
 
 def sampled(key, logits, nonce=0):
     """The product's sampler on these rows of logits, at temperature 0.7 and top-p 0.9."""
-    key = entry_of(key).automaton if isinstance(key, Key) else key
-    table, positions, rows = SubkeyTable([key]), np.arange(len(logits)), logits.astype(np.float32)
-    request = table.request(key, b"%d" % nonce, SamplingRule(0.7, top_p=0.9))
-    sample(rows, np.array([request]), 0 * positions, positions, table.subkeys)
-    return rows.argmax(1)
+    return written(key, logits, b"%d" % nonce, SamplingRule(0.7, top_p=0.9))
 
 
 def view_of(tokens, logits):

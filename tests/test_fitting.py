@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from fitting.__main__ import main
-from tests.marking import key, marked
+from tests.marking import context_key, key, marked
 from wepa_vllm import Detector
 from wepa_vllm.detection.expectation import network
 
-KINDS = {"ring": key()}
+KINDS = {"ring": key(), "context": context_key()}
 
 
 def fit(model, folder, steps):

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import signal
 import subprocess
@@ -5,11 +6,16 @@ import sys
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from scripts.server import WEPA
-from tests.marking import FIXTURES, automaton, key
+from tests.marking import FIXTURES, automaton, context_key, key
+from wepa_kernels.cpu import products
+from wepa_kernels.reference.noise import philox
+from wepa_kernels.reference.siphash import siphash
 from wepa_vllm import Detector, Key, keyfile
+from wepa_vllm.detection.evidence import context
 
 
 @pytest.fixture
@@ -144,3 +150,71 @@ def test_stored_keys_and_their_texts_stay_detectable(demo_model, method):
         for found in detector.detect([record["text"], record["token_ids"]], method, 0.01, 300):
             assert found.key_id == record["key_id"]
             assert method == "levenshtein" or found.p_value < 1e-12
+
+
+def test_a_context_key_is_made_saved_and_loaded(tmp_path):
+    made = Key.generate(kind="context")
+    made.save(tmp_path / "keys.json")
+    loaded = Key.load(tmp_path / "keys.json")
+    assert loaded == made != Key.generate(kind="context")
+    assert (loaded.kind, loaded.states, Key.generate().kind) == ("context", None, "ring")
+    assert repr(loaded) == "Key(kind='context', lanes=4)"
+
+
+@pytest.mark.parametrize(
+    ("work", "cause"),
+    [
+        (lambda: Key.generate(4096, kind="context"), "a context key has no states"),
+        (lambda: Key.generate(bits=None, kind="context"), "a context key has no bits"),
+        (lambda: Key.generate(lanes=4), "a ring key has no lanes"),
+        (lambda: Key.generate(kind="context", lanes=1), "lanes must be"),
+        (lambda: Key.generate(kind="chain"), "must be ring or context"),
+        (lambda: context_key().noise([0], [0]), "only a ring has numbered states"),
+    ],
+)
+def test_what_fits_only_one_kind_is_refused_for_the_other(work, cause):
+    with pytest.raises(ValueError, match=cause):
+        work()
+
+
+def test_one_file_holds_both_kinds_and_rotation_keeps_the_active_kind(path):
+    keyfile.rotate(path, kind="context", lanes=8)
+    keyfile.add(path, kind="ring")
+    keyfile.revoke(path, keyfile.rotate(path))
+    assert list(map(repr, Key.load_all(path))) == [
+        *["Key(kind='context', lanes=8)"] * 2,
+        "Key(states=4096, degree=1, bits=None)",
+        "Key(kind='context', lanes=8)",
+        "Key(states=300, degree=2, bits=7)",
+    ]
+
+
+def test_stored_context_keys_and_their_texts_stay_detectable(demo_model):
+    """A promise to users. Never regenerate these fixtures; add new ones beside them."""
+    detector = Detector(Key.load_all(FIXTURES / "context-keys-v1.json"), demo_model)
+    lines = (FIXTURES / "context-marked-v1.jsonl").read_text().splitlines()
+    assert len(lines) == 3
+    for record in map(json.loads, lines):
+        for found in detector.detect([record["text"], record["token_ids"]]):
+            assert found.key_id == record["key_id"]
+            assert found.p_value < 1e-12
+
+
+def test_a_context_key_has_the_bits_that_the_manual_gives():
+    """From `docs/keys.md` alone. The last number was recorded with the fixtures."""
+    entry = json.loads((FIXTURES / "context-keys-v1.json").read_text())["keys"][-1]
+
+    def derive(purpose, data, size):
+        prefix = f"wepa-context-siphash24-philox4x32-10 {purpose}\0".encode()
+        return hashlib.shake_256(prefix + bytes.fromhex(entry["secret"]) + data).digest(size)
+
+    assert entry["id"] == "wk-" + derive("id", b"4", 8).hex()
+    secret = np.frombuffer(derive("states", b"", 16), "<u4")
+    k0, k1, c2, c3 = siphash(secret, [3, 0, 20, 10, 2**32 - 1, 2**32 - 1])
+    word = philox((30 // 4, 0, c2, c3), (k0, k1))[30 % 4]
+
+    stored = keyfile.load(FIXTURES / "context-keys-v1.json")[-1].automaton
+    tokens = np.array([10, 20, 30])
+    states = context.RULE.states(products, stored.shape, tokens)
+    found = context.RULE.words(products, stored, states.words, tokens[:, None])
+    assert found[3, 2, 0, 0] == word == 0xEB10C180

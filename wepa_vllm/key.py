@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -9,31 +10,61 @@ from wepa_kernels.layout import F64
 from wepa_kernels.reference import noise
 from wepa_vllm import keyfile
 from wepa_vllm.arguments import MAX_TOKEN_ID, indices
+from wepa_vllm.automata.kinds import new_shape
 from wepa_vllm.automata.ring import Ring
-from wepa_vllm.automata.shapes import DEFAULT_DEGREE, DEFAULT_STATES, RingShape
+from wepa_vllm.automata.shapes import DEFAULT_DEGREE, DEFAULT_STATES, RingShape, Shape
 from wepa_vllm.keyfile import KeyEntry
 
+_DEFAULT: Any = object()  # for a parameter that was not given
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Key:
-    """Get one from `generate` or `load`. `id` is a fingerprint that is safe to publish."""
+    """Get one from `generate` or `load`. `id` is a fingerprint that is safe to publish.
+
+    `states`, `degree` and `bits` are a ring's, and are None for a key of another kind.
+    """
 
     _secret: bytes = field(repr=False)
-    states: int = DEFAULT_STATES
-    degree: int = DEFAULT_DEGREE
+    states: int | None = DEFAULT_STATES
+    degree: int | None = DEFAULT_DEGREE
     bits: int | None = None
-    _entry: KeyEntry = field(init=False, compare=False, repr=False)
+    _shape: Shape = field(init=False)
+    _entry: KeyEntry = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
-        shape = RingShape(self.states, self.degree, self.bits)
-        self.__dict__.update(vars(shape), _entry=KeyEntry(Ring(self._secret, shape)))
+        parameters: Any = self.states, self.degree, self.bits  # which the shape checks
+        self._hold(KeyEntry(Ring(self._secret, RingShape(*parameters))))
+
+    def _hold(self, entry: KeyEntry) -> None:
+        shape = entry.automaton.shape
+        of_ring = {name: getattr(shape, name, None) for name in ("states", "degree", "bits")}
+        self.__dict__.update(of_ring, _secret=entry.automaton.secret, _shape=shape, _entry=entry)
+
+    def __repr__(self) -> str:
+        shown = vars(self._shape)
+        if self.kind != RingShape.kind:
+            shown = {"kind": self.kind} | shown
+        return f"Key({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     @classmethod
     def generate(
-        cls, states: int = DEFAULT_STATES, degree: int = DEFAULT_DEGREE, bits: int | None = None
+        cls,
+        states: int = _DEFAULT,
+        degree: int = _DEFAULT,
+        bits: int | None = _DEFAULT,
+        *,
+        kind: str = RingShape.kind,
+        lanes: int = _DEFAULT,
     ) -> "Key":
-        """A new key. With `bits`, only that many bits of each noise value come from it."""
-        return cls._of(KeyEntry.generate(RingShape(states, degree, bits)))
+        """A new key, of the kind "ring" or "context".
+
+        A ring has `states` (4096), `degree` (1) and `bits`: only that many bits of each noise
+        value then come from the key. A context key has `lanes` (4).
+        """
+        parameters = {"states": states, "degree": degree, "bits": bits, "lanes": lanes}
+        given = {name: value for name, value in parameters.items() if value is not _DEFAULT}
+        return key_of(KeyEntry.generate(new_shape(RingShape(), kind, **given)), cls)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Key":
@@ -43,14 +74,7 @@ class Key:
     @classmethod
     def load_all(cls, path: str | os.PathLike[str]) -> list["Key"]:
         """Every key in the file, the active one first."""
-        return [cls._of(entry) for entry in keyfile.load(path)]
-
-    @classmethod
-    def _of(cls, entry: KeyEntry) -> "Key":
-        automaton = entry.automaton
-        key = cls(automaton.secret, **vars(automaton.shape))
-        key.__dict__["_entry"] = entry
-        return key
+        return [key_of(entry, cls) for entry in keyfile.load(path)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a new key file that only its owner can read. An existing one is never replaced."""
@@ -59,6 +83,11 @@ class Key:
     @property
     def id(self) -> str:
         return self._entry.id
+
+    @property
+    def kind(self) -> str:
+        """Either "ring" or "context"."""
+        return self._shape.kind
 
     @property
     def name(self) -> str | None:
@@ -70,10 +99,11 @@ class Key:
         return self._entry.revoked is not None
 
     def noise(self, states: ArrayLike, token_ids: ArrayLike) -> F64:
-        """u as detection sees it, [len(states), len(token_ids)]. As secret as the key."""
+        """A ring's u as detection sees it, [len(states), len(token_ids)]. As secret as the key."""
         automaton = self._entry.automaton
-        assert isinstance(automaton, Ring)
-        columns = automaton.subkeys[:, indices("states", states, self.states)]
+        if not isinstance(automaton, Ring):
+            raise ValueError(f"only a ring has numbered states, and this is a {self.kind} key")
+        columns = automaton.subkeys[:, indices("states", states, automaton.shape.states)]
         words = noise.words(columns, indices("token_ids", token_ids, MAX_TOKEN_ID + 1))
         return noise.uniform(words, automaton.shape.kernel_bits).T
 
@@ -81,3 +111,10 @@ class Key:
 def entry_of(key: Key) -> KeyEntry:
     """The way from the public class to the package's own."""
     return key._entry
+
+
+def key_of(entry: KeyEntry, cls: type[Key] = Key) -> Key:
+    """And the way back. `Key`'s own constructor makes only rings."""
+    key = cls.__new__(cls)
+    key._hold(entry)
+    return key

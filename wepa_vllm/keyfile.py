@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from wepa_vllm.automata.base import Automaton, new_secret
-from wepa_vllm.automata.kinds import BY_SCHEME, automaton_for
+from wepa_vllm.automata.kinds import BY_SCHEME, automaton_for, new_shape
 from wepa_vllm.automata.shapes import Shape
 
 FORMAT = "wepa-keys"
@@ -146,6 +146,9 @@ def _to_json(key: KeyEntry) -> Document:
         "id": key.id,
         "scheme": key.automaton.shape.scheme,
         "secret": key.automaton.secret.hex(),
+        # Releases that know only the ring look for these first, and then say that they need an
+        # upgrade for this scheme.
+        **dict.fromkeys(("states", "degree", "bits")),
         **asdict(key.automaton.shape),
         "created": key.created,
         "tokenizers": key.tokenizers,
@@ -224,7 +227,7 @@ def _insert(
     document: Document, keys: list[KeyEntry], name: str | None, changes: dict[str, Any]
 ) -> KeyEntry:
     """Add a new key, shaped like the active one except where `changes` say otherwise."""
-    automaton = automaton_for(new_secret(), replace(keys[0].automaton.shape, **changes))
+    automaton = automaton_for(new_secret(), new_shape(keys[0].automaton.shape, **changes))
     name = None if name is None else checked_name(name, keys)
     key = KeyEntry(automaton, _now(), keys[0].tokenizers, name)
     document["keys"].insert(0, _to_json(key))

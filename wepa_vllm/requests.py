@@ -6,9 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wepa_kernels.layout import REQUEST
+from wepa_kernels.layout import ALL_BITS, REQUEST, SECRET_FIELDS, U32
 from wepa_vllm.automata.base import Automaton
+from wepa_vllm.automata.context import Context
 from wepa_vllm.automata.ring import Ring
+
+# Under a context key, two answers in one lane part where their noise comes from their nonces: at
+# the first positions, and at a share of the others. A detector takes such a token for an edit, so
+# these numbers are no part of the format.
+FRESH_START = 6
+FRESH_SHARE = 0.04
 
 
 @dataclass(frozen=True)
@@ -22,30 +29,74 @@ class SamplingRule:
 
 
 class SubkeyTable:
-    """The subkeys of several automata side by side, so that one kernel call serves them all."""
+    """The subkeys of several automata side by side, so that one kernel call serves them all.
 
-    def __init__(self, automata: Sequence[Automaton]) -> None:
-        automata = [each for each in automata if isinstance(each, Ring)]
-        self.subkeys = np.concatenate([each.subkeys for each in automata], axis=1)
-        firsts = np.cumsum([0] + [each.shape.states for each in automata])
-        self._first_state = dict(zip((each.id for each in automata), firsts, strict=False))
+    The rings' columns come first. A context key has too many states for a table, so the last
+    `rows` columns are written anew at each step, one for each row of the logits.
+    """
+
+    def __init__(self, automata: Sequence[Automaton], rows: int = 0) -> None:
+        self._rings = [each for each in automata if isinstance(each, Ring)]
+        firsts = np.cumsum([0] + [ring.shape.states for ring in self._rings])
+        self._first_state = dict(zip((ring.id for ring in self._rings), firsts, strict=False))
+        self.rows = rows
+        self.subkeys = self._columns()
+
+    def _columns(self) -> U32:
+        for_rows = np.zeros((4, self.rows), np.uint32)
+        return np.concatenate([*(ring.subkeys for ring in self._rings), for_rows], axis=1)
+
+    def make_room(self, rows: int) -> None:
+        """Have columns for at least this many rows. `subkeys` may then be another array."""
+        if rows > self.rows:
+            self.rows = rows
+            self.subkeys = self._columns()
 
     def request(
         self, automaton: Automaton, nonce: bytes, rule: SamplingRule, origin: int = 0
     ) -> np.void:
-        """A request's record. The nonce alone fixes its walk.
+        """A request's record. The nonce alone fixes its walk on a ring, or its lane.
 
         The nonce is hashed with the secret, so that a client who knows it, as with a seed, still
         cannot tell the state.
         """
-        low, high = np.frombuffer(automaton.derive("nonce", nonce, 8), "<u4")
-        first_state = self._first_state[automaton.id]
-        assert isinstance(automaton, Ring)
-        shape = automaton.shape
-        ring = shape.states, first_state, shape.degree, shape.kernel_bits
-        # Clamped, as vLLM admits values that 32 bits cannot hold.
-        top_k = min(max(rule.top_k, 0), 2**31 - 1)
-        temperature = min(rule.temperature, 1e30)
-        log_min_p = math.log(rule.min_p) if rule.min_p > 0 else -math.inf
-        record = (*ring, low, high, origin, top_k, temperature, log_min_p, rule.top_p)
-        return np.array([record], REQUEST)[0]
+        low, high, draw = np.frombuffer(automaton.derive("nonce", nonce, 12), "<u4").tolist()
+        values = {
+            "nonce_low": low,
+            "nonce_high": high,
+            "origin": origin,
+            # These two are clamped, as vLLM admits values that 32 bits cannot hold.
+            "top_k": min(max(rule.top_k, 0), 2**31 - 1),
+            "temperature": min(rule.temperature, 1e30),
+            "log_min_p": math.log(rule.min_p) if rule.min_p > 0 else -math.inf,
+            "top_p": rule.top_p,
+        }
+        if isinstance(automaton, Context):
+            values |= _of_context(automaton, draw)
+        else:
+            assert isinstance(automaton, Ring)
+            values |= _of_ring(automaton, self._first_state[automaton.id])
+        return np.array([tuple(values.get(name, 0) for name in REQUEST.names or ())], REQUEST)[0]
+
+
+def _of_ring(ring: Ring, first_state: int) -> dict[str, int]:
+    shape = ring.shape
+    return {
+        "states": shape.states,
+        "first_state": first_state,
+        "degree": shape.degree,
+        "bits": shape.kernel_bits,
+    }
+
+
+def _of_context(key: Context, draw: int) -> dict[str, int]:
+    return {
+        "states": 1,
+        "degree": 1,
+        "bits": ALL_BITS,
+        "lanes": key.shape.lanes,
+        "lane": draw * key.shape.lanes >> 32,
+        "fresh_start": FRESH_START,
+        "fresh_share": int(FRESH_SHARE * 2**32),
+        **dict(zip(SECRET_FIELDS, key.siphash_key.tolist(), strict=True)),
+    }

@@ -31,7 +31,7 @@ def _device_name() -> str:
 
 def _apart(module: str, arguments: list[str], interpret: bool, text: str = "") -> Any:
     """Triton decides at import whether it interprets, so these need processes of their own."""
-    command = [sys.executable, "-m", f"benchmarks.speed.{module}", *arguments]
+    command = [sys.executable, "-m", module, *arguments]
     env = os.environ | {"TRITON_INTERPRET": str(int(interpret))}
     return json.loads(
         subprocess.check_output(command, env=env, input=text, text=True).splitlines()[-1]
@@ -51,8 +51,8 @@ def main() -> None:
         "serving": lambda: serving.against_no_key(args.model),
         "under_detection": lambda: serving.under_detection(args.model, text, tokens),
         "speculation": speculation.measure,
-        "compiled": lambda: _apart("compiled", ["--peer"], False),
-        "traffic": lambda: _apart("traffic", [args.model], True, text[:9999]),
+        "compiled": lambda: _apart("testbed.compiled", ["--peer"], False),
+        "traffic": lambda: _apart("benchmarks.speed.traffic", [args.model], True, text[:9999]),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     add_corpus_flags(parser)

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments
+from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments, History, Product
 
 _Array = TypeVar("_Array", contravariant=True)
+_Tokens = TypeVar("_Tokens")
 
 
 class Noise(Protocol):
@@ -40,6 +41,33 @@ class Levenshtein(Protocol):
     ) -> F64: ...
 
 
+class Products(Protocol):
+    """Has no Triton form: it is too little work for a GPU."""
+
+    def earlier(self, tokens: I64, size: int) -> I64: ...
+
+    def context_words(self, secret: U32, lanes: int, states: U32, racers: I64) -> U32: ...
+
+    def levels(self, words: U32, weights: F32) -> U8: ...
+
+    def ratios(self, levels: U8, text: Product) -> F32: ...
+
+    def log_evidence(self, ratios: F32, text: Product) -> F64: ...
+
+
+class Contexts(Protocol[_Tokens]):
+    """On NumPy arrays, or on device tensors."""
+
+    def fill(
+        self,
+        subkeys: _Tokens,
+        requests: _Tokens,
+        slots: _Tokens,
+        positions: _Tokens,
+        history: History[_Tokens],
+    ) -> None: ...
+
+
 class Sampling(Protocol[_Array]):
     """On NumPy arrays, or on device tensors."""
 
@@ -55,24 +83,26 @@ class DetectionKernels:
     race: Race
     likelihood: Likelihood
     levenshtein: Levenshtein
+    products: Products
 
 
 def reference() -> DetectionKernels:
-    from wepa_kernels.reference import levenshtein, likelihood, noise, race
+    from wepa_kernels.reference import levenshtein, likelihood, noise, products, race
 
-    return DetectionKernels("numpy", noise, race, likelihood, levenshtein)
+    return DetectionKernels("numpy", noise, race, likelihood, levenshtein, products)
 
 
 def cpu() -> DetectionKernels:
-    from wepa_kernels.cpu import levenshtein, likelihood, noise, race
+    from wepa_kernels.cpu import levenshtein, likelihood, noise, products, race
 
-    return DetectionKernels("numba", noise, race, likelihood, levenshtein)
+    return DetectionKernels("numba", noise, race, likelihood, levenshtein, products)
 
 
 def triton() -> DetectionKernels:
+    from wepa_kernels.cpu import products
     from wepa_kernels.triton import levenshtein, likelihood, noise, race
 
-    return DetectionKernels("triton", noise, race, likelihood, levenshtein)
+    return DetectionKernels("triton", noise, race, likelihood, levenshtein, products)
 
 
 if TYPE_CHECKING:
@@ -81,9 +111,14 @@ if TYPE_CHECKING:
     import torch
     from numpy.typing import NDArray
 
+    from wepa_kernels.cpu import contexts as _cpu_contexts
     from wepa_kernels.cpu import sampling as _cpu
+    from wepa_kernels.reference import contexts as _reference_contexts
     from wepa_kernels.reference import sampling as _reference
+    from wepa_kernels.triton import contexts as _triton_contexts
     from wepa_kernels.triton import sampling as _triton
 
     _on_host: list[Sampling[NDArray[Any]]] = [_reference, _cpu]
     _on_device: Sampling[torch.Tensor] = _triton
+    _contexts_on_host: list[Contexts[NDArray[Any]]] = [_reference_contexts, _cpu_contexts]
+    _contexts_on_device: Contexts[torch.Tensor] = _triton_contexts

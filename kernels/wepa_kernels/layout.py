@@ -6,13 +6,14 @@ of its counter. `bits` is 1 to 32, or `ALL_BITS`.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 U8: TypeAlias = NDArray[np.uint8]
 U32: TypeAlias = NDArray[np.uint32]
+I32: TypeAlias = NDArray[np.int32]
 I64: TypeAlias = NDArray[np.int64]
 F32: TypeAlias = NDArray[np.float32]
 F64: TypeAlias = NDArray[np.float64]
@@ -23,12 +24,12 @@ PHILOX_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 PHILOX_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 
 # Third counter word of the Philox streams that a request's nonce or a text's seed keys.
-START_STREAM, STEP_STREAM, FRESH_STREAM, NULL_STREAM = range(4)
+START_STREAM, STEP_STREAM, FRESH_STREAM, NULL_STREAM, PARTING_STREAM = range(5)
 
 # One record for each request slot.
 REQUEST = np.dtype(
     [
-        ("states", np.int32),  # 0 leaves the slot's rows untouched
+        ("states", np.int32),  # 0 leaves the slot's rows untouched; 1 for a context key
         ("first_state", np.int32),  # where this key's columns begin in the subkeys
         ("degree", np.int32),
         ("bits", np.int32),
@@ -39,9 +40,49 @@ REQUEST = np.dtype(
         ("temperature", np.float32),
         ("log_min_p", np.float32),  # -inf for none
         ("top_p", np.float32),
+        # The rest is for a context key. Row r of the logits then takes its subkey from column
+        # -1 - r, where `contexts.fill` has put it.
+        ("lanes", np.int32),  # 0 for a ring
+        ("lane", np.int32),
+        ("fresh_start", np.int32),  # so many positions of an answer have noise from the nonce
+        ("fresh_share", np.uint32),  # and this many in 2^32 of the others
+        ("secret_0", np.uint32),  # SipHash's key, as four words
+        ("secret_1", np.uint32),
+        ("secret_2", np.uint32),
+        ("secret_3", np.uint32),
     ]
 )
+SECRET_FIELDS = "secret_0", "secret_1", "secret_2", "secret_3"
 LARGEST_LOGIT = 1e30  # +inf becomes this, so that sums stay finite
+
+# A context key's state is a lane and these five words: a count, then the tokens of the context from
+# the latest back. A context of fewer than four tokens is filled up with NO_TOKEN.
+SHORTEST_CONTEXT = 2
+LONGEST_CONTEXT = 4
+CONTEXT_WORDS = 1 + LONGEST_CONTEXT
+NO_TOKEN = 0xFFFFFFFF
+FRESH_LANE = 0xFFFFFFFF  # stands for the lane where a position's noise comes from the nonce
+
+# The four constants that SipHash's state starts from: "somepseudorandomlygeneratedbytes"
+SIPHASH_START = 0x736F6D6570736575, 0x646F72616E646F6D, 0x6C7967656E657261, 0x7465646279746573
+
+Array = TypeVar("Array")
+
+
+@dataclass(frozen=True)
+class History(Generic[Array]):
+    """The tokens before each row of the logits. All are int32, on the host or on the device.
+
+    The last token before a row has the index `positions[row]`, so that output begins at the index
+    `origin + 1`. Under speculation a request has several rows in a run, and `tokens` lacks its
+    draft tokens.
+    """
+
+    tokens: Array  # [slots, any]
+    drafts: Array  # [rows] the last token before each row; read only where that is a draft
+    depths: Array  # [rows] how many draft tokens stand before each row
+    marker: Array  # [any] the tokens that end reasoning; empty if the model has none
+
 
 INSERTION_COST = 2.0  # for a state that the text skips; a token that matches none costs 0
 
@@ -80,3 +121,24 @@ class Alignments:
     def ratios(self) -> F32:
         """[tokens, LEVELS, REGIMES]"""
         return self.components[self.chosen].transpose(0, 2, 1) @ self.mixtures
+
+
+# A test without alignment offers each token this many states, one of which may have marked it.
+OPTIONS = 2
+
+
+@dataclass(frozen=True)
+class Product:
+    """One text, with the prior over which of its tokens carry a mark, and in which state."""
+
+    components: F32  # [any, LEVELS] likelihood ratios of the levels
+    chosen: I64  # [tokens, COMPONENTS] which of the components each token mixes
+    mixtures: F32  # [tokens, COMPONENTS, REGIMES] and with what weights
+    # [tokens, OPTIONS + 1, REGIMES] chance that each option marked the token, then that none did
+    options: F32
+    shares: F64  # [REGIMES]
+    starts: F64  # [tokens] chance that the marked passage starts with each token
+    ends: F64  # [tokens] and that it ends with each
+    # [tokens, REGIMES] chances that the passage pauses before a token, and that it resumes there
+    pauses: F64
+    resumes: F64

@@ -14,7 +14,8 @@ from transformers import AutoModelForCausalLM
 from tests import tiny_model as tiny
 from tests.engine.offline import SMALL, V1_OLDEST, V2_NEWEST, V2_OLDEST, Runner, drive
 from tests.kernels.backends import sample
-from tests.marking import key
+from tests.marking import context_key, key, written
+from wepa_kernels.reference import contexts, sampling
 from wepa_vllm import Detector, keyfile
 from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule, SubkeyTable
@@ -81,6 +82,10 @@ def on(wanted=lambda coverage: True):
 
 ACTIVE, TENANT = key(0), key(1, 512, 2)
 TENANT_ARGS = {"extra_args": {"wepa_key": TENANT.id}}
+CONTEXT = context_key(3)
+CONTEXT_ARGS = {"extra_args": {"wepa_key": CONTEXT.id}}
+REASONING = {"reasoning_start_str": "<", "reasoning_end_str": "HHI"}
+REASONING_END = [40, 40, 41]
 
 
 def request(prompt_length, max_tokens=12, **settings):
@@ -102,6 +107,14 @@ UNMARKED = [
     request(22, seed=2, watermarking=False),
 ]
 MIXED = [UNSEEDED[0], UNMARKED[0], SEEDED[1], UNSEEDED[1], SEEDED[0]]
+# Both kinds in one batch. The last has two tokens to choose from, so that its contexts repeat and
+# its reasoning ends, and it is the first to be preempted.
+TWO_TOKENS = {"40": 30, "41": 30}
+BOTH_KINDS = [
+    request(50, 20, seed=5, top_p=0.95, **CONTEXT_ARGS),
+    SEEDED[1],
+    request(20, 30, seed=6, top_k=2, temperature=2.0, logit_bias=TWO_TOKENS, **CONTEXT_ARGS),
+]
 CONSTRAINED = [
     request(9, 12, ignore_eos=False, structured_outputs={"regex": "[a-z ]{200}"}),
     request(9, 8, seed=3, logit_bias={"40": 30, "41": 30, "42": 30}, bad_words=["H"]),
@@ -115,7 +128,8 @@ CONSTRAINED = [
 @pytest.fixture(scope="module")
 def plan(tiny_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("plan")
-    keyfile.create(folder / "keys.json", entry_of(ACTIVE), entry_of(TENANT))
+    keyfile.create(folder / "keys.json", *map(entry_of, (ACTIVE, TENANT, CONTEXT)))
+    CONTEXT.save(folder / "context.json")
     (folder / "damaged.json").write_text("{")
     draft = {
         "model": tiny.build(folder / "draft", seed=1),
@@ -127,7 +141,7 @@ def plan(tiny_model, tmp_path_factory):
         keyed = {"WEPA_KEY_FILE": folder / "keys.json"} if env is None else env
         return {
             "env": keyed,
-            "engine": SMALL | {"model": tiny_model} | engine,
+            "engine": SMALL | {"model": tiny_model, "reasoning_config": REASONING} | engine,
             "batches": batches or {},
         }
 
@@ -171,10 +185,11 @@ def plan(tiny_model, tmp_path_factory):
             request(60, 1),
             request(5, 1, prompt_logprobs=2),
         ]
+        kinds = {"both kinds": BOTH_KINDS}
         parts = {
             "plain": part(alone),
             "stressed": part(
-                {"mixed": MIXED, "again": repeated[:1], "cached": SEEDED[:1]},
+                {"mixed": MIXED, "again": repeated[:1], "cached": SEEDED[:1]} | kinds,
                 max_num_seqs=3,
                 max_num_batched_tokens=24,
                 num_gpu_blocks_override=5,
@@ -194,18 +209,21 @@ def plan(tiny_model, tmp_path_factory):
         ranks = keyed | {"VLLM_CPU_OMP_THREADS_BIND": "0|1"}
         if coverage.two_ranks:
             parts["two ranks"] = part(
-                {"mixed": SEEDED + UNSEEDED[:1]}, ranks, tensor_parallel_size=2
+                {"mixed": SEEDED + UNSEEDED[:1]} | kinds, ranks, tensor_parallel_size=2
             )
         if coverage.two_stages:
             parts["two stages"] = part(
-                {"mixed": SEEDED + UNSEEDED[:1]}, ranks, pipeline_parallel_size=2
+                {"mixed": SEEDED + UNSEEDED[:1]} | kinds, ranks, pipeline_parallel_size=2
             )
         if v1:
             parts["untested"] = untested
+            under_context = untested["env"] | {"WEPA_KEY_FILE": folder / "context.json"}
+            parts["untested, context"] = untested | {"env": under_context, "batches": {}}
+            parts["as on a GPU"] = part(kinds, keyed | {"TRITON_INTERPRET": "1"})
         if coverage.drafts:
             batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
             drafting = draft | {"draft_sample_method": coverage.drafts}
-            parts["speculative"] = part({"mixed": batch}, speculative_config=drafting)
+            parts["speculative"] = part({"mixed": batch} | kinds, speculative_config=drafting)
         return parts | {name: refused[name] for name in coverage.refusals}
 
     return for_coverage
@@ -238,6 +256,15 @@ def matches(outputs, keys=(ACTIVE, TENANT)):
     return [found.key_id for found in Detector(keys).detect(tokens(outputs))]
 
 
+def seeded_nonce(prompt, given):
+    digest = hashlib.sha256(b"%d " % given["seed"] + np.array(prompt, "<i8").tobytes())
+    return digest.hexdigest()[:32].encode()
+
+
+def rule_of(given):
+    return SamplingRule(**{name: given[name] for name in vars(SamplingRule()) if name in given})
+
+
 def alone(ran):
     return tokens(ran["plain"]["alone 0"] + ran["plain"]["alone 1"])
 
@@ -257,14 +284,38 @@ def test_a_seed_gives_the_tokens_of_the_reference_on_every_runner(ran, tiny_mode
     automata = [entry_of(each).automaton for each in (ACTIVE, TENANT)]
     model, table = AutoModelForCausalLM.from_pretrained(tiny_model), SubkeyTable(automata)
     for ring, (prompt, given), output in zip(automata, SEEDED, alone(ran), strict=True):
-        nonce = hashlib.sha256(b"7 " + np.array(prompt, "<i8").tobytes()).hexdigest()[:32]
-        cuts = SamplingRule(
-            **{name: given[name] for name in given.keys() & vars(SamplingRule()).keys()}
-        )
-        settings = np.array([table.request(ring, nonce.encode(), cuts)])
+        settings = np.array([table.request(ring, seeded_nonce(prompt, given), rule_of(given))])
         logits = model(torch.tensor([prompt + output])).logits[0, len(prompt) - 1 : -1].detach()
         chosen = sample("reference", logits.numpy(), settings, table.subkeys, range(12), [0] * 12)
         assert output == chosen.argmax(1).tolist()
+
+
+@on()
+def test_context_keys_give_the_tokens_of_the_reference_however_the_engine_runs(ran, tiny_model):
+    model = AutoModelForCausalLM.from_pretrained(tiny_model)
+    outputs = tokens(ran["stressed"]["both kinds"])
+    for (prompt, given), output in zip(BOTH_KINDS[::2], outputs[::2], strict=True):
+        logits = model(torch.tensor([prompt + output])).logits[0, len(prompt) - 1 : -1].detach()
+        for token, bias in given.get("logit_bias", {}).items():
+            logits[:, int(token)] += bias
+        how = seeded_nonce(prompt, given), rule_of(given), REASONING_END
+        chosen = written(CONTEXT, logits.numpy(), *how, kernels=(contexts.fill, sampling.sample))
+        assert output == chosen.tolist()
+    assert outputs[1] == alone(ran)[1]
+    assert "HHI" in ran["stressed"]["both kinds"][2]["text"][:16]
+    assert matches(ran["stressed"]["both kinds"][:2], [TENANT, CONTEXT]) == [CONTEXT.id, TENANT.id]
+
+    totals = ran["stressed"]["metrics"]
+    assert totals["both kinds"]["vllm:num_preemptions"] > totals["cached"]["vllm:num_preemptions"]
+    others = [name for name in ran if name != "stressed" and "both kinds" in ran[name]]
+    assert others
+    for name in others:
+        assert tokens(ran[name]["both kinds"]) == outputs, name
+
+
+@on(lambda coverage: coverage.runner.generation == 1)
+def test_runner_v1_finds_states_on_the_host_and_samples_on_the_device(ran):
+    assert ran["as on a GPU"]["kernels"] == ["triton"]
 
 
 @on()
@@ -304,6 +355,7 @@ def test_pipeline_stages_change_nothing(ran):
 @on(lambda coverage: coverage.runner.generation == 1)
 def test_an_untested_vllm_serves_by_choice_once_its_canary_has_passed(ran):
     assert tokens(ran["untested"]["seeded"]) == alone(ran)
+    assert "error" not in ran["untested, context"]
 
 
 @on()
@@ -330,7 +382,10 @@ def test_speculation_keeps_every_token(ran):
     speculative = ran["speculative"]
     assert tokens(speculative["mixed"][:2]) == alone(ran)
     assert matches(speculative["mixed"][2:3]) == [TENANT.id]
-    assert speculative["metrics"]["mixed"]["vllm:spec_decode_num_accepted_tokens"] > 0
+    accepted = [
+        each["vllm:spec_decode_num_accepted_tokens"] for each in speculative["metrics"].values()
+    ]
+    assert 0 < accepted[0] < accepted[1]  # the second batch has context keys
 
 
 @on()

@@ -12,13 +12,13 @@ GAPS = np.log([0.02, 0.58, 0.12, 0.21, 0.04])
 @pytest.mark.parametrize("nonce", range(6))
 @pytest.mark.parametrize("key_seed", [0, 1], ids=["right key", "wrong key"])
 def test_the_search_agrees_with_the_reference_and_restores_the_order(nonce, key_seed):
-    text = marked(automaton(0, 128), 60, nonce, choices=200)
+    text = marked(automaton(0, 1024), 60, nonce, choices=200)
     pieces = [text[:9], text[9:22], text[23:33], text[33:44], text[50:]]  # with two gaps
     order = np.random.default_rng(nonce).permutation(len(pieces))
     tokens = np.concatenate([pieces[index] for index in order])
     edges = np.cumsum([0, *(len(pieces[index]) for index in order)])
     expected = expect(tokens)
-    (noise,) = levels(automaton(key_seed, 128).subkeys[None], tokens, 0)
+    (noise,) = levels(automaton(key_seed, 1024).subkeys[None], tokens, 0)
 
     def search(module):
         table = expected.components(0).ratios

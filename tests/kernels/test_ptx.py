@@ -30,4 +30,6 @@ def test_a_missing_barrier_is_caught_where_the_interpreter_lets_it_through(tmp_p
         planted_race.test_the_kernel_without_barriers_agrees(tmp_path)
     ran = emulated(tmp_path, planted_race.__file__)
     assert ran.returncode == 1
-    assert re.search(r"FAIL  likelihood_kernel.* race: .* at racy\.py", ran.stdout), ran.stdout[-5000:]
+    assert re.search(r"FAIL  likelihood_kernel.* race: .* at racy\.py", ran.stdout), ran.stdout[
+        -5000:
+    ]

@@ -10,7 +10,7 @@ from wepa_vllm.selfcheck import detection, device, sampling
 @pytest.mark.parametrize("vocabulary", [32_000, 151_936])
 def test_sampling(vocabulary: int, monkeypatch: pytest.MonkeyPatch) -> None:
     monkeypatch.setattr(device, "backend_name", lambda _: "triton")
-    monkeypatch.setattr(sampling, "RULES", sampling.RULES[-1:])  # this one has every cut
+    monkeypatch.setattr(sampling, "RULES", sampling.RULES[-1:] * 3)  # every cut, under each key
     sampling.compare("cpu", vocabulary)
 
 

@@ -8,6 +8,8 @@ from wepa_vllm.arguments import whole_number
 
 DEFAULT_STATES = 4096
 DEFAULT_DEGREE = 1
+DEFAULT_LANES = 4
+_MAX_LANES = 256
 _MAX_STATES = 65_536
 _MAX_DEGREE = 64
 
@@ -22,6 +24,10 @@ class Shape:
     def canonical(self) -> str:
         """The parameters as the text that goes into a key's id."""
         raise NotImplementedError
+
+    def summary(self) -> str:
+        """The kind and its main parameter, for people."""
+        return self.kind
 
 
 @dataclass(frozen=True)
@@ -46,3 +52,21 @@ class RingShape(Shape):
     def kernel_bits(self) -> int:
         """`bits` as the kernels take it."""
         return self.bits or ALL_BITS
+
+
+@dataclass(frozen=True)
+class ContextShape(Shape):
+    kind = "context"
+    scheme = "wepa-context-siphash24-philox4x32-10"
+
+    lanes: int = DEFAULT_LANES
+
+    def __post_init__(self) -> None:
+        # An answer leaves the lane of its reasoning, so there must be a second.
+        self.__dict__.update(lanes=whole_number("lanes", self.lanes, 2, _MAX_LANES))
+
+    def canonical(self) -> str:
+        return str(self.lanes)
+
+    def summary(self) -> str:
+        return f"context, {self.lanes} lanes"

@@ -10,6 +10,7 @@ from typing import TypeVar
 from wepa_kernels import usable_cores
 from wepa_vllm import keyring
 from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
+from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import DEFAULT_DEVICE, Backend
 from wepa_vllm.detection.common.options import METHODS, Options
 from wepa_vllm.detection.common.result import Detection
@@ -59,9 +60,12 @@ class Pipeline:
 
     def warm_up(self, methods: Sequence[str] = METHODS) -> None:
         """Compile the kernels, or load them from disk."""
-        for method in methods:
-            options = Options(method, null_keys=1, use_model=False, keys=[self.keys[0].id])
-            self.test([self.tokenize([0] * 8)], options)
+        one_of_each_kind = {key.automaton.shape.kind: key.id for key in reversed(self.keys)}
+        for kind, key_id in one_of_each_kind.items():
+            for method in methods:
+                if method == "likelihood" or kind == RingShape.kind:
+                    options = Options(method, null_keys=1, use_model=False, keys=[key_id])
+                    self.test([self.tokenize([0] * 8)], options)
 
     def tokenize(self, item: str | Sequence[int], max_tokens: float = math.inf) -> TokenizedInput:
         with self.backend.out_of_turn():

@@ -1,8 +1,12 @@
-"""The core that both runners share: a table of request slots, and one kernel call a step."""
+"""The core that both runners share: a table of request slots, and one kernel call a step.
+
+Where a batch has requests under context keys, a call before that gives their rows their subkeys.
+"""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,15 +15,34 @@ from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 
 from wepa_kernels import usable_cores
-from wepa_kernels.layout import I64, REQUEST
+from wepa_kernels.layout import I32, I64, REQUEST, History
 from wepa_vllm.automata.base import Automaton
+from wepa_vllm.automata.context import Context
 from wepa_vllm.engine import stamp
 from wepa_vllm.engine.admission import is_greedy
 from wepa_vllm.requests import SamplingRule, SubkeyTable
-from wepa_vllm.selfcheck import sampling as selfcheck
+from wepa_vllm.selfcheck import contexts as context_check
+from wepa_vllm.selfcheck import sampling as sampling_check
 from wepa_vllm.selfcheck.device import backend_name
 
 logger = init_logger(f"vllm.{__name__}")
+
+
+def _reasoning_end(config: VllmConfig) -> I32:
+    """The tokens with which the model ends its reasoning; none without a reasoning parser."""
+    reasoning = config.reasoning_config
+    return np.array((reasoning and reasoning.natural_reasoning_end_token_ids) or [], np.int32)
+
+
+class _OnDevice(NamedTuple):
+    table: torch.Tensor
+    subkeys: torch.Tensor
+    reasoning_end: torch.Tensor
+
+
+def _upload(host: torch.Tensor, target: torch.Tensor) -> None:
+    """Copy with no wait. Pinning copies the source, so later changes cannot alter the transfer."""
+    target.copy_(host.pin_memory() if target.is_cuda else host, non_blocking=True)
 
 
 class Marker:
@@ -28,7 +51,9 @@ class Marker:
     ) -> None:
         self._keys = {key.id: key for key in keys}
         self._active = keys[0]
-        self._subkeys = SubkeyTable(keys)
+        self._subkeys = SubkeyTable(keys, rows=slots * (1 + config.num_speculative_tokens))
+        self._reasoning_end = _reasoning_end(config)
+        self._device = device
         self._vocabulary = config.model_config.get_vocab_size()
         # For requests without a stamp: the same on all ranks, and new at each start.
         engine = f"{config.instance_id} {config.parallel_config.data_parallel_rank}"
@@ -39,13 +64,15 @@ class Marker:
         self._backend = backend_name(device.type)
         # The table and subkeys on the device are made at the first step. vLLM 0.32 and 0.33 build
         # us while they load the model, and level-2 sleep discards whatever was allocated then.
-        self._on_device: tuple[torch.Tensor, torch.Tensor] | None = None
+        self._on_device: _OnDevice | None = None
         if device.type == "cpu":
             # vLLM's attention uses Intel's AMX without asking Linux for it; only a large enough
             # matrix product asks. With a small model, the short prompts of our warm-up and canary
             # come before any, and would end the engine with SIGILL. Other CPUs ignore this call.
             torch.cpu._init_amx()
-        selfcheck.compare(str(device), self._vocabulary)  # which compiles the kernels too
+        sampling_check.compare(str(device), self._vocabulary)  # which compiles the kernels too
+        if any(isinstance(key, Context) for key in keys):
+            context_check.compare(str(device))
         logger.info("WEPA marks output with key %s on the %s kernels.", keys[0].id, self._backend)
 
     def request(
@@ -80,6 +107,52 @@ class Marker:
         )
         self._changed = True
 
+    def needs_history(self, used: I64) -> bool:
+        """Whether a request in these slots has a context key, so that a `read_` call must come
+        before `mark`."""
+        return bool(self._table["lanes"][used].any())
+
+    def read_on_device(
+        self,
+        slots: torch.Tensor,
+        positions: torch.Tensor,
+        tokens: torch.Tensor,
+        drafts: torch.Tensor,
+        depths: torch.Tensor,
+    ) -> None:
+        """Give the rows their subkeys. The last three arguments are as in `History`."""
+        self._make_room(len(slots))
+        if self._backend == "numba":
+            on_host = History(tokens.numpy(), drafts.numpy(), depths.numpy(), self._reasoning_end)
+            self._fill_on_host(slots.numpy(), positions.numpy(), on_host)
+            return
+        from wepa_kernels.triton.contexts import fill
+
+        table, subkeys, reasoning_end = self._tensors()
+        fill(subkeys, table, slots, positions, History(tokens, drafts, depths, reasoning_end))
+
+    def read_on_host(self, slots: I64, positions: I64, tokens: I32) -> None:
+        """The same for a runner that has the output on the host, and no draft tokens."""
+        rows = len(slots)
+        self._make_room(rows)
+        no_drafts = np.zeros(rows, np.int32)
+        history = History(tokens, no_drafts, no_drafts, self._reasoning_end)
+        self._fill_on_host(slots, positions, history)
+        if self._backend != "numba":
+            written = self._subkeys.subkeys[:, -rows:].view(np.int32)
+            for words, target in zip(written, self._tensors().subkeys, strict=True):
+                _upload(torch.from_numpy(words), target[-rows:])
+
+    def _fill_on_host(self, slots: I64, positions: I64, history: History[I32]) -> None:
+        from wepa_kernels.cpu.contexts import fill
+
+        fill(self._subkeys.subkeys, self._table, slots, positions, history)
+
+    def _make_room(self, rows: int) -> None:
+        if rows > self._subkeys.rows:
+            self._subkeys.make_room(rows)
+            self._on_device = None
+
     def mark(
         self, logits: torch.Tensor, slots: torch.Tensor, positions: torch.Tensor, used: I64
     ) -> None:
@@ -99,16 +172,16 @@ class Marker:
             return
         from wepa_kernels.triton.sampling import sample
 
-        if self._on_device is None:
-            words = torch.tensor(self._subkeys.subkeys.view(np.int32), device=logits.device)
-            self._on_device = self._table_tensor().to(logits.device, copy=True), words
-        table, subkeys = self._on_device
-        if self._changed:
-            # Pinning copies the table, so later requests cannot alter a transfer in flight.
-            host = self._table_tensor().pin_memory() if logits.is_cuda else self._table_tensor()
-            table.copy_(host, non_blocking=True)
-            self._changed = False
+        table, subkeys, _ = self._tensors()
         sample(logits, table, slots, positions, subkeys, bool(self._has_cuts[used].any()))
 
-    def _table_tensor(self) -> torch.Tensor:
-        return torch.from_numpy(self._table.view(np.int32).reshape(len(self._table), -1))
+    def _tensors(self) -> _OnDevice:
+        """What the kernels read on the device, up to date."""
+        table = self._table.view(np.int32).reshape(len(self._table), -1)
+        if self._on_device is None:
+            arrays = table, self._subkeys.subkeys.view(np.int32), self._reasoning_end
+            self._on_device = _OnDevice(*(torch.tensor(a, device=self._device) for a in arrays))
+        elif self._changed:
+            _upload(torch.from_numpy(table), self._on_device.table)
+        self._changed = False
+        return self._on_device

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from wepa_vllm.engine import checks, environment, stamp
+from wepa_vllm.engine.outputs import OutputTable
 
 if TYPE_CHECKING:
     from vllm.config import VllmConfig
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
         LogitsContext,
         LogitsProcRequestState,
     )
+
+    from wepa_vllm.engine.marker import Marker
 
 # Each runner insists on its own base class; a vLLM release may lack either.
 try:
@@ -61,6 +64,7 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         else:
             device = source
             slots = vllm_config.scheduler_config.max_num_seqs
+        self._outputs = OutputTable(slots)  # V1
         self._marker = Marker(
             [key.automaton for key in keys], vllm_config, torch.device(device), slots
         )
@@ -75,19 +79,19 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         if self._marker is None:
             return logits
         if ctx is not None:
-            self._marker.mark(logits, ctx.expanded_idx_mapping, ctx.pos, ctx.idx_mapping_np)
+            self._apply_v2(self._marker, logits, ctx)
         elif self._rows:
-            # Only the outputs' lengths are read: async scheduling leaves their values at -1.
-            rows = [row for row in self._rows if row < len(logits)]
-            batch = np.full((2, len(logits)), -1, np.int64)
-            batch[:, rows] = rows, [len(self._rows[row][1]) for row in rows]
-            host = torch.from_numpy(batch)
-            host = host.pin_memory() if self._pin_memory else host
-            slots, positions = host.to(logits.device, non_blocking=True)
-            self._marker.mark(logits, slots, positions, batch[0, rows])
+            self._apply_v1(self._marker, logits)
         return logits
 
     # Runner V2: a request keeps its slot, and we run before temperature.
+
+    def _apply_v2(self, marker: Marker, logits: torch.Tensor, ctx: LogitsContext) -> None:
+        slots = ctx.expanded_idx_mapping
+        if marker.needs_history(ctx.idx_mapping_np):
+            committed = self._states.all_token_ids.gpu
+            marker.read_on_device(slots, ctx.pos, committed, ctx.input_ids, ctx.expanded_local_pos)
+        marker.mark(logits, slots, ctx.pos, ctx.idx_mapping_np)
 
     def add_request(self, req_idx: int, sampling_params: SamplingParams) -> bool:
         if self._marker is None:
@@ -98,6 +102,20 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         return request is not None
 
     # Runner V1: requests move between rows, and we run after temperature and min-p.
+
+    def _apply_v1(self, marker: Marker, logits: torch.Tensor) -> None:
+        rows = [row for row in self._rows if row < len(logits)]
+        batch = np.full((2, len(logits)), -1, np.int64)  # each row's slot, and its position
+        batch[:, rows] = rows, [len(self._rows[row][1]) for row in rows]
+        used = batch[0, rows]
+        if marker.needs_history(used):
+            for row in rows:
+                self._outputs.follow(row, self._rows[row][1])
+            marker.read_on_host(batch[0], batch[1], self._outputs.tokens)
+        host = torch.from_numpy(batch)
+        host = host.pin_memory() if self._pin_memory else host
+        slots, positions = host.to(logits.device, non_blocking=True)
+        marker.mark(logits, slots, positions, used)
 
     def is_argmax_invariant(self) -> bool:
         return True  # greedy rows are left alone

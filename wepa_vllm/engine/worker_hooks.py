@@ -8,7 +8,8 @@ import importlib.util
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
 
-from wepa_vllm.engine import stamp
+from wepa_vllm.automata.context import Context
+from wepa_vllm.engine import environment, stamp
 from wepa_vllm.engine.wrapping import around
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def install() -> None:
 
             around(logits_processor, "_load_custom_logitsprocs")(_run_last)
             _skip_sampling_v1()
+            _keep_output_tokens_v1()
 
 
 def _run_last(
@@ -96,6 +98,27 @@ def _skip_sampling_v1() -> None:
         for processor in processors:
             logits = processor.apply(logits)
         return self.greedy_sample(logits), None
+
+
+def _keep_output_tokens_v1() -> None:
+    """Have runner V1 put each sampled token in its request's output before the next step.
+
+    Under async scheduling it would leave -1 there, and a context key would mark in states that no
+    detector finds. This makes the runner wait for each step's tokens, so rings go without.
+    """
+    from vllm.v1.worker.gpu_input_batch import InputBatch
+
+    @around(InputBatch, "__init__")
+    def _with_output_tokens(
+        original: Callable[Concatenate[InputBatch, Rest], None],
+        self: InputBatch,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> None:
+        original(self, *args, **kwargs)
+        keys = environment.keys()
+        needed = any(isinstance(key.automaton, Context) for key in keys)
+        self.logitsprocs_need_output_token_ids |= needed
 
 
 def _pace_detection() -> None:

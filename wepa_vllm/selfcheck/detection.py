@@ -7,13 +7,24 @@ from numpy.typing import ArrayLike
 
 from wepa_kernels import interface
 from wepa_kernels.interface import DetectionKernels
+from wepa_kernels.layout import I64
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.automata.shapes import RingShape
+from wepa_vllm.detection.common.backend import Backend
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.evidence import context
 from wepa_vllm.detection.evidence.ring import prior
-from wepa_vllm.detection.text.traits import Trait
-from wepa_vllm.selfcheck import Mismatch
+from wepa_vllm.detection.text.candidates import Candidate
+from wepa_vllm.detection.text.traits import Trait, Traits
+from wepa_vllm.selfcheck import PUBLIC_KEYS, Mismatch
 
 Job = Callable[[DetectionKernels], ArrayLike]
+
+
+def _under_a_context_key(kernels: DetectionKernels, tokens: I64, traits: Traits) -> list[float]:
+    candidate = Candidate(tokens, traits, 1.0)
+    scores = context.KIND.score(Backend(kernels, 1), PUBLIC_KEYS[-1:], [candidate], Options())
+    return [score.log_e for score in scores]
 
 
 def jobs(states: int, length: int) -> dict[str, tuple[Job, float]]:
@@ -40,6 +51,7 @@ def jobs(states: int, length: int) -> dict[str, tuple[Job, float]]:
         # A level may tip over its edge, so each race's mean is compared.
         "race": (lambda k: k.race.levels(noise, racers, weights).mean(axis=2), 0.01),
         "likelihood": (lambda k: k.likelihood.forward(levels, text), 1e-3),
+        "context keys": (lambda k: _under_a_context_key(k, tokens % 5, traits), 1e-3),
         "levenshtein": (lambda k: k.levenshtein.distances(tokens, offsets, subkeys, *shape), 1e-2),
         "null keys": (
             lambda k: k.levenshtein.null_distances(

@@ -28,11 +28,12 @@ _FAIR_Z = 5.0
 def batch(vocabulary: int, rules: tuple[SamplingRule, ...]) -> Batch:
     """Logits with masked tokens, and with the ties that half precision leaves."""
     rng = np.random.default_rng(vocabulary)
-    table = SubkeyTable(PUBLIC_KEYS)
+    table = SubkeyTable(PUBLIC_KEYS, rows=len(rules))
+    table.subkeys[:, -len(rules) :] = rng.integers(2**32, size=(4, len(rules)))  # as if filled
     logits = (rng.normal(0, 32, (len(rules), vocabulary)).round() / 16).astype(np.float32)
     logits[:, 5::11] = -np.inf
     requests = [
-        table.request(PUBLIC_KEYS[row % 3 == 2], b"%d" % row, rule)
+        table.request(PUBLIC_KEYS[row % len(PUBLIC_KEYS)], b"%d" % row, rule)
         for row, rule in enumerate(rules)
     ]
     return Batch(logits, np.array(requests), rng.integers(40, size=len(rules)), table.subkeys)

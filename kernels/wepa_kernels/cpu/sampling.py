@@ -186,7 +186,7 @@ def _state(request: Any, position: int) -> int:
 
 
 @kernel
-def _sample_row(row: F32, request: Any, position: int, subkeys: U32) -> None:
+def _sample_row(row: F32, request: Any, position: int, subkeys: U32, index: int) -> None:
     tops = np.empty((len(row) + _BLOCK - 1) // _BLOCK, np.float32)
     scaled = np.empty((len(tops), _BLOCK), np.float32)
     top = _scale(row, request.temperature, scaled, tops)
@@ -197,7 +197,8 @@ def _sample_row(row: F32, request: Any, position: int, subkeys: U32) -> None:
     if 0 < request.top_k < len(row):
         level = _kth_highest(scaled, tops, np.int64(request.top_k), level, top)
     kept = request.top_p * _mass_above(scaled, tops, top, level, token) if request.top_p < 1 else 0
-    key = subkeys[:, request.first_state + _state(request, position)]
+    column = -1 - index if request.lanes else request.first_state + _state(request, position)
+    key = subkeys[:, column]
     subkey = np.int64(key[0]), np.int64(key[1]), np.int64(key[2]), np.int64(key[3])
     while True:
         token = _winner_above(scaled, tops, level, token, subkey, request, position)
@@ -225,6 +226,6 @@ def sample(
 
     def task(row: int) -> None:
         if slots[row] >= 0 and outputs[row] >= 0 and chosen[row]["states"]:
-            _sample_row(logits[row], chosen[row], outputs[row], subkeys)
+            _sample_row(logits[row], chosen[row], outputs[row], subkeys, row)
 
     spread(task, len(logits), threads)

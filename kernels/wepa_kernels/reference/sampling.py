@@ -62,7 +62,7 @@ def sample(
     stay as they are. NaN counts as masked.
     """
     tokens = np.arange(logits.shape[1])
-    for row, slot, position in zip(logits, slots, positions, strict=True):
+    for index, (row, slot, position) in enumerate(zip(logits, slots, positions, strict=True)):
         request = requests[slot]
         position -= request["origin"]
         if slot < 0 or position < 0 or not request["states"]:
@@ -70,7 +70,8 @@ def sample(
         probs = distribution(row, request)
         if not probs.any():
             continue
-        state = request["first_state"] + walk(request, position + 1)[-1]
+        on_ring = request["first_state"] + walk(request, position + 1)[-1]
+        state = -1 - index if request["lanes"] else on_ring
         nonce = request["nonce_low"], request["nonce_high"]
         fresh = stream(tokens, (position, FRESH_STREAM, 0), nonce)
         mask = keyed_mask(int(request["bits"]))

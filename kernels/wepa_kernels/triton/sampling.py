@@ -11,6 +11,7 @@ import triton.language as tl
 
 from wepa_kernels import layout
 from wepa_kernels.triton.noise import philox
+from wepa_kernels.triton.requests import LANES, NONCE_HIGH, NONCE_LOW, STATES, locate, place
 
 LAUNCH = {"BLOCK": 1024, "num_warps": 4}
 # One program has a whole row, and more to hold in registers. It branches on its sums, so every
@@ -20,15 +21,13 @@ CUT_LAUNCH = {"num_warps": 8, "enable_fp_fusion": False}
 if not torch.version.hip:  # left alone, the assembler of Triton 3.7 spills to stay at 64 registers
     CUT_LAUNCH["maxnreg"] = 128
 
-_FIELDS = list(layout.REQUEST.names or ())
-WIDTH = tl.constexpr(len(_FIELDS))
-STATES, FIRST_STATE, DEGREE, BITS, NONCE_LOW, NONCE_HIGH, ORIGIN = (
-    tl.constexpr(_FIELDS.index(name))
-    for name in ("states", "first_state", "degree", "bits", "nonce_low", "nonce_high", "origin")
-)
-TOP_K, TEMPERATURE, LOG_MIN_P, TOP_P = (
-    tl.constexpr(_FIELDS.index(name)) for name in ("top_k", "temperature", "log_min_p", "top_p")
-)
+FIRST_STATE = place("first_state")
+DEGREE = place("degree")
+BITS = place("bits")
+TOP_K = place("top_k")
+TEMPERATURE = place("temperature")
+LOG_MIN_P = place("log_min_p")
+TOP_P = place("top_p")
 START_STREAM = tl.constexpr(layout.START_STREAM)
 STEP_STREAM = tl.constexpr(layout.STEP_STREAM)
 FRESH_STREAM = tl.constexpr(layout.FRESH_STREAM)
@@ -43,17 +42,6 @@ TOP, MASS, SCORE, TOKEN, LEVEL, NOTES = (tl.constexpr(number) for number in rang
 @triton.jit
 def _float(pointer: tl.tensor) -> tl.tensor:
     return tl.load(pointer).to(tl.float32, bitcast=True)
-
-
-@triton.jit
-def _locate(
-    requests: tl.tensor, slots: tl.tensor, positions: tl.tensor, row: tl.tensor
-) -> tuple[tl.tensor, ...]:
-    """A row's request, its output position, and whether to mark it."""
-    slot = tl.load(slots + row)
-    request = requests + tl.maximum(slot, 0) * WIDTH
-    position = tl.load(positions + row).to(tl.int32) - tl.load(request + ORIGIN)
-    return request, position, (slot >= 0) & (position >= 0) & (tl.load(request + STATES) > 0)
 
 
 @triton.jit
@@ -72,8 +60,10 @@ def _stream(
 
 
 @triton.jit
-def _state(request: tl.tensor, position: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
-    """The column of the subkeys for this position."""
+def _state(
+    request: tl.tensor, position: tl.tensor, columns: tl.tensor, BLOCK: tl.constexpr
+) -> tl.tensor:
+    """The column of the subkeys for this program's row, which is at `position`."""
     low, high = tl.load(request + NONCE_LOW), tl.load(request + NONCE_HIGH)
     states = tl.load(request + STATES)
     degree = tl.load(request + DEGREE)
@@ -85,7 +75,8 @@ def _state(request: tl.tensor, position: tl.tensor, BLOCK: tl.constexpr) -> tl.t
         extra = tl.umulhi(draws, degree.to(tl.uint32)).to(tl.int32)
         state += tl.sum(tl.where(first + tl.arange(0, BLOCK) < position, extra, 0))
         first += BLOCK
-    return tl.load(request + FIRST_STATE) + state % states
+    on_ring = tl.load(request + FIRST_STATE) + state % states
+    return tl.where(tl.load(request + LANES) > 0, columns - 1 - tl.program_id(0), on_ring)
 
 
 @triton.jit
@@ -136,7 +127,7 @@ def _overview(note: tl.tensor, splits: tl.tensor, SPLITS: tl.constexpr) -> tuple
 @triton.jit(do_not_specialize=["columns"], do_not_specialize_on_alignment=["slots", "positions"])
 def scan_kernel(
     logits: tl.tensor,  # float32 [rows, size], rows `stride` apart
-    requests: tl.tensor,  # int32 [slots, WIDTH]
+    requests: tl.tensor,  # int32 [slots, fields]
     slots: tl.tensor,  # integer [rows]
     positions: tl.tensor,  # integer [rows]
     notes: tl.tensor,
@@ -150,12 +141,12 @@ def scan_kernel(
     """Note the winner of each split. Grid: (rows, splits)."""
     row = tl.program_id(0).to(tl.int64)
     split = tl.program_id(1)
-    request, position, marked = _locate(requests, slots, positions, row)
+    request, position, marked = locate(requests, slots, positions, row)
     if marked:
         logit = _scaled(logits + row * stride, request, split * BLOCK + tl.arange(0, BLOCK), size)
         top = tl.max(logit)
         base = tl.where(top > -INF, top, 0.0)
-        subkey = subkeys + _state(request, position, BLOCK)
+        subkey = subkeys + _state(request, position, columns, BLOCK)
         score, token, level = _race(
             logit, base, split * BLOCK, request, position, subkey, columns, BLOCK
         )
@@ -217,7 +208,7 @@ def cut_kernel(
 ) -> None:
     """Grid: (rows,). Finds the first winner that the cuts keep, and gives it an infinite score."""
     index = tl.program_id(0).to(tl.int64)
-    request, position, marked = _locate(requests, slots, positions, index)
+    request, position, marked = locate(requests, slots, positions, index)
     row = logits + index * stride
     note = notes + index * NOTES * SPLITS
     splits = tl.where(marked, tl.cdiv(size, BLOCK), 0)
@@ -230,7 +221,7 @@ def cut_kernel(
         top_k = tl.load(request + TOP_K)
         top_k = tl.where(top_k > 0, top_k, size)
         floor = tl.maximum(top + _float(request + LOG_MIN_P), -3.4e38)
-        subkey = subkeys + _state(request, position, BLOCK)
+        subkey = subkeys + _state(request, position, columns, BLOCK)
 
         # Top-p counts from the mass that min-p and top-k keep. That lies between `least` and
         # `most`, the masses over `high` and over `low`; we narrow them only while it matters.
@@ -306,7 +297,7 @@ def write_kernel(
 ) -> None:
     """Leave only each row's winner finite. Grid: (rows, splits)."""
     row = tl.program_id(0).to(tl.int64)
-    _, _, marked = _locate(requests, slots, positions, row)
+    _, _, marked = locate(requests, slots, positions, row)
     note = notes + row * NOTES * SPLITS
     _, top, scores = _overview(note, tl.where(marked, tl.num_programs(1), 0), SPLITS)
     if top > -INF:

@@ -26,10 +26,11 @@ class _Sizes:
     rows: int  # in the timed step
     text: int
     states: int
+    outputs: tuple[int, ...]  # lengths, under a context key
 
 
-_REAL = _Sizes((32_000, 151_936, 262_144), 2, 8192, 64, 256, 4096)
-_INTERPRETED = _Sizes((1100,), 1, 32, 2, 6, 64)
+_REAL = _Sizes((32_000, 151_936, 262_144), 2, 8192, 64, 256, 4096, (*range(64), 1023, 1024, 32_000))
+_INTERPRETED = _Sizes((1100,), 1, 32, 2, 6, 64, (9, 40))
 
 
 def add_commands(commands: Commands) -> None:
@@ -66,7 +67,7 @@ def _versions(gpu: str | None) -> Iterator[tuple[str, str]]:
 def _checks(device: str, sizes: _Sizes) -> Iterator[tuple[str, Check]]:
     from wepa_vllm.detection.common.backend import Backend
     from wepa_vllm.requests import SamplingRule
-    from wepa_vllm.selfcheck import detection, sampling
+    from wepa_vllm.selfcheck import contexts, detection, sampling
 
     kernels = Backend.load(device, 1).kernels
     where = "cpu" if sizes is _INTERPRETED else device
@@ -79,6 +80,7 @@ def _checks(device: str, sizes: _Sizes) -> Iterator[tuple[str, Check]]:
 
     for size in sizes.vocabularies:
         yield f"sampling, {size:,} tokens", partial(sampling.compare, where, size, sizes.rounds)
+    yield "states of context keys", partial(contexts.compare, where, sizes.outputs)
     yield "sampled distribution", lambda: f"z = {sampling.distribution(where, sizes.draws):.1f}"
     for name, job in detection.jobs(sizes.states, sizes.text).items():
         yield f"detection, {name}", partial(detection.compare, kernels, *job)

@@ -7,7 +7,14 @@ from typing import Any
 
 from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, printable
 from wepa_vllm import keyfile, keyring
-from wepa_vllm.automata.shapes import DEFAULT_DEGREE, DEFAULT_STATES, RingShape
+from wepa_vllm.automata.kinds import MARKING, new_shape
+from wepa_vllm.automata.shapes import (
+    DEFAULT_DEGREE,
+    DEFAULT_LANES,
+    DEFAULT_STATES,
+    RingShape,
+    Shape,
+)
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 _RELOAD = "Back up the file, and restart vLLM servers to load it."
@@ -19,27 +26,30 @@ def _bits(value: str) -> int | None:
     return None if value == "all" else int(value)
 
 
-def _add_shape(parser: argparse.ArgumentParser, defaults: list[str]) -> None:
-    options: list[tuple[str, str, Any, str]] = [
-        ("--states", "N", int, "noise vectors in the ring"),
-        ("--degree", "D", int, "the most states that one token advances"),
-        ("--bits", "B", _bits, "bits of each noise value that the key fixes"),
+def _add_shape(parser: argparse.ArgumentParser, like_active: bool) -> None:
+    options: list[tuple[str, str, Any, str, object]] = [
+        ("--kind", "|".join(MARKING), str, "the automaton; see docs/keys.md", RingShape.kind),
+        ("--states", "N", int, "noise vectors in a ring", DEFAULT_STATES),
+        ("--degree", "D", int, "the most states that one token advances on a ring", DEFAULT_DEGREE),
+        ("--bits", "B", _bits, "bits of each noise value that a ring fixes", "all"),
+        ("--lanes", "N", int, "independent sets of states in a context key", DEFAULT_LANES),
     ]
-    for (flag, metavar, kind, text), default in zip(options, defaults, strict=True):
-        help_text = f"{text} (default: {default})"
+    for flag, metavar, convert, text, default in options:
+        help_text = f"{text} (default: {'as the active key' if like_active else default})"
         parser.add_argument(
-            flag, metavar=metavar, type=kind, default=argparse.SUPPRESS, help=help_text
+            flag, metavar=metavar, type=convert, default=argparse.SUPPRESS, help=help_text
         )
 
 
 def _shape(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in ("states", "degree", "bits") if name in args}
+    names = "kind", "states", "degree", "bits", "lanes"
+    return {name: getattr(args, name) for name in names if name in args}
 
 
 def add_commands(commands: Commands) -> None:
     keygen = commands.add_parser("keygen", help="write a new key file")
     keygen.add_argument("file", metavar="FILE")
-    _add_shape(keygen, [str(DEFAULT_STATES), str(DEFAULT_DEGREE), "all"])
+    _add_shape(keygen, like_active=False)
     keygen.add_argument(
         "--tokenizer",
         metavar="MODEL",
@@ -63,7 +73,7 @@ def add_commands(commands: Commands) -> None:
     add = action("add", _add, "add a key that is not active, as for a tenant")
     rotate = action("rotate", _rotate, "add a new active key and keep the old ones")
     for parser in (add, rotate):
-        _add_shape(parser, ["as the active key"] * 3)
+        _add_shape(parser, like_active=True)
     for parser in (keygen, add, rotate):
         parser.add_argument("--name", help="shown in results, and usable in place of the id")
     naming = action("name", _name, "give a key a name")
@@ -77,24 +87,33 @@ def _label(key: keyfile.KeyEntry) -> str:
 
 
 def _keygen(args: argparse.Namespace) -> None:
-    key = keyfile.KeyEntry.generate(RingShape(**_shape(args)))
+    key = keyfile.KeyEntry.generate(new_shape(RingShape(), **_shape(args)))
     if args.name is not None:
         key = replace(key, name=keyfile.checked_name(args.name))
     if args.tokenizer and (fingerprint := TextTokenizer(args.tokenizer).fingerprint):
         key = replace(key, tokenizers=(fingerprint,))
     keyfile.create(args.file, key)
     print(f"Wrote key {_label(key)} to {printable(args.file)}. Keep it secret, and back it up.")
+    if "kind" not in args:
+        print("It is a ring. For the predictable text of large models, choose `--kind context`.")
+
+
+def _shape_columns(shape: Shape) -> str:
+    """A ring's states, degree and bits. Another kind is named in their place."""
+    if isinstance(shape, RingShape):
+        return f"{shape.states:>6}  {shape.degree:>6}  {shape.bits or 'all':>4}"
+    return shape.summary()
 
 
 def _list(args: argparse.Namespace) -> None:
-    row = "{:<19}  {:<7}  {:>6}  {:>6}  {:>4}  {:<20}  {}".format
+    row = "{:<19}  {:<7}  {:<20}  {:<20}  {}".format
     files = [keyfile.load(path) for path in ([args.file] if args.file else key_files(args))]
-    print(row("id", "status", "states", "degree", "bits", "created", "name"))
+    print(row("id", "status", "states  degree  bits", "created", "name"))
     for keys in files:
         for key in keys:
             status = "revoked" if key.revoked else "active" if key is keys[0] else "kept"
-            shape = key.automaton.shape.canonical().split()
-            print(row(key.id, status, *shape, key.created or "-", key.name or "-"))
+            shape = _shape_columns(key.automaton.shape)
+            print(row(key.id, status, shape, key.created or "-", key.name or "-"))
 
 
 def _add(args: argparse.Namespace) -> None:

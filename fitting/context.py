@@ -1,0 +1,166 @@
+"""The fit for context keys: the most evidence from each token, in the state that truly marked it.
+
+A mark does not change a text's distribution, so answers that a ring marked serve here as well.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fitting import answers, training
+from fitting.examples import FOREIGN, Editor, Example
+from fitting.source import Source
+from testbed.model import CHAT, Sampling
+from testbed.prompts import as_chat
+from testbed.stand_ins import FACTORS, stand_in
+from wepa_kernels.cpu import products
+from wepa_kernels.layout import LONGEST_CONTEXT, OPTIONS
+from wepa_vllm.automata.shapes import ContextShape
+from wepa_vllm.detection.evidence.context import prior, states
+from wepa_vllm.detection.evidence.context.prior import Regime
+from wepa_vllm.detection.evidence.ring.prior import Regime as Handling
+from wepa_vllm.detection.expectation.network import EDITS
+from wepa_vllm.detection.expectation.rivals import rivals
+from wepa_vllm.requests import FRESH_SHARE, FRESH_START
+
+_COLD = Sampling(0.3, 0.9)
+_TEXT_COPIES = 6
+# Examples are labelled with the ring's regimes.
+_REGIMES = {
+    Handling.UNTOUCHED: Regime.UNTOUCHED,
+    Handling.LIGHT_EDITS: Regime.LIGHT_EDITS,
+    Handling.HEAVY_EDITS: Regime.HEAVY_EDITS,
+    Handling.REFORMATTED: Regime.MOVED,
+    Handling.SENTENCE_EDITS: Regime.MOVED,
+    Handling.HOT: Regime.HOT,
+    Handling.HOT_EDITED: Regime.HOT_EDITED,
+    Handling.UNFAMILIAR: Regime.HOT_EDITED,
+}
+
+
+@dataclass(frozen=True)
+class Tokens(training.Tokens):
+    marked_in: Tensor  # [tokens, OPTIONS] the chance that each option is the token's true state
+    usable: Tensor  # [tokens, OPTIONS]
+    intact: Tensor  # [tokens] whether the token still follows the four tokens that were new then
+
+
+def _columns(example: Example, is_cold: bool) -> training.Columns:
+    candidate = example.candidate
+    origins = example.origins
+    written = example.answer.tokens
+    found = states.of_text(products, ContextShape(), candidate.tokens)
+    true_states = states.of_text(products, ContextShape(), written).words[origins, :1]
+    is_true = (found.words == true_states).all(axis=2) & found.usable
+    keyed = (origins >= FRESH_START) * (1 - FRESH_SHARE)
+
+    before = states.tokens_before(candidate.tokens, LONGEST_CONTEXT)
+    intact = (before == states.tokens_before(written, LONGEST_CONTEXT)[origins]).all(axis=1)
+    intact &= products.earlier(written, LONGEST_CONTEXT)[origins] == 0
+
+    regime = _REGIMES[example.regime]
+    if is_cold:
+        regime = Regime.COLD if regime is Regime.UNTOUCHED else Regime.COLD_CHANGED
+    opponents = rivals(candidate.tokens, candidate.view) if candidate.view else None
+    columns = training.race_columns(example, opponents) | {
+        "features": prior.all_features(
+            candidate.tokens, candidate.traits, candidate.view, opponents
+        ),
+        "regimes": np.full(len(origins), int(regime)),
+        "marked_in": (is_true * keyed[:, None]).astype(np.float32),
+        "usable": found.usable,
+        "intact": (intact & (origins >= LONGEST_CONTEXT)).astype(np.float32),
+    }
+    return {name: column[origins != FOREIGN] for name, column in columns.items()}
+
+
+def _moved(editor: Editor, some: list[answers.Answer], copy: int) -> Iterator[Example]:
+    """Half of the answers as excerpts, and the others with their sentences reordered."""
+    for number, answer in enumerate(some):
+        rng = np.random.default_rng([copy, number, 2])
+        if answer.temperature < 1:
+            yield (editor.excerpt if (number + copy) % 2 else editor.shuffled)(answer, rng)
+
+
+def _predictable(editor: Editor, some: list[answers.Answer], copy: int) -> Iterator[Example]:
+    """Fewer forms than the demo model's answers get, since each costs a pass of the model."""
+    for number, answer in enumerate(some):
+        rng = np.random.default_rng([copy, number])
+        yield editor.untouched(answer)
+        if (number + copy) % 4 < 2:
+            yield editor.words(answer, Handling.LIGHT_EDITS, rng.uniform(0.04, 0.13), rng)
+        else:
+            yield editor.words(answer, Handling.HEAVY_EDITS, rng.uniform(0.15, 0.3), rng)
+    yield from _moved(editor, some, copy)
+
+
+def _all_columns(
+    model: str, cache: Path, prompts: list[str], with_model: bool
+) -> Iterator[training.Columns]:
+    copies = range(1 if with_model else _TEXT_COPIES)
+    plain = Source(model, cache, answers.of_all_temperatures(prompts))
+    of_chat = plain.answers[: len(prompts)]
+    moved = (example for copy in copies for example in _moved(plain.editor, of_chat, copy))
+    for example in (*plain.examples(with_model), *plain.as_seen(moved, with_model)):
+        yield _columns(example, is_cold=False)
+
+    # A stand-in's own view shows how sure it is. A low temperature shows in no view.
+    chats = list(map(as_chat, prompts))
+    sure, surer = (stand_in(model, factor, cache) for factor in FACTORS)
+    for name, group, is_cold in (
+        (sure, answers.Group(CHAT, chats, 160), not with_model),
+        (surer, answers.Group(CHAT, chats[::2], 160), not with_model),
+        (model, answers.Group(_COLD, chats[::3], 96), True),
+    ):
+        source = Source(name, cache, [group])
+        examples = (e for copy in copies for e in _predictable(source.editor, source.answers, copy))
+        for example in source.as_seen(examples, with_model):
+            yield _columns(example, is_cold)
+
+
+def tokens(model: str, cache: Path, prompts: list[str], with_model: bool) -> Tokens:
+    return Tokens.of(_all_columns(model, cache, prompts, with_model))
+
+
+def _mean_log(ratios: Tensor) -> Tensor:
+    return (ratios + 1e-6).log().mean(1)
+
+
+class Student(training.Student):
+    def _nats(self, logits: Tensor, marked: Tensor, other: Tensor, batch: Tokens) -> Tensor:
+        """[2, tokens] under a context key, and under a key with one state for each token.
+
+        `marked` and `other` are [tokens, draws]: ratios in the true state, and in unrelated ones.
+        """
+        edits = logits[:, EDITS]
+        own, longer, neither = edits[:, prior.STATE_LOGITS].softmax(1).T[:, :, None]
+        neither = neither + longer * ~batch.usable[:, 1:]
+        longer = longer * batch.usable[:, 1:]
+        another = other.roll(1, dims=1)
+        cases = [
+            own * marked + longer * other + neither,
+            own * other + longer * marked + neither,
+            own * other + longer * another + neither,
+        ]
+        chances = torch.cat([batch.marked_in, 1 - batch.marked_in.sum(1, keepdim=True)], dim=1)
+        with_options = sum(chances[:, n] * _mean_log(cases[n]) for n in range(OPTIONS + 1))
+
+        whole = edits[:, prior.INTACT_LOGIT, None].sigmoid()
+        in_one_state = torch.where(batch.intact[:, None] > 0, marked, other)
+        return torch.stack([with_options, _mean_log(whole * in_one_state + 1 - whole)])
+
+    def forward(self, batch: Tokens) -> Tensor:
+        logits, racing = self.logits(batch)
+        noises = training.noise_given(batch.racers), training.noise_given(0 * batch.racers)
+        alone = self._nats(logits, *(self.ratios_alone(logits, n) for n in noises), batch)
+        if not self.with_model:
+            return alone * torch.tensor([[1], [0.3]])
+        raced = self._nats(logits, *(self.ratios_raced(logits, n, batch) for n in noises), batch)
+        race = racing.sigmoid()
+        chosen = race * raced + (1 - race) * alone
+        # The choice between the two must be able to change its mind.
+        return torch.stack([chosen[0], 0.3 * chosen[1] + 0.2 * (alone[0] + raced[0])])

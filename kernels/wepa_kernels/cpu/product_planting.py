@@ -1,0 +1,77 @@
+"""Drawing noise levels in which a mark is planted as a `Product` describes, for calibration."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wepa_kernels.cpu.products import level_of
+from wepa_kernels.cpu.runtime import inlined, kernel
+from wepa_kernels.layout import F32, F64, I64, LEVELS, OPTIONS, U8, Product
+
+
+@inlined
+def _pick(chances: Any, rng: Any) -> int:
+    """An index with these chances. The last gets whatever they lack of 1."""
+    rest = rng.random()
+    for index in range(len(chances) - 1):
+        rest -= chances[index]
+        if rest < 0:
+            return index
+    return len(chances) - 1
+
+
+@kernel
+def _unrelated(races: NDArray[np.bool_], levels: U8, rng: Any) -> None:
+    for token in range(len(races)):
+        for option in range(OPTIONS):
+            odds = rng.standard_exponential()
+            if races[token]:
+                odds /= rng.standard_exponential()
+            levels[token, option] = level_of(odds)
+
+
+@kernel
+def _plant(
+    passage: tuple[F64, ...],
+    chosen: I64,
+    mixtures: F32,
+    options: F32,
+    cumulative: F64,
+    races: NDArray[np.bool_],
+    draws: int,
+    rng: Any,
+) -> U8:
+    shares, starts, ends, pauses, resumes = passage
+    levels = np.empty((draws, len(races), OPTIONS), np.uint8)
+    kept = 0
+    for _ in range(draws):
+        regime = _pick(shares, rng)
+        start = _pick(starts, rng)
+        end = _pick(ends, rng)
+        _unrelated(races, levels[kept], rng)
+        paused = False
+        for token in range(start, end + 1):
+            switch = resumes[token, regime] if paused else pauses[token, regime]
+            if token > start and switch > 0 and rng.random() < switch:
+                paused = not paused
+            option = OPTIONS if paused else _pick(options[token, :, regime], rng)
+            if option < OPTIONS:
+                row = chosen[token, _pick(mixtures[token, :, regime], rng)]
+                level = np.searchsorted(cumulative[row], rng.random(), side="right")
+                levels[kept, token, option] = min(level, LEVELS - 1)
+        if start <= end and not paused:
+            kept += 1
+    return levels[:kept]
+
+
+def plant(
+    text: Product, cumulative: F64, races: NDArray[np.bool_], draws: int, rng: np.random.Generator
+) -> U8:
+    """Levels [at most `draws`, tokens, OPTIONS]. A draw that is no passage is left out.
+
+    `cumulative` is [components, LEVELS], the chance of a level up to each under the real key, and
+    `races` says which tokens have rivals.
+    """
+    passage = text.shares, text.starts, text.ends, text.pauses, text.resumes
+    return _plant(passage, text.chosen, text.mixtures, text.options, cumulative, races, draws, rng)

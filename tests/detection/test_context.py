@@ -1,0 +1,143 @@
+"""Finding the mark of a context key."""
+
+import numpy as np
+import pytest
+
+from testbed import handling
+from testbed.edits import edit
+from tests.detection.validity import check_spans
+from tests.marking import PROSE, context_key, key, marked, view_of, written
+from wepa_vllm import Detector
+from wepa_vllm.detection.common.backend import Backend
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.evidence import context
+from wepa_vllm.detection.evidence.context import readings
+from wepa_vllm.detection.text.candidates import Candidate
+from wepa_vllm.key import entry_of
+from wepa_vllm.requests import SamplingRule
+
+KEY = context_key()
+
+
+@pytest.fixture(scope="module")
+def detect(demo_model):
+    detector = Detector(KEY, demo_model)
+    return lambda text: detector.detect([text])[0]
+
+
+@pytest.fixture(scope="module")
+def human(tokenizer):
+    ids = tokenizer.encode(" ".join([PROSE] * 3)).ids
+    return lambda begin, end: " " + tokenizer.decode(ids[begin:end]).strip()
+
+
+def test_a_mark_is_found_under_its_key_alone(detect, writer):
+    text = writer(KEY, 40)
+    found = detect(text)
+    assert (found.key_id, found.spans[0].end) == (KEY.id, len(text))
+    assert found.p_value < 1e-12
+    assert not detect(writer(context_key(1), 40)).watermarked
+    assert not detect(writer(key(), 40)).watermarked  # a ring with the same secret
+
+
+def test_edits_excerpts_and_another_order_leave_it(detect):
+    rng = np.random.default_rng(0)
+    text = marked(KEY, 300, choices=4)
+    pieces = np.array(text).reshape(-1, 15)
+    for changed in (edit(text, 0.2, range(9000), rng)[0], text[200:], rng.permutation(pieces).flat):
+        assert detect(list(changed)).p_value < 1e-9
+
+
+@pytest.mark.parametrize("form", ["wrapped and quoted", "percent escapes", "full-width characters"])
+def test_handling_is_undone(detect, writer, form):
+    text = writer(KEY, 60)
+    found = detect(handling.REVERSIBLE[form](text.strip(), np.random.default_rng(0)))
+    assert found.undone
+    assert found.log10_p_value < 0.8 * detect(text).log10_p_value
+
+
+def test_text_that_repeats_its_phrases_still_carries_the_mark(detect):
+    assert detect(marked(KEY, 400, pool=range(2000, 2003), choices=3)).p_value < 1e-12
+
+
+def test_the_models_view_adds_evidence_where_the_sampler_had_few_choices():
+    rng = np.random.default_rng(0)
+    logits = rng.normal(0, 14, (300, 3000))
+    tokens = written(KEY, logits, b"", SamplingRule(0.7, top_p=0.9))
+
+    def log_e(secret_of, view):
+        candidate = Candidate(tokens, np.zeros(300, np.uint16), 1.0, view=view)
+        keys = [entry_of(secret_of).automaton]
+        (score,) = context.KIND.score(Backend.load("cpu", 1), keys, [candidate], Options())
+        return score.log_e
+
+    view = view_of(tokens, logits)
+    assert log_e(KEY, view) > max(2 * log_e(KEY, None), 20)
+    assert log_e(context_key(1), view) < 3
+
+
+@pytest.mark.parametrize("at", [0, 1500, 3040, 4050, 5000])  # some lie across a window's edge
+def test_100_marked_tokens_among_5000(detect, writer, human, at):
+    pieces = [(human(0, at), False), (writer(KEY, 100, at), True), (human(at, 5000), False)]
+    found = detect("".join(piece for piece, _ in pieces))
+    assert found.p_value < 1e-20
+    check_spans(found, pieces)
+
+
+def test_an_answer_is_found_after_text_that_has_used_up_its_contexts(detect, monkeypatch):
+    pool = range(2000, 2040)
+    before = np.random.default_rng(0).choice(pool, 8000).tolist()
+    text = before + marked(KEY, 150, pool=pool, choices=5)
+    assert detect(text).p_value < 1e-9
+    monkeypatch.setattr(readings, "_fresh_starts", lambda _: [])
+    assert not detect(text).watermarked
+
+
+def test_a_long_answer_is_one_span(detect):
+    found = detect(marked(KEY, 9000, pool=range(2000, 2100), choices=10))
+    assert sum(span.token_end - span.token_start for span in found.spans) > 8950
+
+
+def test_answers_in_one_lane_are_told_from_the_human_text_between_them(detect, writer, human):
+    """Six nonces in four lanes: some share one."""
+    pieces = []
+    for nonce in range(6):
+        pieces += [(writer(KEY, 70, nonce), True), (human(150 * nonce, 150 * nonce + 150), False)]
+    found = detect("".join(piece for piece, _ in pieces))
+    assert len(found.spans) == 6
+    check_spans(found, pieces)
+
+
+def test_passages_under_keys_of_both_kinds_are_named(demo_model, writer, human):
+    pieces = [writer(key(1), 60), human(0, 200), writer(KEY, 90), human(200, 300)]
+    keys = [key(1), context_key(2), KEY, context_key(3, lanes=8)]
+    (found,) = Detector(keys, demo_model).detect(["".join(pieces)])
+    assert [span.key_id for span in found.spans] == [key(1).id, KEY.id]
+    check_spans(found, list(zip(pieces, [True, False] * 2, strict=True)))
+
+
+def test_an_answer_after_hidden_reasoning_is_found_as_well_as_one_without(detect):
+    def log10_p(nonce, thought, marker):
+        rng = np.random.default_rng(nonce)
+        logits = np.full((thought + 80, 2031), -np.inf)
+        for row in logits:
+            row[rng.choice(range(2000, 2030), 5, replace=False)] = 0
+        if thought:
+            logits[thought - 1, 2030] = 99  # the end of reasoning
+        tokens = written(KEY, logits, b"%d" % nonce, SamplingRule(), marker)
+        return detect(tokens[thought:].tolist()).log10_p_value
+
+    without, after, unnoticed = (
+        np.mean([log10_p(nonce, *case) for nonce in range(12)])
+        for case in ((0, [2030]), (2000, [2030]), (2000, []))
+    )
+    assert after == pytest.approx(without, rel=0.15)
+    assert without < 1.3 * unnoticed < 0
+
+
+def test_the_papers_test_refuses_rather_than_passing_over_a_key():
+    detector = Detector([key(), KEY])
+    with pytest.raises(ValueError, match=f"only ring keys, and {KEY.id} is a context key"):
+        detector.detect([range(30)], "levenshtein")
+    (found,) = detector.detect([marked(key(), 30)], "levenshtein", 0.01, 200, keys=[key().id])
+    assert found.watermarked

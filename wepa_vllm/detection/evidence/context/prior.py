@@ -1,0 +1,124 @@
+"""Which tokens likely carry a mark, and in which of their states, before any key is looked at.
+
+Under an unrelated key, the evidence has mean at most 1 because
+
+1. every distribution here sums to at most 1, and every ratio table has mean at most 1;
+2. they depend on the text and the key's shape, never on its secret;
+3. no two tokens of a window share a state, so the noise values of a product are independent.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from wepa_kernels.layout import F32, I64, OPTIONS, U8, Product
+from wepa_vllm.automata.shapes import Shape
+from wepa_vllm.detection.common.view import ModelView
+from wepa_vllm.detection.evidence.context.states import States
+from wepa_vllm.detection.expectation import components, network
+from wepa_vllm.detection.expectation.features import features, mean_around
+from wepa_vllm.detection.expectation.mixtures import UNDER_ONE, expectation, softmax
+from wepa_vllm.detection.expectation.rivals import Rivals, finite_logprobs, rivals
+from wepa_vllm.detection.text.traits import Traits, boundaries
+
+# The network's EDITS outputs: the logits of a token's own state, a longer one and neither, then the
+# logit that edits left the token and the four before it in a row.
+STATE_LOGITS = slice(0, OPTIONS + 1)
+INTACT_LOGIT = OPTIONS + 1
+OPTION_FLOOR = 3e-3  # so that the network rules out no edit
+
+
+class Regime(IntEnum):
+    """What may have happened to a text."""
+
+    UNTOUCHED = 0
+    LIGHT_EDITS = 1
+    HEAVY_EDITS = 2
+    MOVED = 3  # an excerpt, reordered or reformatted
+    COLD = 4  # more predictable than it looks: a low temperature, or a large model that is not seen
+    COLD_CHANGED = 5
+    HOT = 6  # sampled at temperature 1
+    HOT_EDITED = 7
+
+
+# These chances, one for each regime, are judgements of what is common. They affect power alone.
+_SHARES = np.array([0.2, 0.1, 0.07, 0.11, 0.24, 0.18, 0.05, 0.05]) * UNDER_ONE
+_SHARES_WITH_MODEL = np.array([0.3, 0.16, 0.12, 0.2, 0.08, 0.04, 0.05, 0.05]) * UNDER_ONE
+# That a sentence or a line was put in, and that the text then goes on with the next one
+_PAUSES = np.array([0.002, 0.01, 0.005, 0.03, 0.002, 0.01, 0.01, 0.01])
+_RESUMES = np.full(len(Regime), 0.7)
+
+# (a key's shape, the states, the network's EDITS) -> `Product.options`
+OptionChances = Callable[[Any, States, F32], F32]
+
+
+@dataclass(frozen=True)
+class Prior:
+    product: Product
+    racers: I64  # [tokens, 1 + rivals] each token's id, then those of its rivals
+    weights: F32  # [tokens, rivals] as in Rivals
+
+
+def _since_boundary(at_boundary: U8) -> I64:
+    places = np.arange(len(at_boundary))
+    return places - np.maximum.accumulate(np.where(at_boundary, places, 0))
+
+
+def all_features(
+    tokens: I64, traits: Traits, view: ModelView | None, opponents: Rivals | None
+) -> F32:
+    """[tokens, features]: those that all kinds share, and those that bear on a token's context."""
+    places = np.arange(len(tokens))
+    rows = [
+        places < np.array([[2], [4], [6]]),  # an answer opens with noise from its nonce
+        np.minimum(places, 256)[None] / 128 - 1,
+        # Moving a sentence breaks the contexts that reach over its start.
+        _since_boundary(boundaries(traits)) == np.arange(4)[:, None],
+    ]
+    if view:
+        of_favourite = np.exp(finite_logprobs(view)[:, 1])
+        rows.append(mean_around(of_favourite[None] * 6 - 4))
+    more = np.concatenate(rows, dtype=np.float32).T
+    return np.concatenate([features(tokens, traits, view, opponents), more], axis=1)
+
+
+def own_or_longer(_: Shape, states: States, edits: F32) -> F32:
+    """The chances of a context key's options. That of an unusable one goes to "neither"."""
+    chances = softmax(edits[:, STATE_LOGITS], OPTION_FLOOR)
+    lost = chances[:, 1] * ~states.usable[:, 1, None]
+    chances[:, 1] -= lost
+    chances[:, OPTIONS] += lost
+    return chances
+
+
+def expect(
+    shape: Shape,
+    option_chances: OptionChances,
+    states: States,
+    tokens: I64,
+    traits: Traits,
+    view: ModelView | None,
+) -> Prior:
+    opponents = rivals(tokens, view) if view else None
+    inputs = all_features(tokens, traits, view, opponents)
+    logits = network.network(__package__, view is not None)(inputs)
+    expected = expectation(logits, traits, opponents)
+    at_boundary = expected.boundaries[:, None] > 0
+    product = Product(
+        components=components.of_races().ratios,
+        chosen=expected.chosen,
+        mixtures=expected.mixtures,
+        options=option_chances(shape, states, logits[:, network.EDITS]),
+        shares=_SHARES_WITH_MODEL if view else _SHARES,
+        starts=expected.starts,
+        ends=expected.ends,
+        pauses=at_boundary * _PAUSES,
+        resumes=at_boundary * _RESUMES,
+    )
+    if expected.rivals is None:
+        return Prior(product, tokens[:, None].copy(), np.zeros((len(tokens), 0), np.float32))
+    racers = np.column_stack([tokens, expected.rivals.tokens])
+    return Prior(product, racers, np.ascontiguousarray(expected.rivals.weights, np.float32))

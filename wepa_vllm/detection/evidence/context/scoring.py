@@ -1,0 +1,120 @@
+"""Multiplying the tokens' likelihood ratios, in each lane of each key."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from wepa_kernels.interface import Products
+from wepa_kernels.layout import F32, I64, U32
+from wepa_vllm.automata.base import Automaton
+from wepa_vllm.automata.shapes import Shape
+from wepa_vllm.detection.common.backend import Backend
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.evidence.context import calibration, passages, prior
+from wepa_vllm.detection.evidence.context.readings import readings
+from wepa_vllm.detection.evidence.context.states import States
+from wepa_vllm.detection.evidence.interface import OtherOrder, Passage
+from wepa_vllm.detection.text.candidates import Candidate
+
+CELLS_PER_LANE = 512  # a token in a lane takes about as long as in this many states of a ring
+
+
+@dataclass(frozen=True)
+class Rule:
+    """All that this test must know of an automaton whose states follow from the text."""
+
+    states: Callable[[Products, Any, I64], States]  # from a key's shape, and tokens
+    option_chances: prior.OptionChances
+    # From a key, `States.words` and `Prior.racers`: the noise, [lanes, tokens, OPTIONS, racers]
+    words: Callable[[Products, Any, U32, I64], U32]
+
+
+@dataclass(frozen=True)
+class _Window:
+    begin: int  # in the candidate's tokens
+    log_share: float
+    states: States
+    expected: prior.Prior
+
+
+@dataclass(frozen=True)
+class ContextScore:
+    """Meets `interface.WindowScore`."""
+
+    kernels: Products
+    candidate: Candidate
+    automaton: Automaton
+    window: _Window
+    ratios: F32  # [lanes, tokens, REGIMES]
+    best_lane_log_e: float
+    log_e: float
+
+    @property
+    def log_share(self) -> float:
+        return self.window.log_share
+
+    def passages(self, least_log_e: float) -> list[Passage]:
+        begin = self.window.begin
+        found = passages.find(self.ratios, self.window.expected.product, least_log_e)
+        return [Passage(begin + each.begin, begin + each.end, each.log_e) for each in found]
+
+    def other_orders(self, needed_log_e: float) -> list[OtherOrder]:
+        return []  # a moved sentence keeps its states
+
+    def calibration(self) -> Callable[[], float]:
+        return partial(
+            calibration.calibrate,
+            self.kernels,
+            self.automaton,
+            self.window.expected,
+            self.best_lane_log_e,
+            lanes=len(self.ratios),
+        )
+
+
+def _windows(rule: Rule, kernels: Products, shape: Shape, text: Candidate) -> Iterator[_Window]:
+    for reading in readings(text.traits):
+        read = slice(reading.begin, reading.end)
+        all_states = rule.states(kernels, shape, text.tokens[read])
+        for part in reading.parts:
+            states = all_states[part]
+            tokens = text.tokens[read][part]
+            traits = text.traits[read][part]
+            view = text.view and text.view[read][part]
+            expected = prior.expect(shape, rule.option_chances, states, tokens, traits, view)
+            yield _Window(reading.begin + part.start, reading.log_share, states, expected)
+
+
+def _score(
+    rule: Rule, kernels: Products, key: Automaton, candidate: Candidate, window: _Window
+) -> ContextScore:
+    expected = window.expected
+    words = rule.words(kernels, key, window.states.words, expected.racers)
+    ratios = kernels.ratios(kernels.levels(words, expected.weights), expected.product)
+    by_lane = kernels.log_evidence(ratios, expected.product)
+    log_e = float(np.logaddexp.reduce(by_lane)) - math.log(len(by_lane))
+    return ContextScore(kernels, candidate, key, window, ratios, float(by_lane.max()), log_e)
+
+
+def score(
+    rule: Rule,
+    backend: Backend,
+    keys: Sequence[Automaton],
+    candidates: Sequence[Candidate],
+    options: Options,
+) -> Iterator[ContextScore]:
+    """Score every window of every candidate under each of `keys`, which have one shape."""
+    kernels = backend.kernels.products
+    for candidate in candidates:
+        done = 0.0  # of the candidate's tokens, as far as the windows' shares tell
+        for window in _windows(rule, kernels, keys[0].shape, candidate):
+            for key in keys:
+                options.checkpoint()
+                yield _score(rule, kernels, key, candidate, window)
+            before = round(done)
+            done += len(candidate.tokens) * math.exp(window.log_share)
+            options.advance(round(done) - before)
