@@ -86,7 +86,7 @@ class Key:
 
     @property
     def kind(self) -> str:
-        """Either "ring" or "context"."""
+        """One of "ring", "context" and, for a key imported from vLLM's watermark, "vllm"."""
         return self._shape.kind
 
     @property

@@ -39,7 +39,16 @@ class KeyEntry:
 
     @classmethod
     def generate(cls, shape: Shape) -> "KeyEntry":
-        return cls(automaton_for(new_secret(), shape), _now())
+        return cls.of(automaton_for(new_secret(), shape))
+
+    @classmethod
+    def of(cls, automaton: Automaton) -> "KeyEntry":
+        return cls(automaton, _now())
+
+    @property
+    def marks(self) -> bool:
+        """Whether we can mark with it. An imported key only detects."""
+        return self.automaton.shape.marks
 
     @property
     def id(self) -> str:
@@ -116,8 +125,9 @@ def _parse_automaton(entry: Document) -> Automaton:
     parameters = [field.name for field in fields(shape_class)]
     _require(entry, parameters)
     secret = entry["secret"]
-    if not isinstance(secret, str) or not re.fullmatch(r"[0-9a-fA-F]{64}", secret):
-        raise ValueError("its secret is not 64 hexadecimal digits")
+    digits = 2 * shape_class.secret_bytes
+    if not isinstance(secret, str) or not re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", secret):
+        raise ValueError(f"its secret is not {digits} hexadecimal digits")
     shape = shape_class(**{name: entry[name] for name in parameters})
     return automaton_for(bytes.fromhex(secret), shape)
 
@@ -247,6 +257,19 @@ def rotate(path: StrPath, name: str | None = None, **changes: Any) -> KeyEntry:
     return key
 
 
+def adopt(path: StrPath, key: KeyEntry) -> None:
+    """Add a key that was made elsewhere. It is active only in a file that is made for it."""
+    if not os.path.lexists(path):
+        with contextlib.suppress(FileExistsError):  # someone else has just made one
+            return create(path, key)
+    with _editing(path) as (document, keys):
+        if any(other.id == key.id for other in keys):
+            raise ValueError(f"the file already has this key, as {key.id}")
+        if key.name is not None:
+            checked_name(key.name, keys)
+        document["keys"].insert(0, _to_json(key))
+
+
 def rename(path: StrPath, key: KeyEntry, name: str) -> None:
     with _editing(path) as (document, keys):
         others = (other for other in keys if other.id != key.id)
@@ -258,7 +281,7 @@ def revoke(path: StrPath, key: KeyEntry) -> KeyEntry | None:
     with _editing(path) as (document, keys):
         entry = _entry_of(document, key)
         entry[_REVOKED] = entry.get(_REVOKED) or _now()
-        if key.id != document["active"]:
+        if key.id != document["active"] or not key.marks:
             return None
         successor = _insert(document, keys, None, {})
         document["active"] = successor.id
@@ -267,8 +290,8 @@ def revoke(path: StrPath, key: KeyEntry) -> KeyEntry | None:
 
 def record_tokenizer(path: StrPath, fingerprint: str) -> None:
     """Note that the file's keys are served with this tokenizer, unless the file is read-only."""
-    known = all(fingerprint in key.tokenizers for key in load(path))
+    known = all(fingerprint in key.tokenizers for key in load(path) if key.marks)
     if not known and os.stat(path).st_mode & stat.S_IWUSR:
-        with contextlib.suppress(OSError), _editing(path) as (document, _):
-            for entry in document["keys"]:
+        with contextlib.suppress(OSError), _editing(path) as (document, keys):
+            for entry in (_entry_of(document, key) for key in keys if key.marks):
                 entry["tokenizers"] = sorted({*entry.get("tokenizers", []), fingerprint})

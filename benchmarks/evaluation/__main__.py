@@ -8,7 +8,16 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import results
-from benchmarks.evaluation import constructions, human_text, paper, plots, practice, real_text
+from benchmarks.evaluation import (
+    constructions,
+    costs,
+    human_text,
+    paper,
+    plots,
+    practice,
+    predictable,
+    real_text,
+)
 from benchmarks.evaluation.corpus import Corpus
 from testbed.prompts import add_corpus_flags
 
@@ -16,6 +25,13 @@ EXPERIMENTS = {
     experiment.__name__: experiment
     for experiment in (
         real_text.power,
+        predictable.predictable,
+        predictable.predictable_with_every_scheme,
+        predictable.smaller_model,
+        costs.variety_by_question,
+        costs.forgery,
+        costs.phrase_shift,
+        costs.luck_of_keys,
         real_text.travel,
         real_text.second_model,
         real_text.random_ids,
@@ -56,7 +72,7 @@ def main() -> None:
     setup = {"model": Path(args.model).name, "count": args.count, **corpora}
     experiments = {name: partial(EXPERIMENTS[name], corpus) for name in args.only}
     if experiments.pop("second_model", None) and args.second_model:
-        other = Corpus(args.second_model, args.cache, args.news, args.chat, args.count)
+        other = corpus.of_model(args.second_model)
         experiments["second_model"] = partial(real_text.second_model, other)
     plots.draw(results.collect(args.out / "evaluation.json", setup, experiments), args.out)
 

@@ -46,12 +46,15 @@ def detector_version(method: str = "likelihood") -> str:
 
 def wepa(
     corpus: Corpus,
-    scheme: Wepa,
+    scheme: Any,
     method: str = "likelihood",
     model: str = "",
     alpha: float = DEFAULT_ALPHA,
 ) -> Contender:
-    """`model` is "", "model" or "prompt": what the detector gets besides the text."""
+    """Our detector, under the scheme's key.
+
+    `model` is "", "model" or "prompt": what the detector gets besides the text.
+    """
 
     def score(texts: Texts, prompts: Sequence[Any]) -> list[float]:
         def run() -> list[float]:

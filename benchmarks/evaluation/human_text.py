@@ -30,7 +30,7 @@ def _pieces(corpus: Corpus, ids: list[int]) -> Iterator[str]:
     return (corpus.decode(ids[at : at + _TOKENS]) for at in range(0, len(ids) - _TOKENS, _TOKENS))
 
 
-def _plain(corpus: Corpus, count: int) -> list[str]:
+def plain(corpus: Corpus, count: int) -> list[str]:
     """No two overlap."""
     library, texts = Path(sysconfig.get_path("stdlib")), dict[str, None]()
     for names, part in _LIBRARY.values():
@@ -85,10 +85,10 @@ def _rates(corpus: Corpus, texts: list[str], with_model: bool) -> dict[str, Any]
 
 
 def false_positives(corpus: Corpus) -> dict[str, Any]:
-    plain = _plain(corpus, 10 * corpus.count)
+    as_written = plain(corpus, 10 * corpus.count)
     return {
-        "as written, text alone": _rates(corpus, plain, False),
-        "as written, with the model": _rates(corpus, plain, True),
+        "as written, text alone": _rates(corpus, as_written, False),
+        "as written, with the model": _rates(corpus, as_written, True),
         "handled, text alone": _rates(corpus, _handled(corpus), False),
         "repeating, text alone": _rates(corpus, _repeating(corpus), False),
     }

@@ -14,6 +14,10 @@ from scipy import stats
 
 from testbed.marking import Wepa
 from testbed.model import Sampler, Sampling
+from wepa_vllm import Key
+from wepa_vllm.automata.imported import Imported
+from wepa_vllm.key import key_of
+from wepa_vllm.keyfile import KeyEntry
 
 CONTEXT = 4  # tokens that seed the noise of vLLM's watermark, SynthID-Text and delta-reweighting
 PEER_KEY = 15485863
@@ -60,6 +64,11 @@ class Unmarked:
 @dataclass(frozen=True)
 class VllmGumbel:
     """vLLM's noise and detector at their defaults. Noise is drawn for kept tokens only."""
+
+    @property
+    def key(self) -> Key:
+        """For our detector, as `wepa keys import` makes it."""
+        return key_of(KeyEntry(Imported(PEER_KEY.to_bytes(8, "big"))))
 
     def sampler(self, sampling: Sampling, seed: int) -> Sampler:
         from vllm.v1.watermarking import GumbelWatermarker

@@ -15,7 +15,16 @@ from vllm import __version__ as vllm_version
 
 from benchmarks import results
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.speed import levenshtein, likelihood, plots, sampling, scan, serving, speculation
+from benchmarks.speed import (
+    context,
+    levenshtein,
+    likelihood,
+    plots,
+    sampling,
+    scan,
+    serving,
+    speculation,
+)
 from benchmarks.speed.timing import DEVICE
 from testbed.prompts import add_corpus_flags
 from wepa_kernels import usable_cores
@@ -48,6 +57,8 @@ def main() -> None:
         "command_line": lambda: likelihood.command_line(args.model, text),
         "levenshtein": lambda: levenshtein.measure(tokens),
         "sampling": lambda: sampling.measure(args.model, text[:9999]),
+        "context_sampling": lambda: context.sampling(args.model, text[:9999], tokens),
+        "context_detection": lambda: context.detection(corpus, tokens),
         "serving": lambda: serving.against_no_key(args.model),
         "under_detection": lambda: serving.under_detection(args.model, text, tokens),
         "speculation": speculation.measure,

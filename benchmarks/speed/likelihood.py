@@ -26,7 +26,7 @@ def _key(seed: int = 0, states: int = 4096) -> Key:
     return Key(seed.to_bytes(32), states)
 
 
-def _pieces(tokens: list[int], count: int, length: int) -> list[list[int]]:
+def pieces(tokens: list[int], count: int, length: int) -> list[list[int]]:
     """From anywhere in a text, which wraps round."""
     starts = np.random.default_rng(0).integers(len(tokens), size=count)
     return [np.take(tokens, range(start, start + length), mode="wrap").tolist() for start in starts]
@@ -42,7 +42,7 @@ def against_vllm(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
 
     gumbel, tokenizer = GumbelWatermarkDetector(1), corpus.text_tokenizer
     alone, ours = (Detector(Wepa().key, corpus.name, device=DEVICE, threads=n) for n in (1, None))
-    ids = _pieces(tokens, 1000, 256)
+    ids = pieces(tokens, 1000, 256)
 
     def one_by_one(texts: list[str]) -> None:
         for text in texts:
@@ -81,7 +81,7 @@ def beside_the_prefill(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
         return iter(views)
 
     model.score, results = timed, {}
-    human = list(map(corpus.decode, _pieces(tokens, 30, 256)))
+    human = list(map(corpus.decode, pieces(tokens, 30, 256)))
     for name, texts in (("chat answers", _chat_answers(corpus, 120)[:50]), ("human texts", human)):
         pipeline.test(list(map(pipeline.tokenize, texts[:8])), Options())
         prefills.clear()
@@ -111,7 +111,7 @@ def scaling(tokens: list[int]) -> dict[str, Any]:
         length: int = 256, texts: int = 10, states: int = 4096, keys: int = 1, calls: int = 1
     ) -> Any:
         detector = Detector([_key(seed, states) for seed in range(keys)], device=DEVICE)
-        inputs = _pieces(tokens, texts, length)
+        inputs = pieces(tokens, texts, length)
         return lambda: [detector.detect(inputs[call::calls]) for call in range(calls)]
 
     def tenfold(work: Any) -> Any:

@@ -55,6 +55,10 @@ class Products(Protocol):
     def log_evidence(self, ratios: F32, text: Product) -> F64: ...
 
 
+class VllmNoise(Protocol):
+    def words(self, key: U32, contexts: U32, racers: I64) -> U32: ...
+
+
 class Contexts(Protocol[_Tokens]):
     """On NumPy arrays, or on device tensors."""
 
@@ -84,25 +88,26 @@ class DetectionKernels:
     likelihood: Likelihood
     levenshtein: Levenshtein
     products: Products
+    vllm_noise: VllmNoise
 
 
 def reference() -> DetectionKernels:
-    from wepa_kernels.reference import levenshtein, likelihood, noise, products, race
+    from wepa_kernels.reference import levenshtein, likelihood, noise, products, race, vllm_noise
 
-    return DetectionKernels("numpy", noise, race, likelihood, levenshtein, products)
+    return DetectionKernels("numpy", noise, race, likelihood, levenshtein, products, vllm_noise)
 
 
 def cpu() -> DetectionKernels:
-    from wepa_kernels.cpu import levenshtein, likelihood, noise, products, race
+    from wepa_kernels.cpu import levenshtein, likelihood, noise, products, race, vllm_noise
 
-    return DetectionKernels("numba", noise, race, likelihood, levenshtein, products)
+    return DetectionKernels("numba", noise, race, likelihood, levenshtein, products, vllm_noise)
 
 
 def triton() -> DetectionKernels:
-    from wepa_kernels.cpu import products
+    from wepa_kernels.cpu import products, vllm_noise
     from wepa_kernels.triton import levenshtein, likelihood, noise, race
 
-    return DetectionKernels("triton", noise, race, likelihood, levenshtein, products)
+    return DetectionKernels("triton", noise, race, likelihood, levenshtein, products, vllm_noise)
 
 
 if TYPE_CHECKING:

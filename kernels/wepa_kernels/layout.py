@@ -66,6 +66,10 @@ FRESH_LANE = 0xFFFFFFFF  # stands for the lane where a position's noise comes fr
 # The four constants that SipHash's state starts from: "somepseudorandomlygeneratedbytes"
 SIPHASH_START = 0x736F6D6570736575, 0x646F72616E646F6D, 0x6C7967656E657261, 0x7465646279746573
 
+# Constants of vLLM's own watermark: one enters a context's digest, and one each token's key.
+VLLM_CONTEXT_TAG = 0x574D4358
+VLLM_TOKEN_TAG = 0x574D544B
+
 Array = TypeVar("Array")
 
 

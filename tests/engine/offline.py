@@ -35,6 +35,7 @@ class Runner:
         return f"V{self.generation} on {self.vllm}"
 
 
+INTERPRETED = {"TRITON_INTERPRET": "1"}
 INSTALLED = "0.32"
 V1_OLDEST, V2_OLDEST, V2_NEWEST = Runner(1, INSTALLED), Runner(2, INSTALLED), Runner(2, "0.35")
 
@@ -57,11 +58,11 @@ def environment(runner):
     }
 
 
-def drive(runner, plan, folder):
+def drive(runner, plan, folder, more_env=()):
     (folder / "plan.json").write_text(json.dumps(plan, default=str))
     command = [sys.executable, HERE / "drive.py", folder / "plan.json", folder]
     # Even an eager engine compiles a few of vLLM's helpers; the server tests leave that on.
-    env = environment(runner) | {"TORCHDYNAMO_DISABLE": "1"}
+    env = environment(runner) | {"TORCHDYNAMO_DISABLE": "1"} | dict(more_env)
     with process(command, folder / "log", env) as child:
         assert child.wait(1200) == 0, (folder / "log").read_text()[-5000:]
     return {name: json.loads((folder / f"{name}.json").read_text()) for name in plan}

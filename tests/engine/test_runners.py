@@ -12,7 +12,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from tests import tiny_model as tiny
-from tests.engine.offline import SMALL, V1_OLDEST, V2_NEWEST, V2_OLDEST, Runner, drive
+from tests.engine.offline import INTERPRETED, SMALL, V1_OLDEST, V2_NEWEST, V2_OLDEST, Runner, drive
 from tests.kernels.backends import sample
 from tests.marking import context_key, key, written
 from wepa_kernels.reference import contexts, sampling
@@ -107,13 +107,14 @@ UNMARKED = [
     request(22, seed=2, watermarking=False),
 ]
 MIXED = [UNSEEDED[0], UNMARKED[0], SEEDED[1], UNSEEDED[1], SEEDED[0]]
-# Both kinds in one batch. The last has two tokens to choose from, so that its contexts repeat and
+# Both kinds in one batch. The third has two tokens to choose from, so that its contexts repeat and
 # its reasoning ends, and it is the first to be preempted.
 TWO_TOKENS = {"40": 30, "41": 30}
 BOTH_KINDS = [
     request(50, 20, seed=5, top_p=0.95, **CONTEXT_ARGS),
     SEEDED[1],
     request(20, 30, seed=6, top_k=2, temperature=2.0, logit_bias=TWO_TOKENS, **CONTEXT_ARGS),
+    request(9, 20, seed=8, temperature=0.15, **CONTEXT_ARGS),  # so cool that drafts are accepted
 ]
 CONSTRAINED = [
     request(9, 12, ignore_eos=False, structured_outputs={"regex": "[a-z ]{200}"}),
@@ -219,7 +220,7 @@ def plan(tiny_model, tmp_path_factory):
             parts["untested"] = untested
             under_context = untested["env"] | {"WEPA_KEY_FILE": folder / "context.json"}
             parts["untested, context"] = untested | {"env": under_context, "batches": {}}
-            parts["as on a GPU"] = part(kinds, keyed | {"TRITON_INTERPRET": "1"})
+            parts["as on a GPU"] = part(kinds)
         if coverage.drafts:
             batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
             drafting = draft | {"draft_sample_method": coverage.drafts}
@@ -234,7 +235,13 @@ def run_once(plan, tmp_path_factory):
     @cache
     def run(coverage):
         try:
-            return drive(coverage.runner, plan(coverage), tmp_path_factory.mktemp("run"))
+            parts = plan(coverage)
+            # Triton decides at import whether it interprets, so this takes a process of its own.
+            apart = {name: parts.pop(name) for name in {"as on a GPU"} & parts.keys()}
+            ran = drive(coverage.runner, parts, tmp_path_factory.mktemp("run"))
+            if apart:
+                ran |= drive(coverage.runner, apart, tmp_path_factory.mktemp("run"), INTERPRETED)
+            return ran
         except AssertionError as error:  # kept, or each test would run the plan again
             return error
 
@@ -294,7 +301,8 @@ def test_a_seed_gives_the_tokens_of_the_reference_on_every_runner(ran, tiny_mode
 def test_context_keys_give_the_tokens_of_the_reference_however_the_engine_runs(ran, tiny_model):
     model = AutoModelForCausalLM.from_pretrained(tiny_model)
     outputs = tokens(ran["stressed"]["both kinds"])
-    for (prompt, given), output in zip(BOTH_KINDS[::2], outputs[::2], strict=True):
+    for index in (0, 2, 3):
+        (prompt, given), output = BOTH_KINDS[index], outputs[index]
         logits = model(torch.tensor([prompt + output])).logits[0, len(prompt) - 1 : -1].detach()
         for token, bias in given.get("logit_bias", {}).items():
             logits[:, int(token)] += bias

@@ -5,21 +5,19 @@ import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, TypeVar
+from typing import TypeVar
 
 from wepa_vllm.automata.shapes import Shape
 
 
 @dataclass(frozen=True)
 class Automaton:
-    secret_bytes: ClassVar[int] = 32
-
     secret: bytes = field(repr=False)
     shape: Shape
 
     def __post_init__(self) -> None:
-        if not isinstance(self.secret, bytes) or len(self.secret) != self.secret_bytes:
-            raise ValueError(f"a secret must be {self.secret_bytes} bytes")
+        if not isinstance(self.secret, bytes) or len(self.secret) != self.shape.secret_bytes:
+            raise ValueError(f"a secret must be {self.shape.secret_bytes} bytes")
 
     @cached_property
     def id(self) -> str:
@@ -36,7 +34,7 @@ SomeAutomaton = TypeVar("SomeAutomaton", bound=Automaton)
 
 
 def new_secret() -> bytes:
-    return secrets.token_bytes(Automaton.secret_bytes)
+    return secrets.token_bytes(Shape.secret_bytes)
 
 
 def by_shape(automata: Iterable[SomeAutomaton]) -> list[list[SomeAutomaton]]:

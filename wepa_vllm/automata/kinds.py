@@ -5,12 +5,17 @@ from typing import Any
 
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.context import Context
+from wepa_vllm.automata.imported import Imported
 from wepa_vllm.automata.ring import Ring
-from wepa_vllm.automata.shapes import ContextShape, RingShape, Shape
+from wepa_vllm.automata.shapes import ContextShape, RingShape, Shape, VllmShape
 
-_AUTOMATA: dict[type[Shape], type[Automaton]] = {RingShape: Ring, ContextShape: Context}
+_AUTOMATA: dict[type[Shape], type[Automaton]] = {
+    RingShape: Ring,
+    ContextShape: Context,
+    VllmShape: Imported,
+}
 BY_SCHEME = {shape.scheme: shape for shape in _AUTOMATA}
-MARKING = {shape.kind: shape for shape in (RingShape, ContextShape)}  # the kinds that we make
+MARKING = {shape.kind: shape for shape in _AUTOMATA if shape.marks}  # the kinds that we make
 
 
 def automaton_for(secret: bytes, shape: Shape) -> Automaton:
@@ -19,6 +24,8 @@ def automaton_for(secret: bytes, shape: Shape) -> Automaton:
 
 def new_shape(like: Shape, kind: str | None = None, **parameters: Any) -> Shape:
     """A shape for a new key. What is not given stays as in `like`, if that is of the same kind."""
+    if kind is None and not like.marks:
+        raise ValueError(f"the active key only detects, so choose a kind: {' or '.join(MARKING)}")
     kind = like.kind if kind is None else kind
     if not isinstance(kind, str) or kind not in MARKING:
         raise ValueError(f"the kind of a new key must be {' or '.join(MARKING)}, not {kind!r}")

@@ -1,6 +1,7 @@
 """All that is public about a key: its kind and its parameters, never its secret."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import ClassVar
 
 from wepa_kernels.layout import ALL_BITS
@@ -10,6 +11,7 @@ DEFAULT_STATES = 4096
 DEFAULT_DEGREE = 1
 DEFAULT_LANES = 4
 _MAX_LANES = 256
+_MAX_CONTEXT_WIDTH = 65_536
 _MAX_STATES = 65_536
 _MAX_DEGREE = 64
 
@@ -20,6 +22,8 @@ class Shape:
 
     kind: ClassVar[str]  # as users call it
     scheme: ClassVar[str]  # as key files call it
+    secret_bytes: ClassVar[int] = 32
+    marks: ClassVar[bool] = True  # or else such a key only detects
 
     def canonical(self) -> str:
         """The parameters as the text that goes into a key's id."""
@@ -70,3 +74,40 @@ class ContextShape(Shape):
 
     def summary(self) -> str:
         return f"context, {self.lanes} lanes"
+
+
+@dataclass(frozen=True)
+class VllmShape(Shape):
+    """The key of vLLM's own watermark. The fields and their defaults are vLLM's."""
+
+    kind = "vllm"
+    scheme = "vllm-gumbel-philox4x32-10"
+    secret_bytes = 8
+    marks = False
+
+    algorithm: str = "gumbel"
+    context_width: int = 4
+    alpha: float = 0.1  # with two keys, the share of tokens that the second one marks
+
+    def __post_init__(self) -> None:
+        if self.algorithm not in ("gumbel", "dual_key_gumbel"):
+            raise ValueError("algorithm must be gumbel or dual_key_gumbel")
+        if (
+            isinstance(self.alpha, bool)
+            or not isinstance(self.alpha, Real)
+            or not 0 <= self.alpha <= 1
+        ):
+            raise ValueError("alpha must be a number from 0 to 1")
+        # This error shows no value, since a secret may have been put in the wrong field.
+        if type(self.context_width) is not int or not 1 <= self.context_width <= _MAX_CONTEXT_WIDTH:
+            raise ValueError(f"context_width must be a whole number from 1 to {_MAX_CONTEXT_WIDTH}")
+
+    @property
+    def has_two_keys(self) -> bool:
+        return self.algorithm == "dual_key_gumbel"
+
+    def canonical(self) -> str:
+        return f"{self.algorithm} {self.context_width}"  # alpha changes no noise
+
+    def summary(self) -> str:
+        return f"vllm, {'dual, ' * self.has_two_keys}width {self.context_width}"

@@ -88,6 +88,8 @@ class Admission:
             raise _refusal("`wepa_key` names no single key that this server has loaded") from None
         if key.revoked:
             raise _refusal("`wepa_key` names a key that was revoked")
+        if not key.marks:
+            raise _refusal("`wepa_key` names a key imported from vLLM, which only detects")
         return key
 
     def _allow_opting_out(self) -> None:

@@ -36,6 +36,11 @@ def keys() -> list[keyfile.KeyEntry]:
             f"cannot read key file {path}: {error.strerror}. Point {KEY_FILE} at a readable file "
             "from `wepa keygen`."
         ) from None
+    if loaded and not loaded[0].marks:
+        raise ValueError(
+            f"the active key of {path} was imported from vLLM's watermark, and only detects; "
+            "`wepa keys rotate --kind context` adds one that marks"
+        )
     if loaded and loaded[0].revoked:
         raise ValueError(f"the active key of {path} is revoked; `wepa keys rotate` makes a new one")
     return loaded

@@ -66,7 +66,7 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
             slots = vllm_config.scheduler_config.max_num_seqs
         self._outputs = OutputTable(slots)  # V1
         self._marker = Marker(
-            [key.automaton for key in keys], vllm_config, torch.device(device), slots
+            [key.automaton for key in keys if key.marks], vllm_config, torch.device(device), slots
         )
 
     @classmethod

@@ -1,12 +1,14 @@
 """`wepa keygen` and `wepa keys`."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, printable
-from wepa_vllm import keyfile, keyring
+from wepa_vllm import keyfile, keyring, vllm_config
 from wepa_vllm.automata.kinds import MARKING, new_shape
 from wepa_vllm.automata.shapes import (
     DEFAULT_DEGREE,
@@ -57,7 +59,7 @@ def add_commands(commands: Commands) -> None:
     )
     keygen.set_defaults(run=_keygen)
 
-    keys = commands.add_parser("keys", help="list, add, rotate or revoke the keys in a file")
+    keys = commands.add_parser("keys", help="list, add, import, rotate or revoke a file's keys")
     actions = keys.add_subparsers(dest="action", required=True, metavar="ACTION")
 
     def action(
@@ -74,7 +76,14 @@ def add_commands(commands: Commands) -> None:
     rotate = action("rotate", _rotate, "add a new active key and keep the old ones")
     for parser in (add, rotate):
         _add_shape(parser, like_active=True)
-    for parser in (keygen, add, rotate):
+    importing = action("import", _import, "add the key of vLLM's own watermark, to detect it")
+    importing.add_argument(
+        "--vllm-config",
+        metavar="CONFIG.json",
+        required=True,
+        help="a file with the JSON that vLLM's --watermark-config takes, or - for stdin",
+    )
+    for parser in (keygen, add, rotate, importing):
         parser.add_argument("--name", help="shown in results, and usable in place of the id")
     naming = action("name", _name, "give a key a name")
     for parser in (naming, action("revoke", _revoke, "stop a leaked key from marking or matching")):
@@ -124,6 +133,25 @@ def _add(args: argparse.Namespace) -> None:
 def _rotate(args: argparse.Namespace) -> None:
     key = keyfile.rotate(args.file or key_file(args), args.name, **_shape(args))
     print(f"Key {_label(key)} is now active. {_RELOAD}")
+
+
+def _read_config(path: str) -> bytes:
+    """No error repeats the path: a user may have given the JSON itself, with its secret."""
+    if path.lstrip().startswith("{"):
+        raise ValueError("--vllm-config takes a file, since others can read a command line")
+    try:
+        return sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
+    except OSError as error:
+        problem = error.strerror
+    raise ValueError(f"cannot read the file given as --vllm-config: {problem}")
+
+
+def _import(args: argparse.Namespace) -> None:
+    key = keyfile.KeyEntry.of(vllm_config.parse(_read_config(args.vllm_config)))
+    if args.name is not None:
+        key = replace(key, name=keyfile.checked_name(args.name))
+    keyfile.adopt(args.file or key_file(args), key)
+    print(f"Imported key {_label(key)}. It detects vLLM's watermark, and never marks.")
 
 
 def _name(args: argparse.Namespace) -> None:

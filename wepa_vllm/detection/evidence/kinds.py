@@ -3,14 +3,18 @@
 from collections.abc import Iterator, Sequence
 
 from wepa_vllm.automata.base import Automaton, by_shape
-from wepa_vllm.automata.shapes import ContextShape, RingShape, Shape
+from wepa_vllm.automata.shapes import ContextShape, RingShape, Shape, VllmShape
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.evidence import context, ring
+from wepa_vllm.detection.evidence import context, imported, ring
 from wepa_vllm.detection.evidence.interface import Kind, WindowScore
 from wepa_vllm.detection.text.candidates import Candidate
 
-_KINDS: dict[type[Shape], Kind] = {RingShape: ring.KIND, ContextShape: context.KIND}
+_KINDS: dict[type[Shape], Kind] = {
+    RingShape: ring.KIND,
+    ContextShape: context.KIND,
+    VllmShape: imported.KIND,
+}
 
 
 def kind_of(shape: Shape) -> Kind:

@@ -7,7 +7,7 @@ whose states follow from the text, given a `Rule`.
 
 from functools import partial
 
-from wepa_kernels.interface import Products
+from wepa_kernels.interface import DetectionKernels
 from wepa_kernels.layout import I64, U32
 from wepa_vllm.automata.context import Context
 from wepa_vllm.automata.shapes import ContextShape
@@ -15,8 +15,8 @@ from wepa_vllm.detection.evidence.context import prior, scoring, states
 from wepa_vllm.detection.evidence.interface import Kind
 
 
-def _words(kernels: Products, key: Context, its_states: U32, racers: I64) -> U32:
-    return kernels.context_words(key.siphash_key, key.shape.lanes, its_states, racers)
+def _words(kernels: DetectionKernels, key: Context, its_states: U32, racers: I64) -> U32:
+    return kernels.products.context_words(key.siphash_key, key.shape.lanes, its_states, racers)
 
 
 def _cells_per_token(shape: ContextShape) -> int:

@@ -32,7 +32,7 @@ class _Search:
         return track, low + first, low + last + 1
 
     def best(self, low: int, high: int) -> tuple[Passage, F64]:
-        """The best passage among these tokens, and the sums of what its tokens add over the toll."""
+        """The best passage among these tokens, and the running sums of its net gains."""
         track, begin, end = self._best_run(self._sums, self._log_shares, low, high)
         sums = self._sums[track]
         toll = _TOLL * max(sums[end] - sums[begin], 0) / (end - begin)

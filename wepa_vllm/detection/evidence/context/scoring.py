@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wepa_kernels.interface import Products
+from wepa_kernels.interface import DetectionKernels, Products
 from wepa_kernels.layout import F32, I64, U32
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.shapes import Shape
@@ -30,7 +30,7 @@ class Rule:
     states: Callable[[Products, Any, I64], States]  # from a key's shape, and tokens
     option_chances: prior.OptionChances
     # From a key, `States.words` and `Prior.racers`: the noise, [lanes, tokens, OPTIONS, racers]
-    words: Callable[[Products, Any, U32, I64], U32]
+    words: Callable[[DetectionKernels, Any, U32, I64], U32]
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,11 @@ def _windows(rule: Rule, kernels: Products, shape: Shape, text: Candidate) -> It
 
 
 def _score(
-    rule: Rule, kernels: Products, key: Automaton, candidate: Candidate, window: _Window
+    rule: Rule, backend: Backend, key: Automaton, candidate: Candidate, window: _Window
 ) -> ContextScore:
+    kernels = backend.kernels.products
     expected = window.expected
-    words = rule.words(kernels, key, window.states.words, expected.racers)
+    words = rule.words(backend.kernels, key, window.states.words, expected.racers)
     ratios = kernels.ratios(kernels.levels(words, expected.weights), expected.product)
     by_lane = kernels.log_evidence(ratios, expected.product)
     log_e = float(np.logaddexp.reduce(by_lane)) - math.log(len(by_lane))
@@ -114,7 +115,7 @@ def score(
         for window in _windows(rule, kernels, keys[0].shape, candidate):
             for key in keys:
                 options.checkpoint()
-                yield _score(rule, kernels, key, candidate, window)
+                yield _score(rule, backend, key, candidate, window)
             before = round(done)
             done += len(candidate.tokens) * math.exp(window.log_share)
             options.advance(round(done) - before)
