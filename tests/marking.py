@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from wepa_kernels.cpu import products
+from wepa_kernels.cpu import products, vllm_noise
 from wepa_kernels.cpu.contexts import fill
 from wepa_kernels.cpu.sampling import sample
-from wepa_kernels.layout import History
+from wepa_kernels.layout import NO_TOKEN, History
 from wepa_vllm import Key
 from wepa_vllm.automata.context import Context
-from wepa_vllm.automata.shapes import ContextShape, RingShape
+from wepa_vllm.automata.imported import Imported
+from wepa_vllm.automata.shapes import ContextShape, RingShape, VllmShape
 from wepa_vllm.detection.common.view import TOP, ModelView
 from wepa_vllm.detection.evidence import context
 from wepa_vllm.detection.evidence.ring import prior
@@ -38,10 +39,32 @@ def context_key(seed=0, lanes=4):
     return key_of(KeyEntry(Context(secret, ContextShape(lanes))))
 
 
+def vllm_key(number=2**63 + 12345, **shape):
+    return key_of(KeyEntry(Imported(number.to_bytes(8, "big"), VllmShape(**shape))))
+
+
+def _as_vllm_writes(key, logits, nonce, rule):
+    """vLLM's rule at its defaults, with 24 bits of our noise function. The cuts are left out."""
+    rng = np.random.default_rng(list(nonce))
+    width = key.shape.context_width
+    tokens, seen = [NO_TOKEN] * width, set()
+    for row in logits:
+        (ids,) = np.isfinite(row).nonzero()
+        before = tuple(tokens[-width:])
+        second = key.shape.has_two_keys and rng.random() < key.shape.alpha
+        words = vllm_noise.words(key.philox_keys[int(second)], np.array([before], "u4"), ids[None])
+        uniform = rng.random(len(ids)) if before in seen else ((words[0] >> 8) + 1) / (2**24 + 1)
+        seen.add(before)
+        tokens.append(ids[np.argmax(row[ids] / rule.temperature - np.log(-np.log(uniform)))])
+    return np.array(tokens[width:])
+
+
 def written(key, logits, nonce, rule, marker=(), kernels=(fill, sample)):
     """The tokens that the product's sampler draws, one after another, from these rows of logits."""
     fill, sample = kernels
     key = entry_of(key).automaton if isinstance(key, Key) else key
+    if isinstance(key, Imported):
+        return _as_vllm_writes(key, logits, nonce, rule)
     table = SubkeyTable([key], rows=1)
     requests = np.array([table.request(key, nonce, rule)])
     slots = np.zeros(1, np.int64)

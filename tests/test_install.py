@@ -21,6 +21,7 @@ from tests.serve.streaming import beside_a_stream
 from wepa_vllm import Detector, Key
 
 DEPLOY = ROOT / "serve/deploy"
+UV_PIP = sys.executable, "-m", "uv", "pip"
 API_KEY = "test-api-key"
 AUTH = {"Authorization": f"Bearer {API_KEY}"}
 
@@ -41,7 +42,8 @@ def test_the_wheel_holds_its_data_and_no_stray_package(wheel):
     names = zipfile.ZipFile(wheel).namelist()
     packages = {"wepa_kernels", "wepa_vllm", "wepa_serve"}
     assert {name.split("/")[0] for name in names if ".dist-info" not in name} == packages
-    data = {"wepa_serve/page/page.js", "wepa_vllm/detection/weights.json"}
+    data = {f"wepa_vllm/detection/evidence/{kind}/weights.json" for kind in ("ring", "context")}
+    data.add("wepa_serve/page/page.js")
     assert data | {f"{package}/py.typed" for package in packages} <= set(names)
 
 
@@ -57,16 +59,51 @@ def image(name):
     return extras, [*json.loads(entry)[1:], *container["args"]], env
 
 
-def test_the_detectors_image_starts_in_a_clean_environment(wheel, demo_model, tmp_path):
-    extras, arguments, env = image("detector")
-    run(sys.executable, "-m", "venv", "--without-pip", "light", cwd=tmp_path)
-    pip, target = (sys.executable, "-m", "uv", "pip"), "--python=light/bin/python"
-    run(*pip, "install", target, wheel, cwd=tmp_path)
-    wepa, keys = tmp_path / "light/bin/wepa", FIXTURES / "keys-v1.json"
-    flags = ["--key-file", keys, "--tokenizer", demo_model]
-    output = run(wepa, "detect", FIXTURES / "marked-v1.jsonl", "--json", *flags, cwd=tmp_path)
-    assert [found["watermarked"] for found in records(output)] == [True, True]
+@pytest.fixture(scope="module")
+def light(wheel, tmp_path_factory):
+    """The `wepa` command of an environment with neither vLLM nor torch."""
+    folder = tmp_path_factory.mktemp("light")
+    run(sys.executable, "-m", "venv", "--without-pip", folder, cwd=folder)
+    run(*UV_PIP, "install", "--python=bin/python", wheel, cwd=folder)
+    return folder / "bin/wepa"
 
+
+@pytest.mark.parametrize("kind", ["", "context-", "vllm-"])
+def test_a_light_install_finds_every_kind_of_mark(light, demo_model, tmp_path, kind):
+    flags = ["--key-file", FIXTURES / f"{kind}keys-v1.json", "--tokenizer", demo_model, "--json"]
+    output = run(light, "detect", FIXTURES / f"{kind}marked-v1.jsonl", *flags, cwd=tmp_path)
+    assert {found["watermarked"] for found in records(output)} == {True}
+
+
+def test_it_finds_vllms_own_watermark_with_the_model_of_a_stock_server(light, tiny_model, tmp_path):
+    (tmp_path / "secret").write_text("987654321987654321\n")
+    config = json.dumps({"key_file": str(tmp_path / "secret")})
+    (tmp_path / "config.json").write_text(config)
+    run(light, "keys", "import", "keys.json", "--vllm-config", "config.json", cwd=tmp_path)
+
+    command = [sys.executable, "-m", "vllm.entrypoints.cli.main", "serve", tiny_model]
+    command += ["--enforce-eager", "--watermark-config", config, "--max-model-len", 128]
+    without_plugins = environment(V2_NEWEST) | {"VLLM_PLUGINS": "", "TORCHDYNAMO_DISABLE": "1"}
+    # Tokens that begin with a space are tokenized as they were written.
+    vocabulary = json.loads((tiny_model / "tokenizer.json").read_text())["model"]["vocab"]
+    words = [n for piece, n in vocabulary.items() if re.fullmatch("\u0120[a-z]{3,}", piece)]
+    body = {"prompt": "Terms", "max_tokens": 30, "allowed_token_ids": words}
+    with server(command, tmp_path / "log", without_plugins) as url:
+        for name, marked in (("marked.txt", True), ("unmarked.txt", False)):
+            reply = http.post(
+                f"{url}/v1/completions", json=body | {"watermarking": marked, "seed": 1}
+            )
+            (tmp_path / name).write_text(reply.json()["choices"][0]["text"])
+        flags = ["--key-file", "keys.json", "--tokenizer", tiny_model, "--model-url", url, "--json"]
+        output = run(light, "detect", "marked.txt", "unmarked.txt", *flags, cwd=tmp_path)
+    found = [(each["watermarked"], each["used_model"]) for each in records(output)]
+    assert found == [(True, True), (False, True)]
+
+
+def test_the_detectors_image_starts_in_a_clean_environment(wheel, light, demo_model, tmp_path):
+    extras, arguments, env = image("detector")
+    pip, target = UV_PIP, f"--python={light.with_name('python')}"
+    wepa, keys = light, FIXTURES / "keys-v1.json"
     run(*pip, "install", target, f"{wheel}{extras}", cwd=tmp_path)
     listed = json.loads(run(*pip, "list", target, "--format=json", cwd=tmp_path))
     installed = {entry["name"] for entry in listed}

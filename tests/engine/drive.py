@@ -187,7 +187,27 @@ def run(engine, batches):
     return result
 
 
+def vllms_noise(keys, contexts, tokens):
+    """For each key and each of its two derived keys: vLLM's u, [tokens] after each context."""
+    from vllm.v1.watermarking import gumbel
+
+    found = []
+    for key in keys:
+        dual = gumbel.DualKeyGumbelWatermarker(key)
+        for each in (
+            gumbel.GumbelWatermarker(key),
+            dual.draft_watermarker,
+            dual.target_watermarker,
+        ):
+            found += [
+                each.prf.uniform(torch.tensor(c), torch.tensor(tokens)).tolist() for c in contexts
+            ]
+    return found
+
+
 def run_part(part, path):
+    if "noise" in part:
+        return path.write_text(json.dumps(vllms_noise(*part["noise"])))
     os.environ.update(part.get("env", {}))
     vllm.__version__ = part.get("pretend_version", vllm.__version__)
     SABOTAGE.get(part.get("sabotage"), lambda: None)()

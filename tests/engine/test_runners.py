@@ -1,6 +1,7 @@
 """The real engine, offline, with a tiny random model: each runner runs one plan of engines."""
 
 import hashlib
+import json
 import os
 import re
 from dataclasses import dataclass
@@ -14,10 +15,11 @@ from transformers import AutoModelForCausalLM
 from tests import tiny_model as tiny
 from tests.engine.offline import INTERPRETED, SMALL, V1_OLDEST, V2_NEWEST, V2_OLDEST, Runner, drive
 from tests.kernels.backends import sample
-from tests.marking import context_key, key, written
-from wepa_kernels.reference import contexts, sampling
-from wepa_vllm import Detector, keyfile
-from wepa_vllm.key import entry_of
+from tests.marking import context_key, key, vllm_key, written
+from wepa_kernels.reference import contexts, sampling, vllm_noise
+from wepa_vllm import Detector, keyfile, vllm_config
+from wepa_vllm.key import entry_of, key_of
+from wepa_vllm.keyfile import KeyEntry
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 
@@ -44,6 +46,7 @@ ADVICE = {
     "missing key": "cannot read key file",
     "damaged key": "not valid JSON",
     "empty variable": "WEPA_KEY_FILE is empty",
+    "imported key": "only detects",
     "unknown version": "install vLLM 0.32 to 0.35",
     "untested, and changed": "differs in a part that the plugin wraps",
     "untested, and marking nothing": "the canary did not pass",
@@ -116,6 +119,21 @@ BOTH_KINDS = [
     request(20, 30, seed=6, top_k=2, temperature=2.0, logit_bias=TWO_TOKENS, **CONTEXT_ARGS),
     request(9, 20, seed=8, temperature=0.15, **CONTEXT_ARGS),  # so cool that drafts are accepted
 ]
+# vLLM's own watermark. The runners share its settings between them, as they do their drafts.
+OWN_WATERMARK = {
+    "greedy": {"context_width": 2, "deduplicate_contexts": "all"},
+    "probabilistic": {
+        "algorithm": "dual_key_gumbel",
+        "alpha": 0.4,
+        "context_width": 5,
+        "deduplicate_contexts": "none",
+    },
+}
+NOISE_CASES = (
+    [0, 42, 2**64 - 5],
+    [[-1, -1, 7, 262_143][-width:] * (1 + width // 5) for width in range(1, 14)] + [[9] * 5],
+    [*range(9), 151_935, 2**31 - 1],
+)
 CONSTRAINED = [
     request(9, 12, ignore_eos=False, structured_outputs={"regex": "[a-z ]{200}"}),
     request(9, 8, seed=3, logit_bias={"40": 30, "41": 30, "42": 30}, bad_words=["H"]),
@@ -129,7 +147,8 @@ CONSTRAINED = [
 @pytest.fixture(scope="module")
 def plan(tiny_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("plan")
-    keyfile.create(folder / "keys.json", *map(entry_of, (ACTIVE, TENANT, CONTEXT)))
+    keyfile.create(folder / "keys.json", *map(entry_of, (ACTIVE, TENANT, CONTEXT, vllm_key())))
+    vllm_key().save(folder / "imported.json")
     CONTEXT.save(folder / "context.json")
     (folder / "damaged.json").write_text("{")
     draft = {
@@ -164,6 +183,7 @@ def plan(tiny_model, tmp_path_factory):
         "processed logprobs": part(logprobs_mode="processed_logprobs"),
         "missing key": part(env={"WEPA_KEY_FILE": folder / "none.json"}),
         "damaged key": part(env={"WEPA_KEY_FILE": folder / "damaged.json"}),
+        "imported key": part(env={"WEPA_KEY_FILE": folder / "imported.json"}),
         "empty variable": part(env={"WEPA_KEY_FILE": ""}),
         "unknown version": part() | {"pretend_version": "0.99.0"},
         "keyless worker": part(env={}, additional_config={"wepa": True}),
@@ -203,6 +223,7 @@ def plan(tiny_model, tmp_path_factory):
                 "constrained": CONSTRAINED,
                 "unmarked": UNMARKED,
                 "bad": [request(5, extra_args={"wepa": "no"})],
+                "imported": [request(5, extra_args={"wepa_key": vllm_key().id})],
                 "ban": [request(9, extra_args={"ban_odd": 1})],
             }
             parts["plain"] = part(alone | more, logits_processors=["banning:BanOdd"])
@@ -221,6 +242,10 @@ def plan(tiny_model, tmp_path_factory):
             under_context = untested["env"] | {"WEPA_KEY_FILE": folder / "context.json"}
             parts["untested, context"] = untested | {"env": under_context, "batches": {}}
             parts["as on a GPU"] = part(kinds)
+        else:  # only runner V2 has vLLM's own watermark
+            own = {"key": 2**64 - 5} | OWN_WATERMARK[coverage.drafts]
+            parts["its own"] = part({"marked": [request(9, 24)]}, {}, watermark_config=own)
+            parts["noise"] = {"noise": NOISE_CASES}
         if coverage.drafts:
             batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
             drafting = draft | {"draft_sample_method": coverage.drafts}
@@ -324,6 +349,36 @@ def test_context_keys_give_the_tokens_of_the_reference_however_the_engine_runs(r
 @on(lambda coverage: coverage.runner.generation == 1)
 def test_runner_v1_finds_states_on_the_host_and_samples_on_the_device(ran):
     assert ran["as on a GPU"]["kernels"] == ["triton"]
+
+
+@on(lambda coverage: coverage.runner.generation == 2)
+def test_our_noise_function_for_imported_keys_is_vllms_bit_for_bit(ran):
+    numbers, contexts, ids = NOISE_CASES
+    ours = []
+    for number in numbers:
+        one, two = (vllm_key(number, algorithm=name) for name in ("gumbel", "dual_key_gumbel"))
+        for words in (*entry_of(one).automaton.philox_keys, *entry_of(two).automaton.philox_keys):
+            for context in contexts:
+                (found,) = vllm_noise.words(
+                    words, np.array([context]).astype("u4"), np.array([ids])
+                )
+                ours.append((((found >> 8) + 1) / (2**24 + 1)).astype(np.float32).tolist())
+    assert ours == ran["noise"]
+
+
+@on(lambda coverage: coverage.runner.generation == 2)
+def test_text_that_vllm_marked_by_itself_is_found(ran, coverage):
+    right, wrong = (
+        key_of(KeyEntry(vllm_config.parse(json.dumps(config).encode())))
+        for config in ({"key": 2**64 - n} | OWN_WATERMARK[coverage.drafts] for n in (5, 6))
+    )
+    assert matches(ran["its own"]["marked"], right) == [right.id]
+    assert matches(ran["its own"]["marked"], wrong) == [None]
+
+
+@on(lambda coverage: coverage.features)
+def test_a_request_cannot_mark_with_an_imported_key(ran):
+    assert "only detects" in ran["plain"]["imported"]["error"]
 
 
 @on()

@@ -29,11 +29,23 @@ def test_keygen_rotate_and_list(wepa, demo_model):
     assert new.tokenizers == old.tokenizers != ()
 
 
+def test_keygen_tells_of_the_choice_and_rotation_keeps_the_kind(wepa):
+    assert "--kind context" in wepa("keygen", "ring")[1]
+    assert len(wepa("keygen", "k", "--kind", "context")[1].splitlines()) == 1
+    assert wepa("keys", "add", "k", "--kind", "ring", "--states", 64)[0] == 0
+    assert wepa("keys", "rotate", "k", "--lanes", 8)[0] == 0
+    rows = [line.split()[1:4] for line in wepa("keys", "list", "k")[1].splitlines()[1:]]
+    assert rows == [["active", "context,", "8"], ["kept", "64", "1"], ["kept", "context,", "4"]]
+
+
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
         ("keygen k", "never overwritten"),
         ("keygen new --states 0", "states must be"),
+        ("keygen new --kind context --degree 2", "a context key has no degree"),
+        ("keys add k --lanes 8", "a ring key has no lanes"),
+        ("keys rotate k --kind other", "must be ring or context"),
         ("keygen no/such/folder", "no/such: No such file"),
         ("keys rotate missing", "No such file"),
         ("keys list", "no key file"),

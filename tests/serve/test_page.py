@@ -11,10 +11,11 @@ import pypdf
 import pytest
 
 from scripts.server import WEPA, server
-from tests.marking import PROSE, entry, key
+from tests.marking import PROSE, context_key, entry, key, vllm_key
 from tests.serve import files
 from tests.serve.browser import check_in_browser, settled
 from wepa_vllm import keyfile
+from wepa_vllm.key import entry_of
 
 API_KEY = "test-api-key"
 MARKUP = "<img src=x onerror=\"document.title='owned'\"><script>alert(1)</script>"
@@ -24,7 +25,8 @@ NAME = "<img src=x onerror=alert(1)>"
 @pytest.fixture(scope="module")
 def url(demo_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("page")
-    keyfile.create(folder / "keys.json", replace(entry(0), name=NAME), entry(1))
+    others = map(entry_of, (key(1), context_key(), vllm_key()))
+    keyfile.create(folder / "keys.json", replace(entry(0), name=NAME), *others)
     command = [WEPA, "detector", "--key-file", folder / "keys.json", "--tokenizer", demo_model]
     with server(command, folder / "log", {"WEPA_API_KEY": API_KEY}) as url:
         yield url
@@ -81,6 +83,13 @@ def test_files_are_picked_or_dropped(contents, check):
     assert is_sound(page)
     page.fill("#text", "x")
     page.fill("#field", "")
+
+
+@pytest.mark.parametrize("other_key", [context_key(), vllm_key()], ids=lambda each: each.kind)
+def test_keys_of_other_kinds_are_found_and_named(check, writer, other_key):
+    page = check(PROSE[:900] + writer(other_key, 60))
+    assert page.inner_text("#verdict") == "Watermark found"
+    assert other_key.id in page.inner_text("#meaning")
 
 
 def test_passages_are_counted_stepped_through_and_printed_whole(check, writer):

@@ -12,19 +12,22 @@ import pytest
 
 from scripts import isolated
 from scripts.server import WEPA, process
-from tests.marking import NATIVE, PROSE, automaton, key
+from tests.marking import NATIVE, PROSE, automaton, context_key, key, vllm_key
 from tests.paths import ROOT
 from tests.serve import files
 from tests.serve.command import records
 from wepa_serve.reading import Reading, read_paths
 from wepa_serve.scanning import pieces
+from wepa_vllm import keyfile
+from wepa_vllm.key import entry_of
 
+KEYS = key(), context_key(), vllm_key()
 PADDING = "x" * 4000  # so that there are many pieces, and little to test
 
 
 def rows(writer, count):
     for n in range(count):
-        text = writer(key(), 30, n) if n % 50 == 0 else PROSE[n : n + 900]
+        text = writer(KEYS[n // 50 % len(KEYS)], 40, n) if n % 50 == 0 else PROSE[n : n + 900]
         yield {"id": n, "body": {"text": text}, "padding": f"{n} {PADDING}"}
 
 
@@ -41,7 +44,7 @@ def folder(writer, tmp_path_factory):
     (folder / "in/d.parquet").write_bytes(b"PAR1\0 damaged")
     (folder / "in/e.jsonl").write_bytes(files.lines(rows(writer, 3)).decode().encode("utf-16"))
     (folder / "in/f.jsonl.gz").write_bytes(gzip.compress(files.lines(rows(writer, 200)))[:-900])
-    key().save(folder / "keys.json")
+    keyfile.create(folder / "keys.json", *map(entry_of, KEYS))
     return folder
 
 

@@ -13,16 +13,18 @@ import openai
 import pytest
 
 from scripts.server import WEPA, http, server
-from tests.marking import LEAN, PROSE, entry, key, marked
+from tests.marking import LEAN, PROSE, context_key, entry, key, marked
 from tests.paths import ROOT
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import eventually, scrape
 from tests.serve.streaming import abandoned, beside_a_stream
 from wepa_vllm import Detector, keyfile
+from wepa_vllm.key import entry_of
 
 ACTIVE, TENANT = entry(0), replace(entry(1, 1024), name="acme")
 REVOKED = replace(entry(3), revoked="2026-01-01T00:00:00Z")
+CONTEXT = entry_of(context_key())
 API_KEY = "test-api-key"
 QUESTION = [{"role": "user", "content": "Give me an idea for a short story."}]
 HOT = {"model": "demo", "temperature": 1.3}
@@ -38,7 +40,7 @@ TEMPLATE = (
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("server")
-    keyfile.create(folder / "keys.json", ACTIVE, TENANT, REVOKED)
+    keyfile.create(folder / "keys.json", ACTIVE, TENANT, REVOKED, CONTEXT)
     return folder
 
 
@@ -100,6 +102,19 @@ def test_chat_is_marked_and_the_model_and_prompt_help(client, answer, demo_model
     assert [each["used_model"] for each in (alone, seen, prompted)] == [False, True, True]
     assert max(seen["p_value"], prompted["p_value"]) < alone["p_value"]
     assert not Detector(key(2), demo_model).detect([answer])[0].watermarked
+
+
+def test_a_context_key_marks_and_the_model_helps(client, answer):
+    extra = {"min_tokens": 50, "vllm_xargs": {"wepa_key": CONTEXT.id}}
+    reply = client.chat.completions.create(
+        **HOT, messages=QUESTION, max_tokens=50, seed=1, extra_body=extra
+    )
+    text = reply.choices[0].message.content
+    alone, seen = (detect(client, text, use_model=wanted)[0] for wanted in (False, True))
+    assert alone["key_id"] == seen["key_id"] == CONTEXT.id
+    assert seen["p_value"] < alone["p_value"]
+    with pytest.raises(openai.BadRequestError, match="only ring keys"):
+        detect(client, text, method="levenshtein")
 
 
 def test_the_command_line_sees_what_the_engine_sees(client, answer, demo_model, folder):
