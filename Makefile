@@ -46,7 +46,7 @@ $(READY): pyproject.toml scripts/setup.sh
 	touch $@
 
 $(MODEL): | $(READY)
-	HF_HUB_OFFLINE=1 TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python scripts/demo_model.py $@
+	TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python -m scripts.demo_model $@
 
 .cache/vllm-%: | $(READY)
 	$(BIN)/python scripts/vllm_overlay.py $* $@

@@ -38,7 +38,7 @@ def instructions(path: Path | None) -> list[str]:
 
 def add_corpus_flags(parser: argparse.ArgumentParser) -> None:
     add, form = parser.add_argument, "JSON Lines with a `text` field"
-    add("--model", default=".cache/demo-model", help="folder or hub name")
+    add("--model", default=".cache/evaluated-model", help="folder or hub name")
     add("--news", type=Path, help=f"human prose, as {form} (default: Python's manual)")
     add("--chat", type=Path, help=f"prompts, as {form} (default: questions about Python)")
     add("--cache", type=Path, default=Path(".cache/evaluation"), help="of generated text")
