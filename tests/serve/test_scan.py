@@ -18,6 +18,7 @@ from tests.serve import files
 from tests.serve.command import records
 from wepa_serve.reading import Reading, read_paths
 from wepa_serve.scanning import pieces
+from wepa_serve.scanning.inputs import find_inputs
 from wepa_vllm import keyfile
 from wepa_vllm.key import entry_of
 
@@ -75,9 +76,9 @@ def story(folder, common, namespace):
 
 
 def test_pieces_hold_each_record_once(folder):
-    how, inputs = Reading(field="body.text"), pieces.find_inputs([str(folder / "in")])
+    how, inputs = Reading(field="body.text"), find_inputs([str(folder / "in")])
     cut = [piece for n, each in enumerate(inputs) for piece in pieces.cut(n, each, how, 30_000)]
-    assert len(cut) > 200
+    assert len(cut) > 150
     found = [document for piece in cut for document in pieces.documents(piece)]
     assert found == list(read_paths([str(folder / "in")], how))
 

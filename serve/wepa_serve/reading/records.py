@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, count, islice
 from typing import IO, Any
 
 from wepa_serve.reading import decoding, streams
@@ -149,19 +149,30 @@ def excel(name: str, stream: IO[bytes], _: Reading) -> Iterator[Record]:
         yield from _table(f"{name}:{sheet.title}" if len(sheets) > 1 else name, enumerate(rows, 1))
 
 
-def parquet_rows(stream: IO[bytes], groups: Sequence[int] | None, skip: int = 0) -> Iterator[Any]:
-    """The rows of these row groups, or of all."""
+def _columns(schema: Any, how: Reading) -> list[str]:
+    """The columns that may be needed: those that the flags mention, or else all with strings."""
+    paths = [path for path in (how.field, how.id_field) if path]
+    words = {word for path in paths for word in re.findall(r'[\w]+|(?<=")[^"]+(?=")', path)}
+    if how.field and how.field[0] not in "*@":
+        return [name for name in schema.names if name in words or name in paths]
+    return [
+        each.name
+        for each in schema
+        if "string" in str(each.type) or each.name in (*words, *paths, "text")
+    ]
+
+
+def parquet(
+    name: str, stream: IO[bytes], how: Reading, groups: slice = slice(None), first: int = 1
+) -> Iterator[Record]:
+    """The rows of these row groups. `first` is the number of the first."""
     reader = library("pyarrow.parquet", "pyarrow")
     file = reader.ParquetFile(streams.seekable(stream), buffer_size=2**20, pre_buffer=False)
-    for number in range(file.num_row_groups) if groups is None else groups:
+    columns = _columns(file.schema_arrow, how)
+    numbers = count(first)
+    for number in range(file.num_row_groups)[groups]:
         group = file.metadata.row_group(number)
         packed = sum(group.column(n).total_compressed_size for n in range(group.num_columns))
         streams.check_swelling(packed, group.total_byte_size)
-        for batch in file.iter_batches(64, [number], use_threads=False):
-            yield from batch.slice(min(skip, len(batch))).to_pylist()
-            skip = max(0, skip - len(batch))
-
-
-def parquet(name: str, stream: IO[bytes], _: Reading) -> Iterator[Record]:
-    rows = enumerate(parquet_rows(stream, None), 1)
-    return (Record(f"{name}:{number}", row) for number, row in rows)
+        for batch in file.iter_batches(64, [number], columns, use_threads=False):
+            yield from (Record(f"{name}:{next(numbers)}", row) for row in batch.to_pylist())

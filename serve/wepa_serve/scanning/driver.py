@@ -13,9 +13,11 @@ from tqdm import tqdm
 from wepa_serve.reading import Reading
 from wepa_serve.results import Summary
 from wepa_serve.scanning import pieces, worker
+from wepa_serve.scanning.inputs import Input, find_inputs
 from wepa_serve.scanning.worker import Job, Worker
 
 _LOCAL_STORE_BYTES = 2**28  # no text passes through Ray's object store
+_PLAN_FORMAT = 1  # raise it when pieces or their rows change, so that no scan mixes two kinds
 _LOG_SECONDS = 30  # between lines of progress, where there is no terminal
 
 
@@ -48,7 +50,7 @@ def _rows(values: Sequence[object]) -> ray.data.Dataset:
     return ray.data.from_items(list(map(worker.as_row, values)), override_num_blocks=len(values))
 
 
-def _plan(inputs: list[pieces.Input], how: Reading) -> list[pieces.Piece]:
+def _cut(inputs: list[Input], how: Reading) -> list[pieces.Piece]:
     cut = _rows(list(enumerate(inputs))).map(worker.cutter(how, pieces.piece_bytes(inputs)))
     found = (piece for row in cut.iter_rows() for piece in worker.from_row(row))
     return sorted(found, key=lambda piece: piece.name)
@@ -68,7 +70,7 @@ def _test(job: Job, waiting: list[pieces.Piece]) -> Iterator[Summary]:
 
 
 def scan(names: Sequence[str], job: Job, how: Reading, address: str | None) -> Summary:
-    inputs = pieces.find_inputs(names)
+    inputs = find_inputs(names)
     job.output.claim(
         {
             "keys": sorted((key.id, key.name, bool(key.revoked)) for key in job.keys),
@@ -77,14 +79,17 @@ def scan(names: Sequence[str], job: Job, how: Reading, address: str | None) -> S
             "--field": how.field,
             "--id-field": how.id_field,
             "input files": [(each.name, each.size, each.changed) for each in inputs],
-            "release of wepa-vllm": version("wepa-vllm"),
+            "release of wepa-vllm": [version("wepa-vllm"), _PLAN_FORMAT],
         }
     )
     with _cluster(address):
-        planned = _plan(inputs, how)
+        planned = job.output.plan(inputs)
+        if planned is None:
+            planned = _cut(inputs, how)
+            job.output.keep_plan(inputs, planned)
         finished = job.output.finished()
         waiting = [piece for piece in planned if piece.name not in finished]
-        done = [job.output.summary_of(piece.name) for piece in planned if piece.name in finished]
+        done = [finished[piece.name] for piece in planned if piece.name in finished]
         total = sum(done, Summary(job.alpha))
         seconds = 0.1 if os.isatty(sys.stderr.fileno()) else _LOG_SECONDS
         with tqdm(

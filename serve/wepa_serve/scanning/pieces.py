@@ -1,34 +1,19 @@
 """Cutting input files into pieces, and reading one piece."""
 
-import io
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import IO
 
 import pyarrow.parquet
-from pyarrow import fs
 
 from wepa_serve.reading import Document, Reading, decoding, fields, formats, records, streams
 from wepa_serve.reading.document import Unreadable
+from wepa_serve.scanning.inputs import Input
 
 _PIECES = 512  # to aim for, so that all workers finish together
 _PIECE_BYTES = 2**18, 2**26  # the least and the most
 _GZIP_GROWTH = 50  # a piece must unpack all that lies before it, so later ones are larger
 _CHUNK = 2**20
-
-
-@dataclass(frozen=True)
-class Input:
-    name: str  # as the user would write it
-    location: str  # as any node can open it
-    size: int
-    changed: int | None
-
-    def open(self) -> IO[bytes]:
-        store, path = locate(self.location)
-        return io.BufferedReader(store.open_input_file(path), _CHUNK)
 
 
 @dataclass(frozen=True)
@@ -38,42 +23,9 @@ class Piece:
     how: Reading
     field: str = fields.DEFAULT_FIELD  # for records of no known shape
     first: int = 1  # the number of its first line or row
-    start: int = 0  # unpacked bytes of JSON Lines, or rows of a Parquet row group
+    start: int = 0  # unpacked bytes of JSON Lines, or row groups of Parquet
     size: int | None = None  # None for all that is left
-    row_group: int | None = None
     problem: str | None = None  # with the whole file
-
-
-def locate(location: str) -> tuple[fs.FileSystem, str]:
-    if "://" not in location:
-        return fs.LocalFileSystem(), os.path.abspath(location)
-    if "@" in location.split("/")[2] and ":" in location.split("/")[2].partition("@")[0]:
-        raise ValueError("a URL must hold no password; give credentials in the environment")
-    store, path = fs.FileSystem.from_uri(location)
-    return store, path
-
-
-def find_inputs(names: Sequence[str]) -> list[Input]:
-    """Files, and all in folders but those whose names begin with a dot or an underscore."""
-    found: dict[str, Input] = {}
-    for name in names:
-        store, path = locate(name)
-        named = store.get_file_info(path)
-        if named.type == fs.FileType.NotFound:
-            raise ValueError(f"{name}: no such file or folder")
-        infos = (
-            [named] if named.is_file else store.get_file_info(fs.FileSelector(path, recursive=True))
-        )
-        base, mark, options = name.partition("?") if "://" in name else (name, "", "")
-        for info in sorted(infos, key=lambda info: info.path):
-            below = info.path[len(path.rstrip("/")) :]
-            if info.is_file and "/." not in below and "/_" not in below:
-                shown = base.rstrip("/") + below
-                location = shown + mark + options if "://" in name else info.path
-                found.setdefault(location, Input(shown, location, info.size, info.mtime_ns))
-    if not found:
-        raise ValueError("found no file to scan")
-    return list(found.values())
 
 
 def piece_bytes(inputs: Sequence[Input]) -> int:
@@ -110,20 +62,24 @@ def _cut_lines(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
 
 
 def _cut_row_groups(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
+    """Cut a file between row groups. One can only be read from its start, so none is split."""
     metadata = pyarrow.parquet.ParquetFile(streams.seekable(stream)).metadata
-    first = 1
-    for number in range(metadata.num_row_groups):
-        group = metadata.row_group(number)
-        rows = max(1, group.num_rows * target // max(1, group.total_byte_size))
-        for start in range(0, group.num_rows, rows):
-            yield replace(whole, first=first + start, start=start, size=rows, row_group=number)
-        first += group.num_rows
+    piece = whole
+    size = 0
+    rows = 0
+    for end in range(1, metadata.num_row_groups + 1):
+        size += metadata.row_group(end - 1).total_byte_size
+        rows += metadata.row_group(end - 1).num_rows
+        if size >= target or end == metadata.num_row_groups:
+            yield replace(piece, size=end - piece.start)
+            piece = replace(whole, first=1 + rows, start=end)
+            size = 0
 
 
 def cut(number: int, source: Input, how: Reading, target: int) -> list[Piece]:
     """Cut one input into pieces. One that cannot be read is a piece with a problem.
 
-    A file that cannot be opened raises, as that may pass.
+    A store that keeps failing raises StoreError, as that may pass.
     """
     whole = Piece("", source, how)
     with source.open() as head, source.open() as file:
@@ -145,15 +101,11 @@ def cut(number: int, source: Input, how: Reading, target: int) -> list[Piece]:
 def _records(piece: Piece, file: IO[bytes]) -> Iterator[records.Record]:
     name = piece.input.name
     (stream, _) = formats.unpacked(piece.input.name, file, piece.how)
-    if piece.row_group is None:
-        return records.json_lines(
-            name, streams.part(stream, piece.start, piece.size), piece.how, piece.first
-        )
-    rows = records.parquet_rows(stream, [piece.row_group], piece.start)
-    return (
-        records.Record(f"{name}:{n}", row)
-        for n, row in enumerate(islice(rows, piece.size), piece.first)
-    )
+    if piece.how.format == "jsonl":
+        part = streams.part(stream, piece.start, piece.size)
+        return records.json_lines(name, part, piece.how, piece.first)
+    groups = slice(piece.start, piece.start + (piece.size or 0))
+    return records.parquet(name, stream, piece.how, groups, piece.first)
 
 
 def documents(piece: Piece) -> Iterator[Document]:

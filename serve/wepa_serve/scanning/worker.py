@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import ray
@@ -11,6 +12,7 @@ from wepa_serve import results
 from wepa_serve.reading import Reading
 from wepa_serve.scanning import pieces
 from wepa_serve.scanning.output import Output
+from wepa_serve.scanning.stores import StoreError
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
@@ -32,13 +34,24 @@ def as_row(value: object) -> Row:
 
 
 def from_row(row: Row) -> Any:
-    return pickle.loads(row["pickle"])
+    """The value in a row. A store's error travels as a value, or Ray would wrap its message."""
+    value = pickle.loads(row["pickle"])
+    if isinstance(value, StoreError):
+        raise value
+    return value
+
+
+def _or_error(work: Callable[[], object]) -> Row:
+    try:
+        return as_row(work())
+    except StoreError as error:
+        return as_row(error)
 
 
 def cutter(how: Reading, target: int) -> Callable[[Row], Row]:
     def cut(row: Row) -> Row:
         number, source = from_row(row)
-        return as_row(pieces.cut(number, source, how, target))
+        return _or_error(lambda: pieces.cut(number, source, how, target))
 
     return cut
 
@@ -55,12 +68,11 @@ class Worker:
         self._pipeline.warm_up([self._options.method])
 
     def __call__(self, batch: dict[str, list[bytes]]) -> dict[str, list[bytes]]:
-        self._job.output.check_shared()
-        return {
-            "pickle": [pickle.dumps(self._test(pickle.loads(each))) for each in batch["pickle"]]
-        }
+        rows = [_or_error(partial(self._test, pickle.loads(each))) for each in batch["pickle"]]
+        return {"pickle": [row["pickle"] for row in rows]}
 
     def _test(self, piece: pieces.Piece) -> results.Summary:
+        self._job.output.check_shared()
         batches = results.batches(pieces.documents(piece), results.BATCH_CHARACTERS)
         outcomes = (results.outcomes(self._pipeline, batch, self._options) for batch in batches)
         summary = results.Summary(self._job.alpha)
