@@ -43,6 +43,9 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
+          lifecycle:
+            preStop:  # so that the Service has stopped sending calls here
+              exec: {command: [sleep, "5"]}
           startupProbe:
             httpGet: {path: /health, port: http}
             periodSeconds: 10

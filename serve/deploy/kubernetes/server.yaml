@@ -5,12 +5,18 @@ metadata:
   name: wepa-server
 spec:
   replicas: 1
+  # Stop a pod before starting the next, which would otherwise wait for its GPU for ever.
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+  progressDeadlineSeconds: 2400  # a shutdown, and the longest start that the probe allows
   selector:
     matchLabels: {app: wepa-server}
   template:
     metadata:
       labels: {app: wepa-server}
     spec:
+      terminationGracePeriodSeconds: 340  # the pause before the stop, the drain, and some to spare
       automountServiceAccountToken: false
       enableServiceLinks: false  # or Kubernetes would set WEPA_ and VLLM_ variables of its own
       securityContext:
@@ -18,6 +24,7 @@ spec:
         runAsUser: 10001
         runAsGroup: 10001
         fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: wepa-server
@@ -25,6 +32,7 @@ spec:
           args:
             - HuggingFaceTB/SmolLM2-135M-Instruct
             - --enforce-watermark
+            - --shutdown-timeout=300  # for streams under way; by default vLLM cuts them off
           env:
             - name: VLLM_API_KEY
               valueFrom:
@@ -38,6 +46,9 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
+          lifecycle:
+            preStop:  # so that the Service has stopped sending requests here
+              exec: {command: [sleep, "10"]}
           startupProbe:
             httpGet: {path: /health, port: http}
             periodSeconds: 10
@@ -58,9 +69,20 @@ spec:
       volumes:
         - name: keys
           secret: {secretName: wepa-keys, defaultMode: 288}  # 0440
-        - {name: cache, emptyDir: {}}
+        - name: cache
+          persistentVolumeClaim: {claimName: wepa-server-cache}
         - {name: tmp, emptyDir: {}}
         - {name: shared-memory, emptyDir: {medium: Memory, sizeLimit: 2Gi}}
+---
+# The model and the compiled kernels. Replicas on several nodes need ReadWriteMany.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: wepa-server-cache
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 100Gi}
 ---
 apiVersion: v1
 kind: Service
