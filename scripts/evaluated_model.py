@@ -1,7 +1,7 @@
-"""Make a folder of the model behind the fit and the evaluation: python -m scripts.evaluated_model DIR
+"""Make the model of the fit and the evaluation: python -m scripts.evaluated_model DIR
 
-It is a 4-bit copy of the demo model that a third party keeps on PyPI. The detector's weights and the
-evaluation's figures came from this copy, so it is needed to reproduce them, and for nothing else.
+It is a 4-bit copy of the demo model that a third party keeps on PyPI. The detector's weights
+and the evaluation's figures came from this copy, so it is needed to reproduce them, and only then.
 """
 
 import sys

@@ -15,6 +15,7 @@ for name in [name for name in os.environ if name.startswith("WEPA_") or name == 
 SLOW = (
     "test_runners",
     "test_vllm_server",
+    "test_engine_flags",
     "test_monitoring",
     "test_install",
     "test_scan",

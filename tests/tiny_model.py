@@ -1,5 +1,6 @@
 """A random two-layer Llama with its own small tokenizer: quick to start, and of high entropy."""
 
+import json
 from pathlib import Path
 
 VOCABULARY = 512
@@ -34,4 +35,22 @@ def build(folder, seed=0):
         torch.manual_seed(seed)
         model.lm_head.weight.data += 0.01 * torch.randn_like(model.lm_head.weight)
     model.save_pretrained(folder)
+    return folder
+
+
+def build_adapter(folder):
+    """A LoRA adapter for that model, strong enough to change what it expects."""
+    import torch
+    from safetensors.torch import save_file
+
+    torch.manual_seed(1)
+    layers = {f"model.layers.{n}.self_attn.o_proj": 128 for n in range(2)} | {"lm_head": VOCABULARY}
+    weights = {}
+    for layer, outputs in layers.items():
+        weights[f"base_model.model.{layer}.lora_A.weight"] = 0.15 * torch.randn(8, 128)
+        weights[f"base_model.model.{layer}.lora_B.weight"] = 0.5 * torch.randn(outputs, 8)
+    folder.mkdir()
+    save_file(weights, folder / "adapter_model.safetensors")
+    config = {"peft_type": "LORA", "r": 8, "lora_alpha": 8, "target_modules": ["o_proj", "lm_head"]}
+    (folder / "adapter_config.json").write_text(json.dumps(config))
     return folder

@@ -13,10 +13,19 @@ groups:
         expr: >
           up{job="wepa-vllm"} == 1
           unless on (job, instance) time() - wepa:canary_last_success_timestamp_seconds < 1200
+          unless on (job, instance) wepa:canary_deferred == 1
         for: 10m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} is up, with no recent proof that it marks"
+
+      # A paused or sleeping engine writes nothing, so it raises no alert at all.
+      - alert: WepaCanaryCrowdedOut
+        expr: wepa:canary_deferred{reason="overloaded"} == 1
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is too busy to take its canary"
 
       - alert: WepaUnmarkedTraffic
         expr: >

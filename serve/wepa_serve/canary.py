@@ -6,12 +6,12 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from wepa_serve.metrics import CanaryMetrics
-from wepa_vllm.engine.canary import all_marked
+from wepa_vllm.engine.canary import NotNow, all_marked
 from wepa_vllm.keyfile import KeyEntry
 
 logger = logging.getLogger(f"vllm.{__name__}")
 
-_RETRY = 30  # seconds, after a run that failed
+_RETRY = 30  # seconds, after a run that failed or was put off
 
 
 class Canary:
@@ -28,11 +28,14 @@ class Canary:
         try:
             marked = await asyncio.to_thread(all_marked, await self._generate(), self._key)
             result = "detected" if marked else "missed"
+        except NotNow as delay:
+            self._metrics.count(delay.reason)
+            return False
         except Exception:
             logger.exception("The WEPA canary could not run.")
             result = "error"
         key_id = self._key.id
-        self._metrics.runs.labels(result).inc()
+        self._metrics.count(result)
         self._metrics.success.labels(key_id).set(result == "detected")
         if result == "detected":
             self._metrics.last_success.labels(key_id).set_to_current_time()

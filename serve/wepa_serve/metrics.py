@@ -10,6 +10,7 @@ from prometheus_client import REGISTRY, CollectorRegistry, Counter, Gauge, Histo
 
 from wepa_serve.protocol import REASONS
 from wepa_vllm.detection.common.options import METHODS
+from wepa_vllm.engine import canary
 from wepa_vllm.keyfile import KeyEntry
 
 VERDICTS = {True: "watermarked", False: "not_watermarked"}
@@ -92,9 +93,15 @@ def request_counter(statuses: Iterable[str]) -> Counter:
 
 class CanaryMetrics:
     def __init__(self) -> None:
-        self.runs = Counter("wepa:canary_runs", "Canary runs.", ["result"])
-        for result in ("detected", "missed", "error"):
-            self.runs.labels(result)
+        self._runs = Counter("wepa:canary_runs", "Canary runs.", ["result"])
+        for result in ("detected", "missed", "error", *canary.REASONS):
+            self._runs.labels(result)
+        self._deferred = Gauge(
+            "wepa:canary_deferred",
+            "1 if the engine did not take an API process's last canary, for this reason.",
+            ["reason"],
+            multiprocess_mode="livemax",
+        )
         self.success = Gauge(
             "wepa:canary_success",
             "1 if the last canary text of every API process carried the mark.",
@@ -107,3 +114,8 @@ class CanaryMetrics:
             ["key_id"],
             multiprocess_mode="livemax",
         )
+
+    def count(self, result: str) -> None:
+        self._runs.labels(result).inc()
+        for reason in canary.REASONS:
+            self._deferred.labels(reason).set(result == reason)

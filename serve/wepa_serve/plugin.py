@@ -13,6 +13,7 @@ from wepa_serve.canary import Canary
 from wepa_serve.service import DetectionService
 from wepa_serve.settings import DEVICE, ServiceSettings
 from wepa_vllm import keyfile
+from wepa_vllm.detection.expectation.model.protocol import VIEWS_ROUTE
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.engine import checks, environment
@@ -40,6 +41,7 @@ class WepaEndpoints:
     def attach_router(self, app: FastAPI) -> None:
         if environment.key_file():
             app.include_router(routes.router)
+            app.add_api_route(VIEWS_ROUTE, lambda: True, include_in_schema=False)
         else:
             logger.warning("WEPA is off and marks nothing: %s is not set.", environment.KEY_FILE)
 
@@ -52,7 +54,7 @@ class WepaEndpoints:
         from wepa_vllm.engine.served_model import ServedModel, Status
 
         settings = ServiceSettings.from_environment(default_threads=1)
-        model = ServedModel(engine_client, state.online_renderer, args)
+        model = ServedModel(engine_client, state.online_renderer, state.openai_serving_models)
         tokenizer = model.tokenizer and TextTokenizer(model.tokenizer)
         pipeline = Pipeline(model.keys, tokenizer, model, _device(settings), settings.threads)
         if pipeline.tokenizer and pipeline.tokenizer.fingerprint:
@@ -62,7 +64,7 @@ class WepaEndpoints:
         requests = metrics.request_counter(Status)
         measured.info.labels(model.keys[0].id, model.backend).set(1)
         model.admission.count = lambda status: requests.labels(status).inc()
-        state.wepa = DetectionService(pipeline, model.names, settings, measured, _NICENESS)
+        state.wepa = DetectionService(pipeline, model.base_names, settings, measured, _NICENESS)
         if not model.samples:  # an encoder-only instance has nothing to mark
             model.admission.proven = True
             return

@@ -56,7 +56,7 @@ class DetectRequest(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid")
 
     input: str | _Tokens | _Texts = Field(description="A text, token ids, or a list of either.")
-    model: str | None = Field(None, description="If given, it must be this server's model.")
+    model: str | None = Field(None, description="The model or LoRA adapter that wrote the text.")
     method: Method = DEFAULT_METHOD
     alpha: float = Field(DEFAULT_ALPHA, gt=0, lt=1, description="The false positive rate to allow.")
     null_keys: int = Field(

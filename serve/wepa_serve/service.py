@@ -19,6 +19,7 @@ from wepa_serve.settings import ServiceSettings
 from wepa_vllm import Detection
 from wepa_vllm.detection.common.options import Checkpoint, Options
 from wepa_vllm.detection.common.prompt import BadPrompt
+from wepa_vllm.detection.expectation.model.protocol import Catalogue
 from wepa_vllm.detection.pipeline import TESTED_TOKENS, Pipeline
 from wepa_vllm.detection.text.candidates import TokenizedInput, TooLong
 from wepa_vllm.keyring import UnusableKey
@@ -54,6 +55,7 @@ def _while_wanted() -> Iterator[Checkpoint]:
 
 @dataclass(frozen=True)
 class _Call:
+    pipeline: Pipeline  # with the model that the call named
     request: DetectRequest
     options: Options
     inputs: list[TokenizedInput]
@@ -109,10 +111,10 @@ class DetectionService:
     async def answer(self, body: bytes) -> DetectResponse:
         """Answer a call. Cancelling ends the work, and the engine's requests, at a checkpoint."""
         began = time.monotonic()
-        pipeline = self._pipeline
         with self.in_queue(), _while_wanted() as checkpoint:
             is_long = len(body) > limits.SHORT_BODY_BYTES
             call = await self._in_lane("intake", is_long, lambda: self._admit(body, checkpoint))
+            pipeline = call.pipeline
             asks_model = pipeline.model is not None and pipeline.wants_model(call.options)
             results = await self._in_lane(
                 "model" if asks_model else "text",
@@ -134,11 +136,22 @@ class DetectionService:
             usage=protocol.DetectUsage(prompt_tokens=tokens, total_tokens=tokens),
         )
 
+    def _pipeline_for(self, name: str | None, checkpoint: Checkpoint) -> Pipeline:
+        """The pipeline with the model or adapter of this name."""
+        model = self._pipeline.model
+        if name is None or name in self._names:
+            return self._pipeline
+        known = list(self._names)
+        if isinstance(model, Catalogue):
+            known += model.names(checkpoint)
+            if name in known:
+                return self._pipeline.with_model(model.named(name))
+        problem = f"unknown model; this server detects for {', '.join(dict.fromkeys(known))}"
+        raise Refusal(404, "model_not_found", problem, "model")
+
     def _admit(self, body: bytes, checkpoint: Checkpoint) -> _Call:
         request = DetectRequest.parse(body)
-        if request.model is not None and request.model not in self._names:
-            problem = f"unknown model; this server detects for {', '.join(self._names)}"
-            raise Refusal(404, "model_not_found", problem, "model")
+        pipeline = self._pipeline_for(request.model, checkpoint)
         for name in ("alpha", "null_keys") if self.settings.verdict_only else ():
             if getattr(request, name) != DetectRequest.model_fields[name].default:
                 problem = f"{name} is fixed on a verdict-only server: varying it reveals the score"
@@ -146,8 +159,9 @@ class DetectionService:
         options = replace(request.options(), checkpoint=checkpoint)
         cells = self._pipeline.cells_per_token(options)
         inputs = self._tokenize(request, checkpoint)
-        with_model = self._pipeline.model is not None and self._pipeline.wants_model(options)
-        return _Call(request, options, inputs, limits.is_long(inputs, cells, options, with_model))
+        with_model = pipeline.model is not None and pipeline.wants_model(options)
+        is_long = limits.is_long(inputs, cells, options, with_model)
+        return _Call(pipeline, request, options, inputs, is_long)
 
     def _tokenize(self, request: DetectRequest, checkpoint: Checkpoint) -> list[TokenizedInput]:
         items = request.items()

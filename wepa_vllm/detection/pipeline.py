@@ -58,6 +58,11 @@ class Pipeline:
         threads = usable_cores() if threads is None else whole_number("threads", threads, 1, 4096)
         self.backend = Backend.load(device, threads)
 
+    def with_model(self, model: LanguageModel) -> "Pipeline":
+        twin = copy.copy(self)
+        twin.model = model
+        return twin
+
     def warm_up(self, methods: Sequence[str] = METHODS) -> None:
         """Compile the kernels, or load them from disk."""
         one_of_each_kind = {key.automaton.shape.kind: key.id for key in reversed(self.keys)}

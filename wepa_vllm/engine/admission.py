@@ -4,6 +4,7 @@ The decision is made once, in the API process, and stamped on the request's own 
 parameters. All ranks read the same stamp, and a preempted request comes back with it.
 """
 
+import asyncio
 import copy
 import hashlib
 import secrets
@@ -18,6 +19,7 @@ from vllm.sampling_params import SamplingParams
 from vllm.v1.engine import EngineCoreRequest
 
 from wepa_vllm import keyring
+from wepa_vllm.detection.expectation.model.protocol import VIEW_ARGUMENT
 from wepa_vllm.engine import stamp
 from wepa_vllm.keyfile import KeyEntry
 
@@ -55,6 +57,12 @@ def _seeded_nonce(request: EngineCoreRequest, seed: int) -> str:
     return digest.hexdigest()[:32]
 
 
+def asks_for_a_view(params: SamplingParams) -> bool:
+    """Whether this is a detector's pass. It must be greedy, or it would be a way round the mark."""
+    claims = bool((params.extra_args or {}).get(VIEW_ARGUMENT))
+    return claims and is_greedy(params) and params.max_tokens == 1 and bool(params.prompt_logprobs)
+
+
 def _is_one_step(params: SamplingParams) -> bool:
     return params.watermarking is False and params.max_tokens == 1
 
@@ -74,7 +82,10 @@ def _refusal(problem: str) -> Exception:
 
 
 class Admission:
-    def __init__(self, keys: Sequence[KeyEntry], enforce: bool, proven: bool = True) -> None:
+    def __init__(
+        self, keys: Sequence[KeyEntry], enforce: bool, proven: bool = True, passes: int = 1
+    ) -> None:
+        self.turns = asyncio.Semaphore(passes)  # of all detectors; the other slots are generation's
         self.keys = keys
         self.enforce = enforce
         self.proven = proven  # an untested vLLM takes no requests until a canary has passed
@@ -110,7 +121,7 @@ class Admission:
         if not isinstance(wanted, int) or wanted not in (0, 1):
             raise _refusal("`wepa` must be true or false")
         key = self._key(args["wepa_key"]) if "wepa_key" in args else self.keys[0]
-        is_traffic = not (_only_scores(params) or _is_beam_step(params))
+        is_traffic = not (_only_scores(params) or _is_beam_step(params) or asks_for_a_view(params))
         # A client could send the same as vLLM's scoring does, so that is marked, not let through.
         if not wanted or (
             params.watermarking is False and not (self.enforce and _only_scores(params))
@@ -136,8 +147,11 @@ class Admission:
             # sampler, and crash runner V1 on a CPU when the prompt is prefilled in chunks.
             params.seed = None
             params.__dict__.pop("sampling_type", None)  # cached from the seed
+        elif asks_for_a_view(params):
+            stamp.put(params, stamp.Background())
+            params.detokenize = False  # decoding every favourite would stall the API process
         else:
-            stamp.put(params, stamp.Background() if internal else stamp.Unmarked())
+            stamp.put(params, stamp.Unmarked())
         if internal or not decision.is_traffic:
             return
         self.count(decision.status)

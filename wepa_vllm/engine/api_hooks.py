@@ -6,6 +6,7 @@ request's own copy of the parameters, nor the single samples of n > 1.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import sys
 from collections.abc import AsyncGenerator, Awaitable, Callable
@@ -35,13 +36,23 @@ def install() -> None:
         _prove_offline()
 
 
+async def _in_turn(
+    admission: Admission, outputs: AsyncGenerator[RequestOutput]
+) -> AsyncGenerator[RequestOutput]:
+    """Let a detector's pass into the engine only while few others are there."""
+    async with admission.turns, contextlib.aclosing(outputs):
+        async for output in outputs:
+            yield output
+
+
 def _admit_requests() -> None:
     from vllm.sampling_params import SamplingParams
     from vllm.v1.engine.async_llm import AsyncLLM
     from vllm.v1.engine.input_processor import InputProcessor
     from vllm.v1.engine.parallel_sampling import ParentRequest
 
-    from wepa_vllm.engine.admission import Admission, for_child
+    from wepa_vllm.engine.admission import Admission, asks_for_a_view, for_child
+    from wepa_vllm.engine.pacing import passes_at_once
 
     @around(InputProcessor, "__init__")
     def _start(
@@ -54,7 +65,8 @@ def _admit_requests() -> None:
         if keys := environment.keys():
             checks.check_engine(self.vllm_config)
             enforce = environment.switch(environment.ENFORCE)
-            admission = Admission(keys, enforce, proven=not checks.is_untested())
+            passes = passes_at_once(self.vllm_config)
+            admission = Admission(keys, enforce, not checks.is_untested(), passes)
             vars(self)["_wepa_admission"] = admission
             _admit_beam_searches()
             _refuse_responses_early(admission)
@@ -97,7 +109,10 @@ def _admit_requests() -> None:
         # The generator itself starts only once a streaming response has sent its 200.
         if admission := admission_of(self.input_processor):
             admission.decide(sampling_params, request_id)
-        return original(self, prompt, sampling_params, request_id, *args, **kwargs)
+        outputs = original(self, prompt, sampling_params, request_id, *args, **kwargs)
+        if admission and asks_for_a_view(sampling_params):
+            return _in_turn(admission, outputs)
+        return outputs
 
     @around(ParentRequest, "get_child_info")
     def _vary(
@@ -147,8 +162,7 @@ def _admit_beam_searches() -> None:
 def _notice_waking() -> None:
     from vllm.v1.engine.async_llm import AsyncLLM
 
-    @around(AsyncLLM, "wake_up")
-    async def _tell(
+    async def tell(
         original: Callable[Concatenate[AsyncLLM, Rest], Awaitable[object]],
         self: AsyncLLM,
         *args: Rest.args,
@@ -158,6 +172,9 @@ def _notice_waking() -> None:
         if (admission := admission_of(self.input_processor)) and not await self.is_sleeping():
             admission.woke()
         return result
+
+    around(AsyncLLM, "wake_up")(tell)
+    around(AsyncLLM, "resume_generation")(tell)
 
 
 def _prove_offline() -> None:

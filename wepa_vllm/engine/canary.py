@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args
 
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
@@ -16,16 +16,31 @@ if TYPE_CHECKING:
 _TOKENS = 24
 _ALPHA = 1e-6
 
+Reason = Literal["paused", "overloaded"]  # vLLM pauses an engine to put it to sleep
+REASONS: tuple[Reason, ...] = get_args(Reason)
+
+
+class NotNow(Exception):
+    """The engine takes no such request at present, which says nothing about its marking."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(f"the engine is {'asleep or ' * (reason == 'paused')}{reason}")
+        self.reason = reason
+
 
 def prompt(config: ModelConfig) -> list[int]:
-    return [config.get_vocab_size() // 100]  # a token that is unlikely to be special
+    """The BOS token, without which some models only repeat themselves, and an ordinary one."""
+    size = config.get_vocab_size()
+    first = getattr(config.hf_text_config, "bos_token_id", None)
+    opening = [first] if isinstance(first, int) and 0 <= first < size else []
+    return [*opening, size // 100]
 
 
 def requests(config: ModelConfig) -> list[SamplingParams]:
     """Short texts of high entropy: one without cuts, and one with all three, set wide."""
     from vllm.sampling_params import SamplingParams
 
-    length = min(_TOKENS, config.max_model_len - 1)
+    length = min(_TOKENS, config.max_model_len - len(prompt(config)))
     half = config.get_vocab_size() // 2
     return [
         SamplingParams(temperature=2.0, max_tokens=length, ignore_eos=True),

@@ -4,6 +4,7 @@ A step lasts as long as its tokens take, and every stream waits for it. So the s
 detector's prefills a slice at a time. The model still sees each pass whole, through its KV cache.
 """
 
+from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
 from vllm.config import VllmConfig
@@ -11,7 +12,7 @@ from vllm.platforms import current_platform
 from vllm.v1.core.sched.scheduler import Scheduler
 from vllm.v1.request import Request, RequestStatus
 
-from wepa_vllm.engine import stamp
+from wepa_vllm.engine.prompt_logprobs import ROWS_AT_ONCE
 
 # A CPU pays for each token of a step, while a GPU's small steps mostly wait for the weights.
 _CPU_SLICE = 4
@@ -23,7 +24,18 @@ _GPU_IDLE = 4096
 # Passes at a time: enough to fill such steps.
 _CPU_PASSES = 6
 _GPU_PASSES = 32
-_spent = WeakKeyDictionary[Scheduler, tuple[int, int]]()  # a step, and the tokens given out in it
+
+
+@dataclass
+class _Ledger:
+    """What one scheduler has given to the detector."""
+
+    passes: set[Request] = field(default_factory=set)  # all that it has offered a slice
+    step: int | None = None
+    left: int = 0  # tokens, in that step
+
+
+_ledgers = WeakKeyDictionary[Scheduler, _Ledger]()
 
 
 def passes_at_once(config: VllmConfig) -> int:
@@ -31,30 +43,44 @@ def passes_at_once(config: VllmConfig) -> int:
     return max(1, min(most, config.scheduler_config.max_num_seqs // 8))
 
 
-def _is_background(request: Request) -> bool:
-    return isinstance(stamp.get(request.sampling_params), stamp.Background)
+def longest_pass(config: VllmConfig) -> int:
+    """The most tokens in a pass. Runner V1 holds the logits of all that it gets in a step."""
+    is_sliced = config.scheduler_config.enable_chunked_prefill and not config.model_config.is_hybrid
+    longest: int = config.model_config.max_model_len - 1
+    return longest if is_sliced or config.use_v2_model_runner else min(longest, ROWS_AT_ONCE)
+
+
+def _budget(streams: int) -> int:
+    on_cpu = current_platform.is_cpu()
+    if not streams:
+        return _CPU_IDLE if on_cpu else _GPU_IDLE
+    return max(_CPU_SLICE if on_cpu else _GPU_SLICE, streams // _STREAMS_PER_TOKEN)
+
+
+def _begin_step(scheduler: Scheduler, ledger: _Ledger, least: int) -> None:
+    """Set the step's budget. This looks at the detector's few requests, and at no stream."""
+    ledger.passes = {each for each in ledger.passes if not each.is_finished()}
+    running = sum(each.status == RequestStatus.RUNNING for each in ledger.passes)
+    ledger.left = max(least, _budget(len(scheduler.running) - running))
+    ledger.step = scheduler.current_step
 
 
 def allowance(scheduler: Scheduler, request: Request, wanted: int) -> int:
-    """How many of the `wanted` tokens this request gets in the step being scheduled."""
-    if not _is_background(request):
-        return wanted
+    """How many of the `wanted` tokens one of the detector's requests gets in this step."""
     if not scheduler.scheduler_config.enable_chunked_prefill:
         return wanted
     if scheduler.need_mamba_block_aligned_split:  # such chunks must end where vLLM put them
         return wanted
-    on_cpu = current_platform.is_cpu()
+    if not scheduler.use_v2_model_runner:
+        wanted = min(wanted, ROWS_AT_ONCE)
     least = max(1, scheduler.num_prefill_lookahead)  # or vLLM would cut a slice down to nothing
-    others = sum(not _is_background(other) for other in scheduler.running)
-    budget = max(_CPU_SLICE if on_cpu else _GPU_SLICE, others // _STREAMS_PER_TOKEN, least)
-    if not others:
-        budget = _CPU_IDLE if on_cpu else _GPU_IDLE
 
-    step, spent = _spent.get(scheduler, (None, 0))
-    spent = spent if step == scheduler.current_step else 0
+    ledger = _ledgers.get(scheduler) or _ledgers.setdefault(scheduler, _Ledger())
+    if ledger.step != scheduler.current_step:
+        _begin_step(scheduler, ledger, least)
+    ledger.passes.add(request)
     # A waiting request that got nothing would block all those behind it.
-    allowed = min(
-        wanted, max(budget - spent, 0 if request.status == RequestStatus.RUNNING else least)
-    )
-    _spent[scheduler] = scheduler.current_step, spent + allowed
+    assured = 0 if request.status == RequestStatus.RUNNING else least
+    allowed = min(wanted, max(ledger.left, assured))
+    ledger.left -= allowed
     return allowed

@@ -6,14 +6,16 @@ import os
 import shutil
 import sys
 import uuid
-from argparse import Namespace
 from collections.abc import Iterator, Sequence
 
-from vllm.config import ModelConfig
+from vllm.config import VllmConfig
 from vllm.engine.protocol import EngineClient
 from vllm.entrypoints.openai.chat_completion.protocol import ChatCompletionRequest
+from vllm.entrypoints.openai.models.serving import OpenAIServingModels
+from vllm.exceptions import MaxQueuedTokensError, QueueOverflowError
 from vllm.inputs import tokens_input
 from vllm.logger import init_logger
+from vllm.lora.request import LoRARequest
 from vllm.outputs import RequestOutput
 from vllm.platforms import current_platform
 from vllm.renderers.online_renderer import OnlineRenderer
@@ -22,7 +24,7 @@ from vllm.sampling_params import SamplingParams
 from wepa_vllm.detection.common.options import Checkpoint
 from wepa_vllm.detection.common.prompt import BadPrompt, Chat, Prompt
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.expectation.model.protocol import ModelUnavailable, Pass
+from wepa_vllm.detection.expectation.model.protocol import VIEW_ARGUMENT, ModelUnavailable, Pass
 from wepa_vllm.detection.expectation.model.waiting import in_order
 from wepa_vllm.engine import canary, pacing
 from wepa_vllm.engine.admission import INTERNAL, Status
@@ -37,8 +39,11 @@ logger = init_logger(f"vllm.{__name__}")
 _OWN_SECONDS = 120  # for the canary and the warm-up, waits in the engine's queue included
 
 
-def _obstacle(config: ModelConfig) -> str | None:
+def _obstacle(engine: VllmConfig) -> str | None:
     """Why this engine must not be asked for prompt logprobs."""
+    config = engine.model_config
+    if engine.cache_config.kv_sharing_fast_prefill:
+        return "the engine gives no prompt logprobs under --kv-sharing-fast-prefill"
     if config.skip_tokenizer_init or config.logprobs_mode != "raw_logprobs":
         return "the engine needs a tokenizer and --logprobs-mode raw_logprobs"
     if 0 <= config.max_logprobs < 2:
@@ -53,7 +58,11 @@ def _obstacle(config: ModelConfig) -> str | None:
 class ServedModel:
     """Create it on the server's event loop; call `render` and `score` from other threads."""
 
-    def __init__(self, client: EngineClient, renderer: OnlineRenderer, args: Namespace) -> None:
+    def __init__(
+        self, client: EngineClient, renderer: OnlineRenderer, listed: OpenAIServingModels
+    ) -> None:
+        self._listed = listed
+        self._adapter: LoRARequest | None = None
         self._client = client
         self._renderer = renderer
         self._config = client.model_config
@@ -62,16 +71,25 @@ class ServedModel:
         self.admission = admission
         self._loop = asyncio.get_running_loop()
         self._at_once = pacing.passes_at_once(client.vllm_config)
-        self._turns = asyncio.Semaphore(self._at_once)  # the rest of the batch is generation's
         self.samples = not client.vllm_config.is_mm_encoder_only
-        self._obstacle = _obstacle(self._config) if self.samples else "this engine only encodes"
+        self._obstacle = (
+            _obstacle(client.vllm_config) if self.samples else "this engine only encodes"
+        )
         self.keys: Sequence[KeyEntry] = admission.keys
-        self.names: list[str] = args.served_model_name or [args.model]
+        self.base_names: list[str] = [each.name for each in listed.base_model_paths]
         self.backend = backend_name(current_platform.device_type)
         self.vocabulary = self._config.get_vocab_size()
-        self.max_length = self._config.max_model_len - 1
+        self.max_length = pacing.longest_pass(client.vllm_config)
         has_tokenizer = not self._config.skip_tokenizer_init
         self.tokenizer = copy.deepcopy(client.renderer.tokenizer) if has_tokenizer else None
+
+    def names(self, checkpoint: Checkpoint) -> list[str]:
+        return [*self.base_names, *self._listed.lora_requests.copy()]
+
+    def named(self, name: str) -> "ServedModel":
+        twin = copy.copy(self)
+        twin._adapter = self._listed.lora_requests.get(name)
+        return twin
 
     async def warm_up(self) -> None:
         """Ask for logprobs once, as the first ones stop the engine for seconds to compile."""
@@ -81,20 +99,38 @@ class ServedModel:
         except (ModelUnavailable, TimeoutError) as error:
             logger.warning("WEPA's detector may have to do without the model: %r.", error)
 
+    async def _check_awake(self) -> None:
+        if await self._client.is_sleeping():  # or paused
+            raise canary.NotNow("paused")
+
     async def _complete(self, prompt: list[int], params: SamplingParams) -> RequestOutput:
-        if await self._client.is_sleeping():
-            raise RuntimeError("the engine is asleep")
+        await self._check_awake()
         params.detokenize = False
         request_id = INTERNAL + uuid.uuid4().hex
-        async for output in self._client.generate(tokens_input(prompt), params, request_id):  # noqa: B007
-            pass
+        outputs = self._client.generate(
+            tokens_input(prompt), params, request_id, lora_request=self._adapter
+        )
+        try:
+            async for output in outputs:  # noqa: B007
+                pass
+        except (QueueOverflowError, MaxQueuedTokensError):
+            raise canary.NotNow("overloaded") from None
+        if output.outputs[0].finish_reason == "abort":  # as a pause does to all that is under way
+            raise canary.NotNow("paused")
         return output
 
     async def canary_texts(self) -> list[list[int]]:
-        async with asyncio.timeout(_OWN_SECONDS):
-            prompt = canary.prompt(self._config)
-            requests = canary.requests(self._config)
-            outputs = await asyncio.gather(*(self._complete(prompt, each) for each in requests))
+        prompt = canary.prompt(self._config)
+        try:
+            async with asyncio.timeout(_OWN_SECONDS):
+                # One at a time, so that a queue with one free place is enough.
+                outputs = [
+                    await self._complete(prompt, each) for each in canary.requests(self._config)
+                ]
+        except TimeoutError:
+            # An engine that hangs does not answer this either, and that is an error.
+            await asyncio.wait_for(self._check_awake(), _OWN_SECONDS)
+            raise canary.NotNow("overloaded") from None
         return [list(output.outputs[0].token_ids) for output in outputs]
 
     async def _render_chat(self, chat: Chat) -> list[int]:
@@ -116,15 +152,18 @@ class ServedModel:
         if self._obstacle:
             raise ModelUnavailable(self._obstacle)
         top = TOP if self._config.max_logprobs < 0 else min(TOP, self._config.max_logprobs)
-        params = SamplingParams(temperature=0, max_tokens=1, prompt_logprobs=top)
+        params = SamplingParams(
+            temperature=0, max_tokens=1, prompt_logprobs=top, extra_args={VIEW_ARGUMENT: 1}
+        )
         try:
-            async with self._turns:
-                output = await self._complete(wanted.ids, params)
+            output = await self._complete(wanted.ids, params)
             rows = list(output.prompt_logprobs or [])[-wanted.scored :]
             logprobs = (
                 {token: each.logprob for token, each in (row or {}).items()} for row in rows
             )
             return ModelView.ranked(wanted.ids[-wanted.scored :], logprobs)
+        except canary.NotNow as delay:
+            raise ModelUnavailable(str(delay)) from None
         except Exception as error:
             # The type only: the message may quote the user's text.
             kind = type(error).__name__

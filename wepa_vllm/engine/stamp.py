@@ -30,6 +30,7 @@ class Background:
 
 Stamp: TypeAlias = Marked | Unmarked | Background
 _KINDS: dict[str, type[Stamp]] = {kind.__name__: kind for kind in (Marked, Unmarked, Background)}
+_BACKGROUND = [Background.__name__]
 
 
 def put(params: SamplingParams, stamp: Stamp) -> None:
@@ -45,3 +46,9 @@ def get(params: SamplingParams | None) -> Stamp | None:
         return _KINDS[kind](*fields)
     except (KeyError, TypeError, ValueError):
         return None
+
+
+def is_background(params: SamplingParams | None) -> bool:
+    """Whether `get` would give Background. It is asked of every request at each step."""
+    arguments = params and params.extra_args
+    return bool(arguments and arguments.get(_FIELD) == _BACKGROUND)

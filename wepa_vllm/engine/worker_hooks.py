@@ -6,10 +6,10 @@ import contextlib
 import copy
 import importlib.util
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Concatenate, ParamSpec
 
 from wepa_vllm.automata.context import Context
-from wepa_vllm.engine import environment, stamp
+from wepa_vllm.engine import environment, prompt_logprobs, stamp
 from wepa_vllm.engine.wrapping import around
 
 if TYPE_CHECKING:
@@ -17,10 +17,8 @@ if TYPE_CHECKING:
     from vllm.sampling_params import SamplingParams
     from vllm.v1.request import Request
     from vllm.v1.sample.metadata import SamplingMetadata
-    from vllm.v1.worker.gpu.input_batch import InputBatch
 
 Rest = ParamSpec("Rest")  # the arguments that a wrapper only passes on
-Result = TypeVar("Result")
 _PROCESSOR = "WepaLogitsProcessor"
 
 
@@ -30,7 +28,7 @@ def install() -> None:
     around(loader, "_load_v2_logitsprocs")(_run_last)
     _skip_sampling_v2()
     _pace_detection()
-    _spare_other_prompts()
+    prompt_logprobs.install()
     if importlib.util.find_spec("vllm.v1.worker.gpu_model_runner"):  # runner V1, up to 0.33
         with contextlib.suppress(ImportError):
             from vllm.v1.sample import logits_processor
@@ -135,53 +133,6 @@ def _pace_detection() -> None:
         num_computed_tokens: int,
         num_new_tokens: int,
     ) -> int:
-        wanted = allowance(self, request, num_new_tokens)
-        return original(self, request, num_computed_tokens, wanted)
-
-
-def _spare_other_prompts() -> None:
-    """Compute prompt logprobs only for the requests that want them.
-
-    Runner V2 computes them for every token of a step. Each slice of a detection would then add the
-    output layer to other users' whole prefills.
-    """
-    import torch
-    from vllm.v1.worker.gpu.sample import prompt_logprob
-
-    wanted: list[slice] = []  # of the tokens of the step under way
-
-    @around(prompt_logprob.PromptLogprobsWorker, "compute_prompt_logprobs")
-    def _note_rows(
-        original: Callable[Concatenate[object, object, torch.Tensor, InputBatch, Rest], Result],
-        self: prompt_logprob.PromptLogprobsWorker,
-        logits_fn: object,
-        hidden_states: torch.Tensor,
-        input_batch: InputBatch,
-        *args: Rest.args,
-        **kwargs: Rest.kwargs,
-    ) -> Result:
-        asking = self.uses_prompt_logprobs[input_batch.idx_mapping_np].nonzero()[0]
-        starts = input_batch.query_start_loc_np
-        wanted[:] = [slice(int(starts[row]), int(starts[row + 1])) for row in asking]
-        return original(self, logits_fn, hidden_states, input_batch, *args, **kwargs)
-
-    @around(prompt_logprob, "compute_prompt_logprobs_with_chunking")
-    def _compute_those_only(
-        original: Callable[Concatenate[torch.Tensor, torch.Tensor, Rest], tuple[torch.Tensor, ...]],
-        prompt_token_ids: torch.Tensor,
-        prompt_hidden_states: torch.Tensor,
-        *args: Rest.args,
-        **kwargs: Rest.kwargs,
-    ) -> tuple[torch.Tensor, ...]:
-        rows = wanted[:]
-        tokens = prompt_token_ids
-        hidden = prompt_hidden_states
-        wanted.clear()
-        if sum(part.stop - part.start for part in rows) in (0, len(tokens)):
-            return original(tokens, hidden, *args, **kwargs)
-        every = torch.arange(len(tokens), device=tokens.device)
-        some = torch.cat([every[part] for part in rows])
-        return tuple(
-            result.new_zeros(len(tokens), *result.shape[1:]).index_copy_(0, some, result)
-            for result in original(tokens[some], hidden[some], *args, **kwargs)
-        )
+        if stamp.is_background(request.sampling_params):
+            num_new_tokens = allowance(self, request, num_new_tokens)
+        return original(self, request, num_computed_tokens, num_new_tokens)

@@ -1,6 +1,7 @@
 """`wepa detect`."""
 
 import argparse
+import atexit
 import contextlib
 import gc
 import json
@@ -103,6 +104,8 @@ def _load(args: argparse.Namespace) -> Pipeline:
     finally:
         gc.freeze()
         gc.enable()
+        if args.model:  # or Triton, which transformers loads, reports its frozen objects as leaks
+            atexit.register(gc.unfreeze)
 
 
 def _prompt(pipeline: Pipeline, question: str | None) -> Prompt | None:

@@ -1,24 +1,25 @@
 """The model on any vLLM server, with or without our plugin, over its own HTTP routes."""
 
-import asyncio
 import contextlib
-import math
-import threading
-import time
+import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
-
-import httpx
 
 from wepa_vllm.detection.common.options import Checkpoint
 from wepa_vllm.detection.common.prompt import BadPrompt, Prompt
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.expectation.model.protocol import ModelUnavailable, Pass
+from wepa_vllm.detection.expectation.model.connection import Connection, Refused
+from wepa_vllm.detection.expectation.model.protocol import (
+    VIEW_ARGUMENT,
+    VIEWS_ROUTE,
+    ModelUnavailable,
+    Pass,
+)
 from wepa_vllm.detection.expectation.model.waiting import in_order
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 _AT_ONCE = 8
-_REST_SECONDS = 5  # after a timeout, so that each of many texts does not wait for its own
 _PROBE = (
     "The  quick brown fox isn't 1,234.5 km away:\n\n- caf\u00e9 \u043c\u0438\u0440 \u4e16\u754c"
 )
@@ -29,49 +30,31 @@ class WrongTokenizer(ModelUnavailable):
     pass
 
 
-class _Refused(ModelUnavailable):
-    def __init__(self, response: httpx.Response) -> None:
-        # Not its message, which may quote the user's text or the server's settings.
-        advice = "; check its API key" if response.status_code in (401, 403) else ""
-        super().__init__(f"the model's server answered with status {response.status_code}{advice}")
-        self.response = response
+class UnknownName(ModelUnavailable):
+    pass
 
 
-def _root(url: str) -> httpx.URL:
-    try:
-        parsed = httpx.URL(url)
-    except httpx.InvalidURL:
-        parsed = httpx.URL()
-    if parsed.scheme not in ("http", "https") or not parsed.host:
-        raise ValueError("the model's URL must look like http://host:8000")
-    if parsed.userinfo or parsed.query:
-        raise ValueError("the model's URL must hold no secret; give its API key in a file")
-    return parsed.copy_with(path=parsed.path.rstrip("/").removesuffix("/v1") + "/")
+@dataclass
+class _Server:
+    """What was last learnt of the server."""
+
+    names: list[str] = field(default_factory=list)
+    proven: bool = False  # its tokenizer is ours
+    max_length: int = 0
 
 
 class RemoteModel:
-    def __init__(
-        self,
-        url: str,
-        tokenizer: TextTokenizer,
-        api_key: str | None,
-        seconds: float,
-    ) -> None:
-        """`seconds` is the wait for one request."""
-        if api_key and not (api_key.isascii() and api_key.isprintable()):
-            raise ValueError("the model's API key must be one line of ASCII")
-        if not 0 < seconds < math.inf:
-            raise ValueError("the model's timeout must be a number of seconds above 0")
+    def __init__(self, connection: Connection, tokenizer: TextTokenizer, name: str | None) -> None:
+        """With no name, this is whichever model the server lists first."""
         self.vocabulary = tokenizer.vocabulary
+        self._connection = connection
         self._tokenizer = tokenizer
-        self._seconds = seconds
-        self.max_length = 0  # known once the server has been reached
-        self._name: str | None = None
-        self._resting_until = 0.0
-        headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
-        self._http = httpx.AsyncClient(base_url=_root(url), headers=headers, timeout=None)
-        self._loop = asyncio.new_event_loop()
-        threading.Thread(target=self._loop.run_forever, name="wepa-remote", daemon=True).start()
+        self._wanted = name
+        self._server = _Server()
+
+    @property
+    def max_length(self) -> int:
+        return self._server.max_length
 
     def connect(self) -> None:
         """Reach the server, or raise ModelUnavailable. Later calls try again by themselves."""
@@ -79,77 +62,116 @@ class RemoteModel:
 
     @contextlib.contextmanager
     def _talking(self) -> Iterator[None]:
-        """Turn any trouble into ModelUnavailable, and forget the server: it may be another now."""
-        if time.monotonic() < self._resting_until:
-            raise ModelUnavailable("the model's server did not answer in time")
+        """Turn any trouble into ModelUnavailable, and doubt the server: it may be another now."""
         try:
             yield
-        except TimeoutError:
-            self._name = None
-            self._resting_until = time.monotonic() + _REST_SECONDS
-            raise ModelUnavailable("the model's server did not answer in time") from None
-        except httpx.HTTPError as error:
-            self._name = None
-            problem = f"the model's server cannot be reached ({type(error).__name__})"
-            raise ModelUnavailable(problem) from None
         except BadPrompt:
             raise
+        except ModelUnavailable:
+            self._server.proven = False
+            raise
         except (ValueError, LookupError, TypeError, AttributeError):
-            self._name = None
+            self._server.proven = False
             raise ModelUnavailable("the model's server does not answer as vLLM does") from None
 
-    async def _call(self, route: str, **body: Any) -> Any:
-        async with asyncio.timeout(self._seconds):
-            response = await (self._http.post(route, json=body) if body else self._http.get(route))
-        if not response.is_success:
-            raise _Refused(response)
-        return response.json()
+    async def _list(self) -> list[dict[str, Any]]:
+        models: list[dict[str, Any]] = (await self._connection.call("v1/models"))["data"]
+        names = [str(each["id"]) for each in models]
+        self._server.proven &= names == self._server.names
+        self._server.names = names
+        return models
+
+    async def _prove_tokenizer(self, name: str) -> None:
+        ids = range(self.vocabulary // 50, self.vocabulary * 49 // 50)
+        pieces = (self._tokenizer.decode([n]) for n in ids[:: max(1, len(ids) // _PROBED_IDS)])
+        probe = " ".join([_PROBE, *filter(str.isalnum, map(str.strip, pieces))])
+        answer = await self._connection.call(
+            "tokenize", model=name, prompt=probe, add_special_tokens=False
+        )
+        if answer["tokens"] != self._tokenizer.ids(probe):
+            raise WrongTokenizer("the model's server has another tokenizer than this detector")
+        self._server.max_length = int(answer["max_model_len"]) - 1
+        self._server.proven = True
+
+    async def _check_safe_with_adapters(self) -> None:
+        """Beside an adapter, our requests can kill a stock CPU server, and none says what it is."""
+        try:
+            await self._connection.call(VIEWS_ROUTE)
+        except Refused as refusal:
+            if refusal.response.status_code != 404:
+                raise
+            raise ModelUnavailable(
+                "the model's server has LoRA adapters, beside which prompt logprobs can crash "
+                "vLLM; run it with this release of `wepa serve`"
+            ) from None
 
     async def _introduce(self) -> str:
-        """The model's name there, once its tokenizer has proved to be ours."""
-        if self._name is None:
-            name = str((await self._call("v1/models"))["data"][0]["id"])
-            ids = range(self.vocabulary // 50, self.vocabulary * 49 // 50)
-            pieces = (self._tokenizer.decode([n]) for n in ids[:: max(1, len(ids) // _PROBED_IDS)])
-            probe = " ".join([_PROBE, *filter(str.isalnum, map(str.strip, pieces))])
-            answer = await self._call(
-                "tokenize", model=name, prompt=probe, add_special_tokens=False
-            )
-            if answer["tokens"] != self._tokenizer.ids(probe):
-                raise WrongTokenizer("the model's server has another tokenizer than this detector")
-            self._name = name
-            self.max_length = int(answer["max_model_len"]) - 1
-        return self._name
+        """The model's name there, once the server has proved fit to ask. It may have restarted."""
+        models = await self._list()
+        name = self._wanted or self._server.names[0]
+        if name not in self._server.names:
+            raise UnknownName("the model's server lists no model of the name that was given")
+        if any(each.get("parent") for each in models):
+            await self._check_safe_with_adapters()
+        if not self._server.proven:
+            await self._prove_tokenizer(name)
+        return name
+
+    async def _names(self, _: None) -> list[str]:
+        with contextlib.suppress(ModelUnavailable), self._talking():
+            await self._list()
+        return self._server.names
 
     async def _render(self, prompt: Prompt) -> list[int]:
         with self._talking():
             name = await self._introduce()
             body = {"prompt": prompt} if isinstance(prompt, str) else prompt.as_request()
             try:
-                return list(map(int, (await self._call("tokenize", model=name, **body))["tokens"]))
-            except _Refused as refusal:
+                answer = await self._connection.call("tokenize", model=name, **body)
+            except Refused as refusal:
                 if refusal.response.status_code not in (400, 422):
                     raise
                 raise BadPrompt.because(refusal.response.json()["error"]["message"]) from None
+            return list(map(int, answer["tokens"]))
+
+    async def _complete(self, name: str, ids: list[int]) -> Any:
+        return await self._connection.call(
+            "v1/completions",
+            model=name,
+            prompt=ids,
+            max_tokens=1,
+            temperature=0,
+            prompt_logprobs=TOP,
+            vllm_xargs={VIEW_ARGUMENT: 1},
+        )
 
     async def _score(self, wanted: Pass) -> ModelView:
         with self._talking():
-            answer = await self._call(
-                "v1/completions",
-                model=await self._introduce(),
-                prompt=wanted.ids,
-                max_tokens=1,
-                prompt_logprobs=TOP,
-            )
+            try:
+                answer = await self._complete(self._wanted or self._server.names[0], wanted.ids)
+            except Refused as refusal:
+                if refusal.response.status_code != 404:
+                    raise
+                answer = await self._complete(await self._introduce(), wanted.ids)
             rows = answer["choices"][0]["prompt_logprobs"][-wanted.scored :]
             logprobs = (
                 {int(token): each["logprob"] for token, each in row.items()} for row in rows
             )
             return ModelView.ranked(wanted.ids[-wanted.scored :], logprobs)
 
+    def names(self, checkpoint: Checkpoint) -> list[str]:
+        """What the server lists, or what it last did if it cannot be reached."""
+        (names,) = in_order(self._connection.loop, self._names, [None], 1, checkpoint)
+        return names
+
+    def named(self, name: str) -> "RemoteModel":
+        twin = copy.copy(self)
+        twin._wanted = name
+        return twin
+
     def render(self, prompt: Prompt, checkpoint: Checkpoint) -> list[int]:
-        (ids,) = in_order(self._loop, self._render, [prompt], 1, checkpoint)
+        (ids,) = in_order(self._connection.loop, self._render, [prompt], 1, checkpoint)
         return ids
 
     def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
-        return in_order(self._loop, self._score, passes, _AT_ONCE, checkpoint)
+        return in_order(self._connection.loop, self._score, passes, _AT_ONCE, checkpoint)

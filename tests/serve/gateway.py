@@ -1,0 +1,58 @@
+"""A proxy on loopback that stands in front of a real server, and misbehaves when told to."""
+
+import contextlib
+import json
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from scripts.server import http
+
+
+class Gateway(ThreadingHTTPServer):
+    def __init__(self, upstream):
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.upstream = upstream
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.refusals = []  # (status, headers) for the next completions
+        self.hidden_routes = set()
+        self.hidden_models = set()
+        self.asked = []  # (when, model) of each completion
+
+
+class Handler(BaseHTTPRequestHandler):
+    def answer(self, status, headers=(), content=b"{}"):
+        self.send_response(status)
+        for name, value in dict(headers).items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(content)
+
+    def do_GET(self):
+        if self.path in self.server.hidden_routes:
+            return self.answer(404)
+        body = http.get(self.server.upstream + self.path).json()
+        if self.path == "/v1/models":
+            body["data"] = [m for m in body["data"] if m["id"] not in self.server.hidden_models]
+        return self.answer(200, content=json.dumps(body).encode())
+
+    def do_POST(self):
+        body = json.loads(self.rfile.read(int(self.headers["content-length"])))
+        if self.path == "/v1/completions":
+            self.server.asked.append((time.monotonic(), body["model"]))
+            if self.server.refusals:
+                return self.answer(*self.server.refusals.pop(0))
+        if body["model"] in self.server.hidden_models:
+            return self.answer(404)
+        reply = http.post(self.server.upstream + self.path, json=body)
+        return self.answer(reply.status_code, content=reply.content)
+
+
+@contextlib.contextmanager
+def in_front_of(upstream):
+    with Gateway(upstream) as gateway:
+        threading.Thread(target=gateway.serve_forever, daemon=True).start()
+        try:
+            yield gateway
+        finally:
+            gateway.shutdown()
