@@ -47,3 +47,8 @@ def choose(keys: Sequence[KeyEntry], wanted: Sequence[str] | None) -> list[KeyEn
     if not chosen:
         raise UnusableKey(problem)
     return chosen
+
+
+def left_out(keys: Sequence[KeyEntry], wanted: Sequence[str] | None) -> int:
+    """How many revoked keys `choose` leaves out of its own accord."""
+    return sum(bool(key.revoked) for key in keys) if wanted is None else 0

@@ -68,6 +68,7 @@ class DetectRequest(BaseModel):
     )
     tools: _Objects | None = Field(None, description="The tools of that chat.")
     chat_template_kwargs: dict[str, Any] | None = Field(None, description="As that chat had them.")
+    continue_final_message: bool = Field(False, description="As that chat had it.")
     keys: _Keys | None = Field(None, description="Ids or names of the keys to test; default: all.")
 
     @classmethod
@@ -86,7 +87,9 @@ class DetectRequest(BaseModel):
             self.alpha,
             self.null_keys,
             self.use_model,
-            prompt_from(self.prompt, self.tools, self.chat_template_kwargs),
+            prompt_from(
+                self.prompt, self.tools, self.chat_template_kwargs, self.continue_final_message
+            ),
             self.keys,
             max_model_tokens=MAX_MODEL_TOKENS,
             max_model_seconds=MAX_MODEL_SECONDS,

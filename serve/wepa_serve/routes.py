@@ -122,10 +122,11 @@ async def read_upload(request: Request) -> Response:
 @cache
 def _page(verdict_only: bool) -> tuple[str, str]:
     """The page in one piece, and a policy that lets nothing run but its own script."""
-    html, style, script = (
+    html, style, *scripts = (
         files(__package__).joinpath("page", name).read_text(encoding="utf-8")
-        for name in ("page.html", "page.css", "page.js")
+        for name in ("page.html", "page.css", "page.js", "files.js", "events.js")
     )
+    script = "\n".join(scripts)
     parts = {"style": style, "script": script, "version": version("wepa-vllm")}
     html = Template(html).substitute(parts, verdict_only=str(verdict_only).lower())
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()

@@ -16,15 +16,16 @@ from typing import Any
 from wepa_serve.reading import Reading, read
 
 MAX_BYTES = 2**25
-_MAX_TEXTS = 200
-_MAX_CHARACTERS = 2**21
+_MAX_TEXTS = 5000
+_MAX_CHARACTERS = 2**21  # in one text
+_ROOM = 2**25  # characters, in all of them
 _SECONDS = 30
 _MEMORY_BYTES = 2**31
 _turns = asyncio.Semaphore(2)
 
 
 def _failure(problem: str) -> bytes:
-    return json.dumps({"texts": [{"source": "", "problem": problem}], "more": False}).encode()
+    return json.dumps({"texts": [{"source": "", "problem": problem}]}).encode()
 
 
 async def texts_of(content: bytes, name: str, field: str) -> bytes:
@@ -57,19 +58,24 @@ def _main() -> None:
     name, field = json.loads(sys.stdin.buffer.readline())
     documents = read(name, io.BytesIO(sys.stdin.buffer.read()), Reading(field=field or None))
     texts: list[dict[str, Any]] = []
-    room = _MAX_CHARACTERS
+    room = _ROOM
     for document in islice(documents, _MAX_TEXTS):
         text = document.as_shown()
         problem = document.problem
         if not problem and text is None:
             problem = "it holds token ids; use `wepa detect`"
-        elif text and len(text) > room:
+        elif text and len(text) > min(room, _MAX_CHARACTERS):
             text = None
             problem = "it is too long for this page; use `wepa detect`"
         room -= len(text or "")
         shown = {"source": document.source, "text": text, "note": document.note, "problem": problem}
         texts.append(shown | {"question": document.question})
-    json.dump({"texts": texts, "more": next(documents, None) is not None}, sys.stdout)
+    if beyond := next(documents, None):
+        problem = (
+            f"this and all later texts are beyond the page's {_MAX_TEXTS:,}; use `wepa detect`"
+        )
+        texts.append({"source": beyond.source, "problem": problem})
+    json.dump({"texts": texts}, sys.stdout)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Text that was quoted, pasted, saved and mailed."""
 
+import contextlib
 import html
 import json
 import textwrap
@@ -8,6 +9,8 @@ import unicodedata
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from testbed import handling
 from testbed.hostile import SHAPES
@@ -16,6 +19,7 @@ from tests.marking import PROSE, entry, key, marked
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.candidates import tokenize
+from wepa_vllm.detection.text.originals import Spelling, originals
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 ANSWER = (
@@ -179,3 +183,20 @@ def test_memory_is_linear_in_hostile_text(candidates, shape):
         peaks.append(tracemalloc.get_traced_memory()[1] / len(text))
         tracemalloc.stop()
     assert peaks[1] < 2 * peaks[0]
+
+
+PIECES = [*"aZ \n\r\t>-*#\"'\\%=<&;.:\u00e9\u200b\u0430\ufb01\ud800", "<p>", "&amp;", "=3D", "%20"]
+PIECES += ["1. ", "```", "well-\n", "> ", "\\n", " the quick brown fox jumps over"]
+
+
+@settings(max_examples=300, deadline=None, derandomize=True, database=None)
+@given(st.lists(st.sampled_from(PIECES), max_size=60).map("".join), st.sampled_from([*FORMS]))
+def test_any_spelling_of_any_text_points_into_the_input(text, form):
+    with contextlib.suppress(UnicodeError):  # a form may refuse half of a surrogate pair
+        text = FORMS[form](text, np.random.default_rng(0))
+    found = originals(Spelling.sent(text), len)
+    assert sum(each.share for each in found) == pytest.approx(1)
+    for spelling in (each.spelling for each in found if each.spelling.text):
+        assert len(spelling.origins) == len(spelling.text) + 1
+        for start, end in spelling.sources(0, len(spelling.text)):
+            assert 0 <= start <= end <= len(text)

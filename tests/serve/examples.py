@@ -46,4 +46,8 @@ PROMPTS = [
         ],
         "tools": [_TOOL],
     },
+    {
+        "prompt": [_user("Hi"), {"role": "assistant", "content": "Well, as I"}],
+        "continue_final_message": True,
+    },
 ]

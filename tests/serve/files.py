@@ -1,18 +1,50 @@
 """Files of each kind, written by the libraries and programs that people use."""
 
+import bz2
 import csv
+import gzip
 import html
 import io
 import json
+import lzma
+import sys
+import textwrap
+import zipfile
 from email.message import EmailMessage
 
 import docx
 import openpyxl
+import pptx
 import pyarrow
 import pyarrow.parquet
 from playwright.sync_api import sync_playwright
 
 from tests.serve.browser import launch
+from wepa_serve.reading import Reading, read
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+PACKERS = {
+    "": bytes,
+    ".gz": gzip.compress,
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
+    ".zst": zstd.compress,
+}
+
+
+def documents(name, content, **how):
+    return list(read(name, io.BytesIO(content), Reading(**how)))
+
+
+def zipped(members):
+    with zipfile.ZipFile(out := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return out.getvalue()
 
 
 def saved(save):
@@ -46,11 +78,79 @@ def word(text):
     return saved(document.save)
 
 
-def pdf(text):
+def printed(source, **options):
     with sync_playwright() as playwright:
         tab = launch(playwright).new_page()
-        tab.set_content(page(text))
-        return tab.pdf()
+        tab.set_content(source)
+        return tab.pdf(**options)
+
+
+def slides(text, notes=""):
+    deck = pptx.Presentation()
+    slide = deck.slides.add_slide(deck.slide_layouts[1])
+    slide.placeholders[1].text = text
+    slide.notes_slide.notes_text_frame.text = notes
+    return saved(deck.save)
+
+
+def opendocument(body, styles=""):
+    prefixes = ("office", "text", "table", "style")
+    spaces = " ".join(
+        f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in prefixes
+    )
+    content = f"<office:document-content {spaces}>{styles}<office:body>{body}</office:body>"
+    members = {"META-INF/manifest.xml": "<manifest/>"}
+    return zipped(members | {"content.xml": content + "</office:document-content>"})
+
+
+def odt(text):
+    paragraphs = (f"<text:p>{html.escape(part)}</text:p>" for part in text.split("\n\n"))
+    return opendocument(f"<office:text>{''.join(paragraphs)}</office:text>")
+
+
+def ods(rows):
+    def row(cells):
+        texts = (
+            f"<table:table-cell><text:p>{html.escape(c)}</text:p></table:table-cell>" for c in cells
+        )
+        return f"<table:table-row>{''.join(texts)}</table:table-row>"
+
+    table = row(rows[0]) + "".join(row(each.values()) for each in rows)
+    table += '<table:table-row table:number-rows-repeated="1048000"/>'
+    return opendocument(
+        f"<office:spreadsheet><table:table>{table}</table:table></office:spreadsheet>"
+    )
+
+
+def rtf(text):
+    escaped = "".join(c if c.isascii() and c not in "\\{}" else f"\\u{ord(c)}?" for c in text)
+    return (
+        r"{\rtf1\ansi{\fonttbl{\f0 Arial;}}\f0 " + escaped.replace("\n\n", "\\par\n") + "}"
+    ).encode()
+
+
+def epub(text):
+    return zipped({"META-INF/container.xml": "<container/>", "OEBPS/one.xhtml": page(text)})
+
+
+def subtitles(text, head="", mark=","):
+    cues = (
+        f"{n}\r\n00:00:{n:02}{mark}000 --> 00:00:{n:02}{mark}900\r\n"
+        f"<i>{html.escape(line)}</i>\r\n\r\n"
+        for n, line in enumerate(textwrap.wrap(text, 40, break_on_hyphens=False), 1)
+    )
+    return (head + "".join(cues)).encode()
+
+
+def notebook(text):
+    halves = text[:99], text[99:]
+    outputs = [{"output_type": "stream", "text": half.splitlines(True)} for half in halves]
+    return json.dumps({"cells": [{"cell_type": "code", "source": [], "outputs": outputs}]}).encode()
+
+
+def latex(text):
+    body = "".join(f"\\{c}" if c in "%&$#_{}" else c for c in text).replace("e ", "\\emph{e} ")
+    return f"\\documentclass{{article}}\n\\begin{{document}}\n{body}\n\\end{{document}}".encode()
 
 
 DOCUMENTS = {
@@ -60,7 +160,17 @@ DOCUMENTS = {
     "forwarded.eml": forwarded,
     "mail without a suffix": lambda text: mail(text).as_bytes(),
     "a.docx": word,
-    "a.pdf": pdf,
+    "a.pdf": lambda text: printed(page(text)),
+    "a.pptx": slides,
+    "a.odt": odt,
+    "a.rtf": rtf,
+    "rtf.doc": rtf,
+    "a.epub": epub,
+    "a.srt": subtitles,
+    "a.vtt": lambda text: subtitles(text, "WEBVTT\r\n\r\n", "."),
+    "a.ipynb": notebook,
+    "a.tex": latex,
+    "a.zip": lambda text: zipped({"inner.zip": zipped({"a.docx": word(text)})}),
     "a.log": lambda text: json.dumps({"level": "info", "message": text}).encode(),
     "mixed.log": lambda text: f"12:00 INFO start\n12:01 INFO {json.dumps(text)}\n".encode(),
 }
@@ -95,6 +205,7 @@ RECORDS = {
     "semicolons.csv": lambda rows: separated(rows, ";", "utf-8-sig"),
     "a.tsv": lambda rows: separated(rows, "\t", "utf-16"),
     "a.xlsx": excel,
+    "a.ods": ods,
     "a.parquet": parquet,
     "a.json": lambda rows: json.dumps(rows, indent=1).encode(),
     "wrapped.json": lambda rows: json.dumps({"count": len(rows), "data": rows}).encode(),

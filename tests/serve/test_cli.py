@@ -10,7 +10,7 @@ from scripts.server import WEPA, free_port
 from tests.marking import PROSE, automaton, key, marked
 from tests.serve.command import records
 from wepa_serve.cli import check
-from wepa_serve.reading import records as record_files
+from wepa_serve.reading.readers import json_lines
 from wepa_vllm import keyfile
 from wepa_vllm.engine.launch import plugin_names
 
@@ -86,7 +86,7 @@ def test_folders_with_bad_files_and_hostile_names(wepa, flags, writer, tmp_path)
 
 
 def test_json_lines_carry_on_after_bad_records(wepa, flags, writer, tmp_path, monkeypatch):
-    monkeypatch.setattr(record_files, "MAX_CHARACTERS", 2000)
+    monkeypatch.setattr(json_lines, "MAX_CHARACTERS", 2000)
     bodies = [writer(key(), 40), 5, [-1], "x" * 5000, marked(key(), 30)]
     lines = [json.dumps({"body": body}) for body in bodies] + ["", "{oops", "{}"]
     (tmp_path / "in").write_text("\r\n".join(lines), "utf-8-sig")
@@ -206,7 +206,7 @@ def test_check_catches_broken_kernels(wepa, monkeypatch):
         logits[logits < logits.max(axis=1, keepdims=True)] = -np.inf
 
     monkeypatch.setenv("TRITON_INTERPRET", "0")
-    monkeypatch.setattr(check, "_REAL", check._Sizes((3000,), 1, 256, 2, 12, 64))
+    monkeypatch.setattr(check, "_REAL", check._Sizes((3000,), 1, 256, 2, 12, 64, (9, 40)))
     monkeypatch.setattr(sampling, "sample", greedy)
     exponentials = race.exponentials
     monkeypatch.setattr(race, "exponentials", lambda *given: exponentials(*given) * 1.001)

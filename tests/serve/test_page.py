@@ -26,7 +26,8 @@ NAME = "<img src=x onerror=alert(1)>"
 def url(demo_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("page")
     others = map(entry_of, (key(1), context_key(), vllm_key()))
-    keyfile.create(folder / "keys.json", replace(entry(0), name=NAME), *others)
+    revoked = replace(entry(2), revoked="2026-01-01T00:00:00Z")
+    keyfile.create(folder / "keys.json", replace(entry(0), name=NAME), *others, revoked)
     command = [WEPA, "detector", "--key-file", folder / "keys.json", "--tokenizer", demo_model]
     with server(command, folder / "log", {"WEPA_API_KEY": API_KEY}) as url:
         yield url
@@ -58,29 +59,54 @@ def is_sound(page):
     )
 
 
-def test_files_are_picked_or_dropped(contents, check):
-    (text, kinds, table), page = contents, check("")
+def test_files_are_picked(contents, check):
+    (text, kinds, _), page = contents, check("")
     for name, content in kinds.items():
         page.fill("#text", "x")
         page.set_input_files("#file", {"name": NAME + name, "mimeType": "", "buffer": content})
         assert settled(page).inner_text("#verdict") == "Watermark found"
         shown = unicodedata.normalize("NFKC", page.input_value("#text"))  # a PDF has ligatures
-        assert shown.split() == text.split()
+        assert shown.replace("-\n", "-").split() == text.split()
         assert NAME + name in page.inner_text("#facts")
 
+    page.fill("#text", "x")
+
+
+def rows_of(page):
+    page.wait_for_selector("#tally:has-text('Chance alone')")
+    labels, verdicts = (page.locator(f"#rows {name}").all_inner_texts() for name in ("button", "b"))
+    return dict(zip(labels, verdicts, strict=True))
+
+
+def test_every_row_of_every_dropped_file_gets_a_verdict_and_opens(contents, check):
+    (text, _, table), page = contents, check("")
+    long_name = "x" * 200 + ".xlsx"
+    many = files.separated([{"text": PROSE[n : n + 200]} for n in range(250)] + [{"text": text}])
+    dropped = {long_name: table, NAME + ".png": b"\x89PNG\0\0", "many.csv": many}
     transfer = page.evaluate_handle(
-        "bytes => { const t = new DataTransfer(); "
-        "t.items.add(new File([new Uint8Array(bytes)], 'x'.repeat(200) + '.xlsx')); return t }",
-        list(table),
+        "files => { const t = new DataTransfer(); for (const [name, bytes] of files) "
+        "t.items.add(new File([new Uint8Array(bytes)], name)); return t }",
+        [[name, list(content)] for name, content in dropped.items()],
     )
     page.dispatch_event("body", "drop", {"dataTransfer": transfer})
-    assert "it may be answer, note" in settled(page).inner_text("#meaning")
-    page.fill("#field", "answer")
-    page.dispatch_event("#field", "change")
-    assert settled(page).inner_text("#verdict") == "No watermark found"
-    page.select_option("#record", index=1)
+    rows = rows_of(page)
+    assert len(rows) == 4 + 1 + 251
+    found = [label for label, verdict in rows.items() if verdict == "Watermark found"]
+    assert found == [f"{long_name}:3#answer", "many.csv:252"]
+    assert rows[NAME + ".png"] == "Not checked"
+    assert page.inner_text("#tally").startswith("255 checked, 2 with the watermark, 1 not checked.")
+    assert "1 revoked key was left out" in page.inner_text("#rows tr")
+
+    page.click("#rows tr.found button >> nth=1")
     assert settled(page).inner_text("#verdict") == "Watermark found"
+    assert "many.csv:252" in page.inner_text("#facts")
     assert is_sound(page)
+
+    page.evaluate("document.getElementById('more').open = true")
+    page.fill("#field", "NOTE")
+    page.dispatch_event("#field", "change")
+    assert "Watermark found" not in rows_of(page).values()
+    assert "not tested: answer" in page.inner_text("#rows tr")
     page.fill("#text", "x")
     page.fill("#field", "")
 

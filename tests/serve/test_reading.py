@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import lzma
 import sys
 import zipfile
 
@@ -13,7 +14,7 @@ import pytest
 from tests.marking import PROSE, key
 from tests.serve import files
 from tests.serve.command import records
-from wepa_serve.reading import Reading, read
+from tests.serve.files import documents
 
 HUMAN = PROSE[200:600]
 
@@ -33,14 +34,10 @@ def detect(wepa, flags, tmp_path):
     return run
 
 
-def documents(name, content, **how):
-    return list(read(name, io.BytesIO(content), Reading(**how)))
-
-
 @pytest.mark.parametrize("name", files.DOCUMENTS)
 def test_documents_plain_and_packed(detect, texts, name):
     content = files.DOCUMENTS[name](texts[0])
-    ((plain,), _), ((packed,), _) = (
+    ((plain, *_), _), ((packed, *_), _) = (
         detect(name, content),
         detect(f"{name}.gz", gzip.compress(content)),
     )
@@ -48,15 +45,13 @@ def test_documents_plain_and_packed(detect, texts, name):
     assert plain["log10_p_value"] == packed["log10_p_value"] < 0.8 * as_text["log10_p_value"] < -30
 
 
-@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("packed", files.PACKERS)
 @pytest.mark.parametrize("name", files.RECORDS)
 def test_records_get_a_result_each_with_their_id(detect, texts, name, packed):
     content = files.RECORDS[name](
         [{"ref": f"r{n}", "answer": text} for n, text in enumerate(texts)]
     )
-    found, errors = detect(
-        name + ".gz" * packed, gzip.compress(content) if packed else content, "--id-field", "ref"
-    )
+    found, errors = detect(name + packed, files.PACKERS[packed](content), "--id-field", "ref")
     assert [(each["id"], each["watermarked"]) for each in found] == [
         ("r0", True),
         ("r1", False),
@@ -174,17 +169,13 @@ def archive(member, size):
         ("bomb.jsonl.gz", lambda: gzip.compress(b'{"text": "a"}\n' * 2**22), "200 times its size"),
         ("bomb.docx", lambda: archive("word/document.xml", 2**26), "200 times its size"),
         ("cut.txt.gz", lambda: gzip.compress(PROSE.encode())[:999], "cut short"),
-        ("a.zip", lambda: archive("a.txt", 9), "unpack it first"),
+        ("bomb.zip", lambda: archive("a.txt", 2**26), "200 times its size"),
+        ("bomb.xz", lambda: lzma.compress(b" " * 2**26, preset=0), "200 times its size"),
+        ("bomb.zst", lambda: files.zstd.compress(b" " * 2**26), "200 times its size"),
         ("a.doc", lambda: b"\xd0\xcf\x11\xe0" + bytes(99), "save it as .docx"),
         ("text.xlsx", lambda: b"hello", "no .xlsx file"),
         ("a.json", lambda: b'[\n{"text": "a"},\n{', "not valid JSON (line 3)"),
-        (
-            "a.csv",
-            lambda: files.separated([{"question": HUMAN, "answer": HUMAN}]),
-            "question, answer",
-        ),
         ("a.csv", lambda: b"id,size\n1,2\n", "from id, size"),
-        ("a.csv", lambda: b'text\n"never closed\n', "not valid CSV"),
         ("a.jsonl", lambda: b'{"custom_id": "1", "response": null}', "no text of an assistant"),
     ],
 )
@@ -194,6 +185,6 @@ def test_what_cannot_be_read_says_why(name, content, problem):
 
 
 def test_a_missing_library_is_named_with_its_command(monkeypatch):
-    content = files.word("text")
-    monkeypatch.setitem(sys.modules, "docx", None)
-    assert "pip install 'python-docx'" in documents("a.docx", content)[0].problem
+    content = files.excel([{"text": "a"}])
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    assert "pip install 'openpyxl'" in documents("a.xlsx", content)[0].problem

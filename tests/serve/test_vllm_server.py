@@ -130,6 +130,7 @@ def test_the_command_line_sees_what_the_engine_sees(client, answer, demo_model, 
 def test_the_model_sees_the_ids_that_the_chat_route_rendered(client, folder, body):
     extra = {"return_token_ids": True, "tool_choice": "none" if "tools" in body else None}
     extra |= {name: value for name, value in body.items() if name != "prompt"}
+    extra["add_generation_prompt"] = "continue_final_message" not in body
     reply = client.chat.completions.create(
         **HOT, messages=body["prompt"], max_tokens=1, extra_body=extra
     )

@@ -55,6 +55,7 @@ class Detector:
         prompt: str | Sequence[object] | None = None,
         tools: Sequence[Mapping[str, Any]] | None = None,
         chat_template_kwargs: Mapping[str, Any] | None = None,
+        continue_final_message: bool = False,
         keys: Sequence[str] | None = None,
     ) -> list[Detection]:
         """One Detection for each string or list of token ids.
@@ -62,12 +63,12 @@ class Detector:
         A text made without the keys is called watermarked with probability at most `alpha`.
         The model, if there is one, is used unless `use_model` is False. `prompt`, a completion's
         text or a chat's messages, then sharpens its view of all the inputs; a chat may have had
-        `tools` and `chat_template_kwargs` too. `keys`, a list of ids or names, picks the keys to
-        test. By default those are all that were not revoked.
+        `tools`, `chat_template_kwargs` and `continue_final_message` too. `keys`, a list of ids or
+        names, picks the keys to test. By default those are all that were not revoked.
         """
         if isinstance(inputs, str | bytes) or not isinstance(inputs, Iterable):
             raise ValueError("inputs must be a list of strings or of token id lists")
-        context = prompt_from(prompt, tools, chat_template_kwargs)
+        context = prompt_from(prompt, tools, chat_template_kwargs, continue_final_message)
         options = Options(method, alpha, null_keys, use_model, context, keys)
 
         def work(pipeline: Pipeline, some: Sequence[str | Sequence[int]]) -> list[Detection]:

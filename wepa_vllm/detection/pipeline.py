@@ -102,6 +102,7 @@ class Pipeline:
         found = zip(tested, self._test(keys, tested, options, viewer), strict=True)
 
         mismatch = notes.tokenizer_mismatch(keys, self.tokenizer)
+        revoked = options.revoked_left_out + keyring.left_out(self.keys, options.keys)
         names: dict[str | None, str | None] = {key.id: key.name for key in keys}
         results = []
         for item in inputs:
@@ -111,7 +112,7 @@ class Pipeline:
                 item, result = next(found)
                 if viewer and not item.likeliest.view:
                     without_model = f"judged by the text alone: {viewer.problem}"
-            doubts = notes.doubts(result, keys, mismatch if item.sent.spelling else None)
+            doubts = notes.doubts(result, keys, mismatch if item.sent.spelling else None, revoked)
             results.append(
                 replace(
                     result,

@@ -18,6 +18,7 @@ from wepa_vllm.detection.common.options import DEFAULT_METHOD, DEFAULT_NULL_KEYS
 from wepa_vllm.detection.common.prompt import BadPrompt, Chat, Prompt
 from wepa_vllm.detection.expectation.model.protocol import ModelUnavailable
 from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.keyfile import KeyEntry
 
 _MODEL_BATCH_CHARACTERS = 10_000
 
@@ -35,7 +36,8 @@ def add_commands(commands: Commands) -> None:
     add("--prompt", metavar="TEXT", help="with a model: the user's message that the texts answered")
     add_test_flags(parser)
     add("--format", choices=FORMATS, help="default: by the file's content and name")
-    add("--encoding", metavar="NAME", help="default: UTF-8, UTF-16 or Windows-1252, as found")
+    add("--encoding", metavar="NAME", help="default: by the file's content")
+    add("--header", metavar="ROW", type=int, help="the row with a table's column names; 0 for none")
     add("--method", choices=METHODS, default=DEFAULT_METHOD, help="default: %(default)s")
     add(
         "--null-keys",
@@ -87,17 +89,18 @@ def _check(args: argparse.Namespace) -> None:
     model.check_flags(args)
     if args.prompt and not (args.model or args.model_url):
         raise ValueError("--prompt needs --model or --model-url")
+    if args.header is not None and args.header < 0:
+        raise ValueError("--header must be a row's number, or 0")
     try:
         "".encode(args.encoding or "utf-8")
     except LookupError:
         raise ValueError(f"unknown encoding {args.encoding}") from None
 
 
-def _load(args: argparse.Namespace) -> Pipeline:
-    """Load the keys, the model and the kernels. Collecting garbage meanwhile would be slow."""
+def _load(args: argparse.Namespace, keys: list[KeyEntry]) -> Pipeline:
+    """Load the model and the kernels. Collecting garbage meanwhile would be slow."""
     gc.disable()
     try:
-        keys = keyring.choose(keyring.load(key_files(args)), args.key)
         pipeline = Pipeline(keys, *model.load(args))
         pipeline.warm_up([args.method])
         return pipeline
@@ -125,8 +128,10 @@ def _run(args: argparse.Namespace) -> int:
 
     _check(args)
     options = Options(args.method, args.alpha, args.null_keys, keys=args.key)
-    pipeline = _load(args)
-    how = Reading(args.format, args.encoding, args.field, args.id_field)
+    keys = keyring.load(key_files(args))
+    options = replace(options, revoked_left_out=keyring.left_out(keys, args.key))
+    pipeline = _load(args, keyring.choose(keys, args.key))
+    how = Reading(args.format, args.encoding, args.field, args.id_field, args.header)
     size = _MODEL_BATCH_CHARACTERS if pipeline.model else results.BATCH_CHARACTERS
     batches = results.batches(
         read_paths(args.files or ["-"], how), size * (args.method == "likelihood")

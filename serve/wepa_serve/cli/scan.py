@@ -21,7 +21,7 @@ def add_commands(commands: Commands) -> None:
         "unreadable, 2 on an error.",
     )
     add = parser.add_argument
-    add("inputs", metavar="INPUT", nargs="+", help="Parquet or JSON Lines: files, folders or URLs")
+    add("inputs", metavar="INPUT", nargs="+", help="files, folders or URLs")
     add("--output", metavar="FOLDER", required=True, help="a folder or URL that all nodes share")
     add_key_file(parser, several=True)
     add("--tokenizer", metavar="MODEL", required=True, help="folder or hub name")
@@ -34,7 +34,8 @@ def _run(args: argparse.Namespace) -> int:
     if not all(map(importlib.util.find_spec, ("ray", "pyarrow", "pandas"))):
         raise ValueError("a scan needs Ray Data: pip install 'ray[data]'")
     options = Options(alpha=args.alpha)
-    keys = keyring.choose(keyring.load(key_files(args)), args.key)
+    loaded = keyring.load(key_files(args))
+    keys = keyring.choose(loaded, args.key)
     # Ray reads these when it is imported.
     os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     os.environ.setdefault("RAY_BACKEND_LOG_LEVEL", "fatal")  # it logs harmless notices as errors
@@ -43,7 +44,13 @@ def _run(args: argparse.Namespace) -> int:
         os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=secrets.token_hex(32))
     from wepa_serve.scanning import driver, output, worker
 
-    job = worker.Job(keys, TextTokenizer(args.tokenizer), options.alpha, output.Output(args.output))
+    job = worker.Job(
+        keys,
+        TextTokenizer(args.tokenizer),
+        options.alpha,
+        output.Output(args.output),
+        keyring.left_out(loaded, args.key),
+    )
     how = Reading(field=args.field, id_field=args.id_field)
     summary = driver.scan(args.inputs, job, how, args.address)
     print(summary, file=sys.stderr)

@@ -3,10 +3,8 @@ const $ = (id) => document.getElementById(id);
 const server = document.documentElement.dataset;
 const count = (number) => number.toLocaleString("en");
 
-let call = new AbortController();  // of whatever the page is waiting for
-let file = null;                   // the last one chosen
-let texts = [];                    // what it held
-let loaded = null;                 // the one of those that is in the box, until it is edited
+let call = new AbortController();  // of whatever the result box is waiting for
+let loaded = null;                 // the text from a file that is in the box, until it is edited
 let report = null;
 let passage = 0;
 
@@ -72,6 +70,11 @@ function odds(log10) {
   return `at most 1 in ${count(10 ** Math.floor(-log10))}`;
 }
 
+function verdictOf(found) {
+  if (found.watermarked) return "Watermark found";
+  return found.note?.startsWith("too little text") ? "Too little text to tell" : "No watermark found";
+}
+
 function showVerdict(found, fileNote) {
   const basis = `${count(found.num_tokens)} tokens, checked ${found.used_model ? "with" : "without"} the model.`;
   const notes = [found.note, fileNote].filter(Boolean).join("; ");
@@ -81,11 +84,11 @@ function showVerdict(found, fileNote) {
     const keys = [found, ...found.key_ids.slice(1).map(named)].map(keyLabel).join(" and key ");
     const chance = found.log10_p_value === null ? "" :
       ` Of texts written without it, ${odds(found.log10_p_value)} would match this well.`;
-    show("found", "Watermark found", `The text matches key ${keys}.${chance}`, note);
+    show("found", verdictOf(found), `The text matches key ${keys}.${chance}`, note);
   } else if (found.note?.startsWith("too little text")) {
-    show("", "Too little text to tell", "Paste a few sentences at least.", note);
+    show("", verdictOf(found), "Paste a few sentences at least.", note);
   } else {
-    show("", "No watermark found", "That does not show that a person wrote it.", note);
+    show("", verdictOf(found), "That does not show that a person wrote it.", note);
   }
   if (found.undone.length) $("undone").textContent = `Undone before the check: ${found.undone.join("; ")}.`;
 }
@@ -105,11 +108,14 @@ function showReport() {
 
 // Talking to the server
 
-async function post(route, body) {
+async function post(route, body, signal = call.signal) {
   const headers = { "Content-Type": route === "detect" ? "application/json" : "application/octet-stream" };
   if ($("key").value) headers.Authorization = `Bearer ${$("key").value.trim()}`;
-  const { signal } = call;
   const response = await fetch(`v1/watermark/${route}`, { method: "POST", headers, body, signal });
+  if (response.status === 429) {  // the queue is full
+    await new Promise((resume) => setTimeout(resume, 1000));
+    return post(route, body, signal);
+  }
   if (response.status === 401) {
     $("more").open = true;
     $("key").focus();
@@ -138,11 +144,18 @@ async function attempt(doing, failure, work) {
   $("verdict").scrollIntoView({ block: "nearest" });
 }
 
+function settingsFor(question) {
+  const settings = { alpha: Number($("alpha").value) };
+  if (question) settings.prompt = [{ role: "user", content: question }];
+  return settings;
+}
+
+const wellFormed = (text) => text.toWellFormed?.() ?? text;
+
 function check() {
   return attempt("Checking…", "The text was not checked", async () => {
-    const text = $("text").value.toWellFormed?.() ?? $("text").value;
-    const settings = { alpha: Number($("alpha").value) };
-    if ($("question").value) settings.prompt = [{ role: "user", content: $("question").value }];
+    const text = wellFormed(loaded?.text ?? $("text").value);  // the box changes line ends
+    const settings = settingsFor($("question").value);
     const { sha256 } = await post("page/digest", text);
     const answer = await post("detect", JSON.stringify({ input: text, ...settings }));
     const [result] = answer.data;
@@ -160,80 +173,3 @@ function check() {
     showReport();
   });
 }
-
-// Files
-
-async function load(index) {
-  const chosen = texts[index];
-  $("text").value = chosen.text ?? "";
-  if (chosen.question || loaded?.question) $("question").value = chosen.question ?? "";
-  loaded = chosen;
-  if (!chosen.problem) return check();
-  forget();
-  $("more").open ||= chosen.problem.includes("--field");
-  const problem = chosen.problem.replace(/(with |see )--field/, "$1the column box above");
-  show("fault", "The file was not read", `${chosen.label}: ${problem}.`);
-}
-
-async function read(chosen) {
-  file = chosen;
-  texts = [];
-  $("records").hidden = true;
-  $("text").value = "";
-  await attempt("Reading…", "The file was not read", async () => {
-    // The name stays here, out of the server's logs.
-    const suffix = chosen.name.match(/(\.\w{1,8})?(\.gz)?$/i)[0];
-    const answer = await post(`page/read?${new URLSearchParams({ suffix, field: $("field").value })}`, chosen);
-    if (!answer.texts.length) throw new Error(`${chosen.name} holds no text.`);
-    texts = answer.texts.map((each) => ({ ...each, label: chosen.name + each.source.slice(`file${suffix}`.length) }));
-    const preview = (each) => `${each.label}: ${(each.problem ?? each.text).slice(0, 60)}`;
-    $("record").replaceChildren(...texts.map((each) => element("option", preview(each))));
-    $("records-label").textContent = answer.more ?
-      `The first ${texts.length} texts of the file; “wepa detect” checks them all` :
-      `The file holds ${texts.length} texts. Choose one to check`;
-    $("records").hidden = texts.length < 2;
-  });
-  if (file === chosen && texts.length) await load(0);
-}
-
-// Events
-
-$("form").addEventListener("submit", (event) => {
-  event.preventDefault();
-  if (file && !$("text").value) read(file); else check();  // a file may have waited for a key or column
-});
-$("text").addEventListener("input", () => {
-  forget();
-  file = loaded = null;
-  $("file").value = "";
-  $("records").hidden = true;
-});
-$("question").addEventListener("input", forget);
-$("alpha").addEventListener("change", forget);
-$("field").addEventListener("change", () => file && read(file));
-$("file").addEventListener("change", () => $("file").files.length && read($("file").files[0]));
-$("record").addEventListener("change", () => load($("record").selectedIndex));
-$("previous").addEventListener("click", () => step(passage - 1));
-$("next").addEventListener("click", () => step(passage + 1));
-$("save").addEventListener("click", () => {
-  const content = new Blob([JSON.stringify(report, null, 2)], { type: "application/json" });
-  const link = Object.assign(document.createElement("a"), {
-    href: URL.createObjectURL(content),
-    download: `watermark-report-${report.text_sha256.slice(0, 12)}.json`,
-  });
-  link.click();
-  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
-});
-for (const name of ["dragover", "dragleave", "drop"]) {
-  document.addEventListener(name, (event) => {
-    if (!event.dataTransfer.types.includes("Files")) return;
-    event.preventDefault();
-    document.body.classList.toggle("dropping", name === "dragover");
-    if (name === "drop" && event.dataTransfer.files.length) {
-      $("file").files = event.dataTransfer.files;
-      read(event.dataTransfer.files[0]);
-    }
-  });
-}
-// Varying the threshold would reveal the score that such a server keeps back.
-$("alpha").disabled = server.verdictOnly === "true";

@@ -1,8 +1,11 @@
 """Reading the texts in files as people have them, one text at a time.
 
-A document (plain text, e-mail, HTML, Word, PDF) is one text. A file of records (CSV, Excel, JSON,
-Parquet) has one or more in each record. Nothing here raises for a bad file: that becomes a Document
-with a problem.
+All prose in a file is given as a `Document`, or some document says what was left out. Nothing here
+raises for a bad file: that becomes a Document with a problem.
+
+`opening` unpacks a file, has `sniffing` name its format, and calls that format's module in
+`readers/`, as the table in `formats` says. A reader gives documents, records or inner files.
+`fields` finds the texts in records, with `conversations` for what a model wrote.
 """
 
 import os
@@ -10,7 +13,8 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from wepa_serve.reading.document import Document, Reading
-from wepa_serve.reading.formats import FORMATS, read
+from wepa_serve.reading.formats import FORMATS
+from wepa_serve.reading.opening import read
 
 __all__ = ["FORMATS", "Document", "Reading", "read", "read_paths"]
 
@@ -41,4 +45,4 @@ def read_paths(paths: Sequence[str], how: Reading) -> Iterator[Document]:
                 with open(file, "rb") as stream:
                     yield from read(file, stream, how)
             except OSError as error:
-                yield Document(error.filename or path, problem=error.strerror or str(error))
+                yield Document.unreadable(error.filename or path, error.strerror or str(error))

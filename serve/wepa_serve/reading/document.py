@@ -1,9 +1,10 @@
 """What reading gives, and how it is asked for."""
 
 import importlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 from wepa_vllm.detection.common.prompt import Chat, Prompt
 from wepa_vllm.detection.text.originals import markup
@@ -11,10 +12,24 @@ from wepa_vllm.detection.text.originals.spelling import Spelling
 
 MAX_CHARACTERS = 2**23  # in one text; tokenizing takes over a hundred bytes for each
 TOO_LONG = f"it has over {MAX_CHARACTERS:,} characters; split it"
+_EXTRACTED = "characters are counted in the text taken from the file"
+_PROSE_CHARACTERS = 30
+_UNSPACED_CHARACTERS = 15  # in a script that needs no spaces
+_FIRST_UNSPACED = "\u0e00"  # Thai; Chinese and Japanese come later
 
 
 class Unreadable(Exception):
-    """Its message completes "file: ..."."""
+    """Its message completes "file: ...", and never quotes the file's text."""
+
+
+def is_prose(text: str) -> bool:
+    """Whether a string may be running text, and is not just a name, a number or an address."""
+    if len(text) >= _PROSE_CHARACTERS and len(text.split(maxsplit=3)) > 3:
+        return True
+    if text.isascii():
+        return False
+    unspaced = sum(c >= _FIRST_UNSPACED and c.isalpha() for c in text[:1000])
+    return unspaced >= _UNSPACED_CHARACTERS
 
 
 @dataclass(frozen=True)
@@ -23,17 +38,58 @@ class Reading:
     encoding: str | None = None
     field: str | None = None
     id_field: str | None = None
+    header: int | None = None  # the number of a table's row of names; 0 for none
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A part of a file that may hold prose, and is not tested."""
+
+    what: str
+    remedy: str  # how to have it tested
+
+    def __str__(self) -> str:
+        return f"not tested: {self.what} ({self.remedy})"
+
+
+def pictures(count: int) -> list[Skipped]:
+    return [Skipped(f"{count} picture{'s' * (count > 1)}", "run OCR first")] if count else []
 
 
 @dataclass(frozen=True)
 class Document:
+    """One text. `skipped` has no default, so that a reader must say what it left out."""
+
     source: str
-    content: Any = None  # a string, or whatever list a field held
+    content: Any  # a string, or whatever list a field held
+    skipped: Sequence[Skipped]
+    remarks: Sequence[str] = ()  # such as what was guessed
     problem: str | None = None  # why there is no content
-    note: str | None = None
     id: Any = None
     prompt: Prompt | None = None
     is_html: bool = False  # detection takes the source, so that spans point into the file
+
+    @classmethod
+    def unreadable(cls, source: str, problem: str) -> "Document":
+        return cls(source, None, (), problem=problem)
+
+    @classmethod
+    def extracted(
+        cls, source: str, parts: Iterable[str], skipped: Sequence[Skipped], joint: str = "\n\n"
+    ) -> "Document":
+        """A text that is put together from parts of a file."""
+        kept = []
+        size = 0
+        for part in filter(str.strip, parts):
+            kept.append(part)
+            size += len(part) + len(joint)
+            if size > MAX_CHARACTERS:
+                raise Unreadable(TOO_LONG)
+        return cls(source, joint.join(kept).strip(), skipped, [_EXTRACTED])
+
+    @property
+    def note(self) -> str | None:
+        return "; ".join([*map(str, self.skipped), *self.remarks]) or None
 
     def as_shown(self) -> str | None:
         """The text as a person should see it, without HTML's markup."""
@@ -46,6 +102,44 @@ class Document:
     def question(self) -> str | None:
         last = self.prompt.messages[-1].get("content") if isinstance(self.prompt, Chat) else None
         return last if isinstance(last, str) else None
+
+
+@dataclass(frozen=True)
+class Record:
+    """A row of a table, or a JSON value."""
+
+    source: str
+    value: Any
+    skipped: Sequence[Skipped]
+    remarks: Sequence[str] = ()
+    problem: str | None = None
+    whole: str | None = None  # to test in place of the fields, if they cannot be told apart
+
+    @classmethod
+    def unreadable(cls, source: str, problem: str) -> "Record":
+        return cls(source, None, (), problem=problem)
+
+
+@dataclass(frozen=True)
+class Records:
+    """Records that likely have their text in the same fields."""
+
+    source: str
+    records: Iterator[Record]
+    may_lack_text: bool = False  # as one sheet among several may
+
+
+@dataclass(frozen=True)
+class InnerFile:
+    """A member of an archive, an attachment, or a message in a mailbox."""
+
+    source: str
+    content: IO[bytes]
+    format: str | None = None
+    encoding: str | None = None
+
+
+Part: TypeAlias = Document | Records | InnerFile
 
 
 def library(module: str, package: str) -> ModuleType:

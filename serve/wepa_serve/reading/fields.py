@@ -1,194 +1,196 @@
-"""Finding the text in a record: by a path, by the shapes of OpenAI's API, or by its looks."""
+"""Finding the texts in a record: by a path, by the shapes of models' output, or by their looks.
 
-import contextlib
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+Whichever way they are found, the record is then searched for prose that they do not hold. That is
+named in each result, so no rule here can drop a text in silence.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any
 
-import jmespath
-from jmespath.exceptions import JMESPathError
-
-from wepa_serve.reading.document import MAX_CHARACTERS, TOO_LONG, Document, Reading, Unreadable
-from wepa_serve.reading.records import Record
-from wepa_vllm.detection.common.prompt import BadPrompt, Prompt, prompt_from
+from wepa_serve.reading import conversations, paths
+from wepa_serve.reading.document import (
+    MAX_CHARACTERS,
+    TOO_LONG,
+    Document,
+    Reading,
+    Record,
+    Records,
+    Skipped,
+    Unreadable,
+    is_prose,
+)
+from wepa_vllm.detection.common.prompt import Prompt
 
 DEFAULT_FIELD = "text"
 _SAMPLED_RECORDS = 50
-_PROSE_CHARACTERS = 30
-_DEPTH = 6  # how deep to look for fields
-_NAMED = 12  # how many of them an error names
+_TABLES = ("csv", "tsv", "xlsx", "odf")  # where a column's name does not make a row a model's log
 
 
-class NoText(Unreadable):
-    """Nothing in the records looks like a text."""
+@dataclass(frozen=True)
+class _Text:
+    content: Any
+    label: str = ""  # follows the record's source, after a #
+    prompt: Prompt | None = None
+    field: str | None = None  # if it was chosen by its looks
 
 
-def at(value: Any, path: str) -> Any:
-    """The value at a path, or None. A field's plain name comes first, whatever signs it holds."""
-    if isinstance(value, dict) and path in value:
-        return value[path]
-    with contextlib.suppress(JMESPathError, RecursionError):
-        return jmespath.search(path, value)
-    return None
+def _answers(value: Any, how: Reading) -> list[conversations.Answer] | None:
+    return None if how.format in _TABLES else conversations.answers(value)
 
 
-def _flat(content: Any) -> Any:
-    """A message's content parts as one string."""
-    if isinstance(content, list) and content and all(isinstance(part, dict) for part in content):
-        texts = [part["text"] for part in content if isinstance(part.get("text"), str)]
-        return "".join(texts) if texts else content
-    return content
+def _by_shape(answers: list[conversations.Answer]) -> list[_Text]:
+    """Turns are numbered if there are several. Empty content beside a tool call is no text."""
+    answers = [each for each in answers if each.text] or answers
+    numbers = {turn: n for n, turn in enumerate(dict.fromkeys(a.turn for a in answers), 1)}
+    return [
+        _Text(a.text, f"{numbers[a.turn] if len(numbers) > 1 else ''} {a.label}".strip(), a.prompt)
+        for a in answers
+    ]
 
 
-def _dicts(value: Any) -> list[dict[str, Any]]:
-    return [each for each in value if isinstance(each, dict)] if isinstance(value, list) else []
+def _by_path(value: Any, how: Reading) -> list[_Text]:
+    assert how.field is not None
+    found = paths.at(value, how.field)
+    if isinstance(found, list) and found and all(isinstance(each, str | list) for each in found):
+        several = enumerate(paths.strings(found), 1)
+        if texts := [_Text(text, str(number)) for number, (_, text) in several]:
+            return texts
+    content = (conversations.joined(found) or found) if isinstance(found, list) else found
+    if content is None and not (isinstance(value, dict) and how.field in value):
+        raise Unreadable(f"it has no field {how.field!r} (see --field)")
+    if not isinstance(content, str | list):
+        raise Unreadable(f"field {how.field!r} is neither text nor token ids")
+    prompts = (each.prompt for each in _answers(value, how) or () if each.text == content)
+    return [_Text(content, prompt=next(prompts, None))]
 
 
-def _prompt(request: Any, messages: Any = None) -> Prompt | None:
-    if isinstance(request, dict):
-        with contextlib.suppress(BadPrompt):
-            if messages := request.get("messages") if messages is None else messages:
-                return prompt_from(
-                    messages, request.get("tools"), request.get("chat_template_kwargs")
-                )
-            return prompt_from(request.get("prompt"))
-    return None
+def _by_default_field(value: Any) -> list[_Text]:
+    found = paths.at(value, DEFAULT_FIELD) if isinstance(value, dict) else None
+    if isinstance(found, list) and all(isinstance(each, dict) for each in found):
+        found = conversations.joined(found)
+    is_ids = isinstance(found, list) and not any(paths.strings(found))
+    return [_Text(found)] if isinstance(found, str) or is_ids else []
 
 
-def _answers(value: Any) -> list[tuple[Any, Prompt | None]] | None:
-    """What the assistant wrote, each with its prompt; None for a record of another shape."""
-    if not isinstance(value, dict):
-        return None
-    response = value.get("response", value if "custom_id" not in value else {})
-    body = response.get("body", response) if isinstance(response, dict) else {}
-    body = body if isinstance(body, dict) else {}
-    request = value.get("request", value)
-    prompt = _prompt(request.get("body", request) if isinstance(request, dict) else None)
-    if choices := _dicts(body.get("choices")):
-        return [(at(each, "message.content") or each.get("text"), prompt) for each in choices]
-    if body.get("object") == "response":
-        return [
-            (each.get("content"), prompt) for each in _dicts(body.get("output")) if each.get("role")
-        ]
-    messages = _dicts(value.get("messages"))
-    if any("role" in each for each in messages):
-        turns = [n for n, each in enumerate(messages) if each.get("role") == "assistant"]
-        return [(messages[n].get("content"), _prompt(value, messages[:n])) for n in turns]
-    return [] if "custom_id" in value and "response" in value else None  # a Batch call that failed
+def _by_looks(value: Any, columns: Sequence[str]) -> list[_Text]:
+    """The field `text`, the fields that hold prose in most files' rows, and any other prose."""
+    named = _by_default_field(value)
+    others = [
+        (path, text)
+        for path, text in paths.strings(value)
+        if not (named and path.casefold().split("[")[0] == DEFAULT_FIELD)
+        and (is_prose(text) or paths.general(path) in columns)
+    ]
+    filled = [(path, text) for path, text in others if text.strip()]
+    others = filled if filled or named else others[:1]
+    is_alone = not named and len(others) == 1 and len(columns) <= 1
+    found = []
+    for path, text in others:
+        label = "" if is_alone else path
+        # A cell may hold a whole logged response.
+        logged = conversations.answers({"response": text}) if text.startswith("{") else None
+        inner = [replace(t, label=f"{label} {t.label}".strip()) for t in _by_shape(logged or [])]
+        found += inner or [_Text(text, label, field=path or None)]
+    return named + found
 
 
-def _strings(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, str]]:
+def _texts(record: Record, how: Reading, columns: Sequence[str]) -> list[_Text]:
+    value = record.value
+    if record.whole is not None:
+        return [_Text(record.whole)]
+    if how.field:
+        return _by_path(value, how)
     if isinstance(value, str):
-        yield path, value
-    elif isinstance(value, dict) and depth < _DEPTH:
-        for name, inner in value.items():
-            yield from _strings(inner, f"{path}.{name}" if path else name, depth + 1)
-    elif isinstance(value, list) and depth < _DEPTH:
-        for index, inner in enumerate(value[:3]):
-            yield from _strings(inner, f"{path}[{index}]", depth + 1)
+        return [_Text(value)]
+    if (answers := _answers(value, how)) is None:
+        return _by_looks(value, columns)
+    shaped = _by_shape(answers)
+    own = [t for t in _by_default_field(value) if all(t.content != s.content for s in shaped)]
+    if own:
+        shaped = [replace(each, label=each.label or "answer") for each in shaped]
+    if not own + shaped:
+        raise Unreadable("it holds no text of an assistant; name another text with --field")
+    return own + shaped
 
 
-def _is_prose(text: str) -> bool:
-    return len(text) >= _PROSE_CHARACTERS and (text.count(" ") >= 3 or not text.isascii())
+def _left_out(record: Record, texts: list[_Text], how: Reading) -> list[Skipped]:
+    if record.whole is not None:
+        return []
+    tested = {each.content for each in texts if isinstance(each.content, str)}
+    missing = [
+        path
+        for path, text in paths.strings(record.value)
+        if text not in tested and is_prose(text) and not _is_held(text, tested)
+    ]
+    what = paths.listed(missing)
+    if not how.field:
+        what = f"the prose in {what} that is not the model's answer"
+    return [Skipped(what, "name it with --field")] if missing else []
 
 
-def _needs_a_field(record: Record) -> bool:
-    value = record.value
-    if record.problem or not isinstance(value, dict):
-        return False
-    return DEFAULT_FIELD not in value and _answers(value) is None
+def _is_held(text: str, tested: set[str]) -> bool:
+    """Whether it is a part of a tested text. With many, the search would be slow: say no."""
+    return len(tested) <= _SAMPLED_RECORDS and any(text in each for each in tested)
 
 
-def _choose_field(sample: list[Record]) -> str:
-    """The one field that holds prose."""
-    values = [record.value for record in sample if _needs_a_field(record)]
-    if any(isinstance(record.value, dict) and not _needs_a_field(record) for record in sample):
-        return DEFAULT_FIELD
-    strings = [pair for value in values for pair in _strings(value)]
-    named = [path for path, _ in strings if path.lower() == DEFAULT_FIELD]
-    prose = list(dict.fromkeys(named or (path for path, text in strings if _is_prose(text))))
-    if len(prose) == 1 and not prose[0].endswith("[0]"):
-        return prose[0]
-    if prose:
-        raise Unreadable(f"choose the text with --field; it may be {', '.join(prose[:_NAMED])}")
-    names = ", ".join(islice(dict.fromkeys(name for value in values for name in value), _NAMED))
-    raise NoText(f"no field looks like a text; choose one with --field from {names}")
-
-
-def documents_of(record: Record, how: Reading, fallback: str = DEFAULT_FIELD) -> list[Document]:
-    """The texts in a record. `fallback` is the field for one of no known shape."""
-    value = record.value
-    field = how.field or fallback
-    blank = Document(record.source, problem=record.problem, note=record.note)
+def documents_of(record: Record, how: Reading, columns: Sequence[str]) -> list[Document]:
+    """The texts in a record. It has none only if neither it nor `columns` shows any prose."""
+    blank = Document(record.source, None, record.skipped, record.remarks, record.problem)
     if record.problem:
         return [blank]
     if how.id_field:
-        blank = replace(blank, id=at(value, how.id_field))
+        blank = replace(blank, id=paths.at(record.value, how.id_field))
         if blank.id is None:
-            blank = replace(
-                blank, note="; ".join(filter(None, [blank.note, f"it has no {how.id_field!r}"]))
-            )
-    answers = _answers(value)
-    has_default = isinstance(value, dict) and DEFAULT_FIELD in value
-    if (
-        how.field
-        or answers is None
-        or (has_default and isinstance(value[DEFAULT_FIELD], str | list))
-    ):
-        content = value if isinstance(value, str) and not how.field else _flat(at(value, field))
-        prompt = next((prompt for text, prompt in answers or () if _flat(text) == content), None)
-        if content is None and not (isinstance(value, dict) and field in value):
-            return [replace(blank, problem=f"it has no field {field!r} (see --field)")]
-        if not isinstance(content, str | list):
-            return [replace(blank, problem=f"field {field!r} is neither text nor token ids")]
-        texts = [(content, prompt)]
-    else:
-        texts = [(text, prompt) for each, prompt in answers if isinstance(text := _flat(each), str)]
-        if not texts:
-            return [replace(blank, problem="it holds no text of an assistant")]
+            blank = replace(blank, remarks=[*blank.remarks, f"it has no {how.id_field!r}"])
+    try:
+        texts = _texts(record, how, columns)
+    except Unreadable as error:
+        return [replace(blank, problem=str(error))]
+    if not texts and columns:
+        return [replace(blank, problem=f"it has no text in {paths.listed(columns)} (see --field)")]
+
+    blank = replace(blank, skipped=[*blank.skipped, *_left_out(record, texts, how)])
     found = []
-    for number, (text, prompt) in enumerate(texts, 1):
-        one = replace(blank, source=blank.source + f"#{number}" * (len(texts) > 1))
-        too_long = len(text) > MAX_CHARACTERS
-        found.append(
-            replace(one, problem=TOO_LONG)
-            if too_long
-            else replace(one, content=text, prompt=prompt)
-        )
+    for text in texts:
+        one = replace(blank, source=blank.source + f"#{text.label}" * bool(text.label))
+        if text.field:
+            one = replace(one, remarks=[*one.remarks, f"text taken from {text.field}"])
+        if len(text.content) > MAX_CHARACTERS:
+            found.append(replace(one, problem=TOO_LONG))
+        else:
+            found.append(replace(one, content=text.content, prompt=text.prompt))
     return found
 
 
-def _unwrapped(sample: list[Record]) -> list[Record]:
-    """The records inside an object that only wraps them, as exports do: {"data": [...]}."""
-    if len(sample) == 1 and _needs_a_field(sample[0]):
-        (record,) = sample
-        lists = [
-            each
-            for each in record.value.values()
-            if isinstance(each, list) and any(_is_prose(text) for _, text in _strings(each))
-        ]
-        if len(lists) == 1 and not any(
-            _is_prose(v) for v in record.value.values() if isinstance(v, str)
-        ):
-            items = enumerate(lists[0], 1)
-            return [replace(record, source=f"{record.source}:{n}", value=item) for n, item in items]
-    return sample
+def columns_of(sample: Sequence[Record], how: Reading) -> list[str]:
+    """The fields that hold the texts in these records. Even a short value there is tested."""
+    found = []
+    for value in (record.value for record in sample if not record.problem):
+        if how.field or isinstance(value, str) or _answers(value, how) is not None:
+            found.append(how.field or DEFAULT_FIELD)
+            continue
+        found += [DEFAULT_FIELD] * len(_by_default_field(value))
+        prose = (paths.general(path) for path, text in paths.strings(value) if is_prose(text))
+        found += [path for path in prose if path.casefold() != DEFAULT_FIELD]
+    return list(dict.fromkeys(found))
 
 
-def with_field(records: Iterable[Record], how: Reading) -> tuple[Iterator[Record], str]:
-    """The records again, and the field to fall back on. The first few decide for all."""
-    records = iter(records)
-    fallback = DEFAULT_FIELD
-    sample = list(islice(records, 1))
-    if not how.field and sample and (sample[0].problem or _needs_a_field(sample[0])):
-        sample += islice(records, _SAMPLED_RECORDS)
-        sample = _unwrapped(sample) if how.format == "json" else sample
-        if any(map(_needs_a_field, sample)):
-            fallback = _choose_field(sample[:_SAMPLED_RECORDS])
-    return chain(sample, records), fallback
+def sample_of(records: Iterator[Record]) -> list[Record]:
+    return list(islice(records, _SAMPLED_RECORDS))
 
 
-def documents(records: Iterable[Record], how: Reading) -> Iterator[Document]:
-    records, fallback = with_field(records, how)
-    return (document for record in records for document in documents_of(record, how, fallback))
+def documents(table: Records, how: Reading) -> Iterator[Document]:
+    sample = sample_of(table.records)
+    columns = columns_of(sample, how)
+    has_text = False
+    for record in chain(sample, table.records):
+        for document in documents_of(record, how, columns):
+            has_text = True
+            yield document
+    if sample and not has_text and not table.may_lack_text:
+        names = paths.listed(path for record in sample for path, _ in paths.strings(record.value))
+        choice = f" from {names}" if names else ""
+        problem = f"no field looks like a text; choose one with --field{choice}"
+        yield Document.unreadable(table.source, problem)

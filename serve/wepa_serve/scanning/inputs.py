@@ -27,10 +27,12 @@ class Input:
         """The file. If its store failed, the block ends with StoreError, whoever caught it."""
         store, _ = stores.patiently(lambda: stores.locate(self.root), self.name)
         raw = stores.PatientFile(store, self.path, self.size, self.name)
-        with io.BufferedReader(raw, _BUFFER_BYTES) as file:
-            yield file
-        if raw.failure:
-            raise raw.failure
+        try:
+            with io.BufferedReader(raw, _BUFFER_BYTES) as file:
+                yield file
+        finally:
+            if raw.failure:
+                raise raw.failure
 
 
 def _listing(name: str, shown: str) -> tuple[str, list[fs.FileInfo]]:

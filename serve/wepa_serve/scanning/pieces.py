@@ -6,13 +6,24 @@ from typing import IO
 
 import pyarrow.parquet
 
-from wepa_serve.reading import Document, Reading, decoding, fields, formats, records, streams
-from wepa_serve.reading.document import Unreadable
+from wepa_serve.reading import (
+    Document,
+    Reading,
+    decoding,
+    fields,
+    opening,
+    sniffing,
+    streamed,
+    streams,
+)
+from wepa_serve.reading.document import Record
+from wepa_serve.reading.readers import json_lines, parquet
 from wepa_serve.scanning.inputs import Input
+from wepa_serve.scanning.stores import StoreError
 
 _PIECES = 512  # to aim for, so that all workers finish together
 _PIECE_BYTES = 2**18, 2**26  # the least and the most
-_GZIP_GROWTH = 50  # a piece must unpack all that lies before it, so later ones are larger
+_PACKED_GROWTH = 50  # a piece must unpack all that lies before it, so later ones are larger
 _CHUNK = 2**20
 
 
@@ -21,11 +32,10 @@ class Piece:
     name: str
     input: Input
     how: Reading
-    field: str = fields.DEFAULT_FIELD  # for records of no known shape
+    columns: Sequence[str] = ()  # with the texts; if there are none, the file is read whole
     first: int = 1  # the number of its first line or row
     start: int = 0  # unpacked bytes of JSON Lines, or row groups of Parquet
     size: int | None = None  # None for all that is left
-    problem: str | None = None  # with the whole file
 
 
 def piece_bytes(inputs: Sequence[Input]) -> int:
@@ -36,10 +46,10 @@ def piece_bytes(inputs: Sequence[Input]) -> int:
 def _cut_lines(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
     """Cut a file at line ends. Counting lines is hundreds of times faster than testing them."""
     head, stream = streams.look_ahead(stream)
-    if (encoding := decoding.sniff(head)) != "utf-8-sig":
+    if decoding.choose(head, None)[0] not in (decoding.UTF_8, "cp1252"):
         yield whole
         return
-    piece = replace(whole, how=replace(whole.how, encoding=encoding))
+    piece = replace(whole, how=replace(whole.how, encoding=decoding.UTF_8))
     size = 0
     lines = 0
     last = b""
@@ -49,7 +59,7 @@ def _cut_lines(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
             lines += chunk.count(b"\n") + chunk.count(b"\r") - (last + chunk).count(b"\r\n")
             last = chunk[-1:]
             if last == b"\n" and size >= max(
-                target, 0 if stream.seekable() else piece.start // _GZIP_GROWTH
+                target, 0 if stream.seekable() else piece.start // _PACKED_GROWTH
             ):
                 yield replace(piece, size=size)
                 piece = replace(piece, first=piece.first + lines, start=piece.start + size)
@@ -76,45 +86,47 @@ def _cut_row_groups(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Pi
             size = 0
 
 
-def cut(number: int, source: Input, how: Reading, target: int) -> list[Piece]:
-    """Cut one input into pieces. One that cannot be read is a piece with a problem.
+def _records(piece: Piece, stream: IO[bytes]) -> Iterator[Record]:
+    name = piece.input.name
+    if piece.how.format == "jsonl":
+        part = streams.part(stream, piece.start, piece.size)
+        return json_lines.records(name, part, piece.how, piece.first)
+    groups = slice(piece.start, piece.size and piece.start + piece.size)
+    return parquet.records(name, stream, piece.how, groups, piece.first)
 
-    A store that keeps failing raises StoreError, as that may pass.
-    """
-    whole = Piece("", source, how)
+
+def _cut(source: Input, how: Reading, target: int) -> list[Piece]:
     with source.open() as head, source.open() as file:
-        try:
-            stream, how = formats.unpacked(source.name, head, how, default="jsonl")
-            if how.format not in ("jsonl", "parquet"):
-                raise Unreadable("it is neither JSON Lines nor Parquet; `wepa detect` reads others")
-            _, field = fields.with_field(formats.RECORDS[how.format](source.name, stream, how), how)
-            whole = Piece("", source, how, field)
-            (stream, _) = formats.unpacked(source.name, file, how)
-            pieces = list(
-                (_cut_lines if how.format == "jsonl" else _cut_row_groups)(stream, whole, target)
-            )
-        except Exception as error:  # a parser may raise anything
-            pieces = [replace(whole, problem=formats.describe(error))]
+        stream, how = sniffing.identify(source.name, head, how, expect_lines=True)
+        whole = Piece("", source, how)
+        if how.format not in ("jsonl", "parquet"):
+            return [whole]
+        sample = fields.sample_of(_records(whole, stream))
+        is_streamed = any(streamed.JOINED in record.remarks for record in sample)
+        if is_streamed or not (columns := fields.columns_of(sample, how)):
+            return [whole]
+        cutting = _cut_lines if how.format == "jsonl" else _cut_row_groups
+        return list(cutting(streams.unpacked(file), replace(whole, columns=columns), target))
+
+
+def cut(number: int, source: Input, how: Reading, target: int) -> list[Piece]:
+    """Cut one input into pieces. A store that keeps failing raises StoreError, as that may pass."""
+    try:
+        pieces = _cut(source, how, target)
+    except StoreError:
+        raise
+    except Exception:  # a parser may raise anything, and will again when the piece is read
+        pieces = [Piece("", source, how)]
     return [replace(piece, name=f"part-{number:06d}-{n:06d}") for n, piece in enumerate(pieces)]
 
 
-def _records(piece: Piece, file: IO[bytes]) -> Iterator[records.Record]:
-    name = piece.input.name
-    (stream, _) = formats.unpacked(piece.input.name, file, piece.how)
-    if piece.how.format == "jsonl":
-        part = streams.part(stream, piece.start, piece.size)
-        return records.json_lines(name, part, piece.how, piece.first)
-    groups = slice(piece.start, piece.start + (piece.size or 0))
-    return records.parquet(name, stream, piece.how, groups, piece.first)
-
-
 def documents(piece: Piece) -> Iterator[Document]:
-    if piece.problem:
-        yield Document(piece.input.name, problem=piece.problem)
-        return
     with piece.input.open() as file:
+        if not piece.columns:
+            yield from opening.read(piece.input.name, file, piece.how)
+            return
         try:
-            for record in _records(piece, file):
-                yield from fields.documents_of(record, piece.how, piece.field)
+            for record in _records(piece, streams.unpacked(file)):
+                yield from fields.documents_of(record, piece.how, piece.columns)
         except Exception as error:  # a parser may raise anything
-            yield Document(piece.input.name, problem=formats.describe(error))
+            yield Document.unreadable(piece.input.name, opening.describe(error))

@@ -51,7 +51,8 @@ class PatientFile(io.RawIOBase):
     """
 
     def __init__(self, store: fs.FileSystem, path: str, size: int, name: str) -> None:
-        self._open = lambda: store.open_input_file(path)
+        self._store = store
+        self._path = path
         self._size = size
         self._name = name
         self._file: pa.NativeFile | None = None
@@ -69,7 +70,7 @@ class PatientFile(io.RawIOBase):
         return self._position
 
     def _fetch(self, count: int) -> bytes:
-        file = self._file or self._open()
+        file = self._file or self._store.open_input_file(self._path)
         self._file = None  # until it has worked
         if file.size() != self._size:
             raise OSError("the file has changed since the scan began")

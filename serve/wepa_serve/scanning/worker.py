@@ -27,6 +27,7 @@ class Job:
     tokenizer: TextTokenizer
     alpha: float
     output: Output
+    revoked_left_out: int
 
 
 def as_row(value: object) -> Row:
@@ -64,7 +65,11 @@ class Worker:
         """
         job = self._job = ray.get(stored[0])
         self._pipeline = Pipeline(job.keys, job.tokenizer, threads=1)
-        self._options = Options(alpha=job.alpha, keys=[key.id for key in job.keys])
+        self._options = Options(
+            alpha=job.alpha,
+            keys=[key.id for key in job.keys],
+            revoked_left_out=job.revoked_left_out,
+        )
         self._pipeline.warm_up([self._options.method])
 
     def __call__(self, batch: dict[str, list[bytes]]) -> dict[str, list[bytes]]:

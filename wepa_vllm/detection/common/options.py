@@ -27,6 +27,7 @@ class Options:
     use_model: bool | None = None
     prompt: Prompt | None = None
     keys: Sequence[str] | None = None  # ids or names; None for all that are not revoked
+    revoked_left_out: int = 0  # keys that a caller dropped before the detector could see them
     max_model_tokens: float = math.inf
     max_model_seconds: float = math.inf  # for all the texts of a call
     advance: Callable[[int], object] = lambda tokens: None  # told of the tokens done, now and then

@@ -12,6 +12,7 @@ class Chat:
     messages: Sequence[Mapping[str, Any]]
     tools: Sequence[Mapping[str, Any]] | None = None
     chat_template_kwargs: Mapping[str, Any] = field(default_factory=dict)
+    continue_final_message: bool = False  # the text goes on from the last message, the assistant's
 
     @classmethod
     def of(cls, question: str) -> "Chat":
@@ -21,6 +22,8 @@ class Chat:
         """The body for a chat route. Media are left out, so that nothing is ever fetched."""
         body: dict[str, Any] = {"messages": list(map(_text_only, self.messages))}
         extras = {"tools": self.tools, "chat_template_kwargs": self.chat_template_kwargs}
+        if self.continue_final_message:
+            body |= {"continue_final_message": True, "add_generation_prompt": False}
         return body | {name: value for name, value in extras.items() if value}
 
 
@@ -39,12 +42,17 @@ Prompt: TypeAlias = str | Chat  # a string is a completion's prompt
 
 
 def prompt_from(
-    prompt: object, tools: object = None, chat_template_kwargs: object = None
+    prompt: object,
+    tools: object = None,
+    chat_template_kwargs: object = None,
+    continue_final_message: bool = False,
 ) -> Prompt | None:
     """The prompt that a user's arguments state. A message may be an `openai` client's object."""
     if prompt is None or isinstance(prompt, str) or prompt == []:
         if tools or chat_template_kwargs:
             raise BadPrompt("tools and chat_template_kwargs need a list of messages as the prompt")
+        if continue_final_message:
+            raise BadPrompt("continue_final_message needs a list of messages as the prompt")
         return prompt if isinstance(prompt, str) and prompt else None
     if not isinstance(prompt, Sequence):
         raise BadPrompt("prompt must be a string or a list of messages")
@@ -55,7 +63,7 @@ def prompt_from(
         chat_template_kwargs, Mapping | None
     ):
         raise BadPrompt("tools must be a list, and chat_template_kwargs a mapping")
-    return Chat(messages, tools, chat_template_kwargs or {})
+    return Chat(messages, tools, chat_template_kwargs or {}, bool(continue_final_message))
 
 
 class BadPrompt(ValueError):

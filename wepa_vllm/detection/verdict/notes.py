@@ -22,7 +22,9 @@ def tokenizer_mismatch(keys: Sequence[KeyEntry], tokenizer: TextTokenizer | None
     return None
 
 
-def doubts(result: Detection, keys: Sequence[KeyEntry], mismatch: str | None) -> list[str]:
+def doubts(
+    result: Detection, keys: Sequence[KeyEntry], mismatch: str | None, left_out: int
+) -> list[str]:
     """Reasons to doubt a match, or reasons other than its absence why no mark was found."""
     if result.watermarked:
         revoked = {key.id for key in keys if key.revoked}
@@ -32,4 +34,7 @@ def doubts(result: Detection, keys: Sequence[KeyEntry], mismatch: str | None) ->
         found.append(f"too little text to tell (under {_TELLING_TOKENS} tokens)")
     if mismatch:
         found.append(mismatch)
+    if left_out:
+        some = f"{left_out} revoked keys were" if left_out > 1 else "1 revoked key was"
+        found.append(f"{some} left out; name one with --key or `keys` to test it")
     return found

@@ -41,6 +41,7 @@ _LATER: list[Step] = [
     lookalikes.fold,
     characters.list_tabs,
     wrapping.wrapped_lines,
+    wrapping.split_words,
     wrapping.runs_of_spaces,
     lists.on_one_line,
     lists.rendered_numbers,

@@ -1,0 +1,36 @@
+"""A saved stream of server-sent events.
+
+Logs often lose the empty lines between events, and a parser that keeps to the standard then joins
+them and drops every line that it does not know. So each line is taken by itself.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO
+
+from wepa_serve.reading import streamed
+from wepa_serve.reading.document import (
+    Part,
+    Reading,
+    Record,
+    Records,
+    is_prose,
+)
+from wepa_serve.reading.readers import json_lines
+
+_FRAMING = re.compile(r"(?:event|id|retry)?:|HTTP/|[\w-]+: |data: ?\[DONE\]$")
+
+
+def _events(name: str, stream: IO[bytes], how: Reading) -> Iterator[Record]:
+    for line in json_lines.lines(name, stream, how):
+        if line.problem:
+            yield line
+        elif line.value.startswith("data:") and not line.value.endswith("[DONE]"):
+            yield json_lines.parsed(replace(line, value=line.value.removeprefix("data:")))
+        elif is_prose(line.value) and not (_FRAMING.match(line.value) and len(line.value) < 120):
+            yield replace(line, whole=line.value)
+
+
+def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+    yield Records(name, streamed.joined(_events(name, stream, how)))

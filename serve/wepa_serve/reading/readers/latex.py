@@ -1,0 +1,62 @@
+"""LaTeX: the words that it sets, and the source, which a model may have written itself."""
+
+import logging
+import re
+from collections.abc import Iterator
+from itertools import count, repeat
+from typing import IO
+
+from wepa_serve.reading.document import (
+    Document,
+    Part,
+    Reading,
+    Skipped,
+    Unreadable,
+    library,
+    pictures,
+)
+from wepa_serve.reading.readers import text
+
+_HEADINGS = ("chapter", "section", "subsection", "subsubsection", "paragraph")
+_LIST = re.compile(r"\\(begin|end)\{(enumerate|itemize)\}|\\item\b(?!\[)\s*")
+
+
+def _with_markers(source: str) -> str:
+    """Write out the lists' numbers and bullets."""
+    lists: list[Iterator[str]] = []
+
+    def marker(match: re.Match[str]) -> str:
+        if match[1] == "begin":
+            lists.append(map("{}. ".format, count(1)) if match[2] == "enumerate" else repeat("- "))
+        elif match[1]:
+            del lists[-1:]
+        return "\n" if match[1] else "\n" + (next(lists[-1]) if lists else "- ")
+
+    return _LIST.sub(marker, source)
+
+
+def _words(source: str) -> str:
+    latex = library("pylatexenc.latex2text", "pylatexenc")
+    logging.getLogger("pylatexenc").setLevel(logging.CRITICAL)  # its complaints quote the file
+    rules = latex.get_default_latex_context_db()
+    own = [latex.MacroTextSpec(heading, "\n\n%(3)s\n\n") for heading in _HEADINGS]
+    own += [latex.MacroTextSpec("textbf", "**%s**"), latex.MacroTextSpec("maketitle", "")]
+    rules.add_context_category("wepa", macros=own, prepend=True)
+    body = source.partition("\\begin{document}")[2] or source
+    converter = latex.LatexNodes2Text(rules, math_mode="verbatim")
+    # An empty line ends a paragraph; other line ends are the author's own.
+    flowing = re.sub(r"(?m)^([^%\n]*\S)[ \t]*\n(?=[ \t]*[^\s\\])", r"\1 ", body)
+    words = converter.latex_to_text(_with_markers(flowing))
+    return re.sub(r"\n\n\s+", "\n\n", re.sub(r"\n\s*\n(?=(?:- |[2-9]\. )[^*])", "\n", words))
+
+
+def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+    source = text.document(f"{name}#source", stream, how.encoding)
+    skipped = pictures(source.content.count("\\includegraphics"))
+    if re.search(r"\\(?:input|include)\{", source.content):
+        skipped.append(Skipped("the files that it includes", "test their folder"))
+    try:
+        yield Document.extracted(name, [_words(source.content.replace("\r\n", "\n"))], skipped)
+    except Unreadable as error:
+        yield Document.unreadable(name, str(error))
+    yield source

@@ -1,0 +1,67 @@
+"""Parquet. Only the columns that may be needed are read."""
+
+import re
+from collections.abc import Iterator
+from itertools import count, islice
+from typing import IO, Any
+
+from wepa_serve.reading import paths, streams
+from wepa_serve.reading.document import (
+    Part,
+    Reading,
+    Record,
+    Records,
+    Skipped,
+    library,
+)
+
+
+def _asked_for(schema: Any, how: Reading) -> list[str]:
+    """The columns that the flags mention, or `text`."""
+    asked = [path.casefold() for path in (how.field or "text", how.id_field) if path]
+    words = {word for path in asked for word in re.findall(r'\w+|(?<=")[^"]+(?=")', path)}
+    return [name for name in schema.names if name.casefold() in (*words, *asked)]
+
+
+def _rows(file: Any, group: int, columns: list[str]) -> Iterator[dict[str, Any]]:
+    for batch in file.iter_batches(64, [group], columns, use_threads=False):
+        yield from batch.to_pylist()
+
+
+def _group(file: Any, number: int, how: Reading) -> Iterator[tuple[dict[str, Any], list[Skipped]]]:
+    """A row group's rows, each with what it lacks."""
+    asked = _asked_for(file.schema_arrow, how)
+    others = [e.name for e in file.schema_arrow if "string" in str(e.type) and e.name not in asked]
+    if how.field and how.field[0] not in "*@":
+        skipped = [Skipped(paths.listed(others), "name it with --field")] if others else []
+        yield from ((row, skipped) for row in _rows(file, number, asked))
+        return
+    done = 0
+    try:
+        for row in _rows(file, number, asked + others):
+            yield row, []
+            done += 1
+    except (OSError, ValueError, OverflowError):  # perhaps only another column is damaged
+        if not others or asked in ([], [how.id_field]):
+            raise
+        skipped = [Skipped(f"{paths.listed(others)}, as one is damaged", "name each with --field")]
+        yield from ((row, skipped) for row in islice(_rows(file, number, asked), done, None))
+
+
+def records(
+    name: str, stream: IO[bytes], how: Reading, groups: slice = slice(None), first: int = 1
+) -> Iterator[Record]:
+    """The rows of these row groups. `first` is the number of the first."""
+    reader = library("pyarrow.parquet", "pyarrow")
+    file = reader.ParquetFile(streams.seekable(stream), buffer_size=2**20, pre_buffer=False)
+    numbers = count(first)
+    for number in range(file.num_row_groups)[groups]:
+        group = file.metadata.row_group(number)
+        packed = sum(group.column(n).total_compressed_size for n in range(group.num_columns))
+        streams.check_swelling(packed, group.total_byte_size)
+        for row, skipped in _group(file, number, how):
+            yield Record(f"{name}:{next(numbers)}", row, skipped)
+
+
+def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+    yield Records(name, records(name, stream, how))

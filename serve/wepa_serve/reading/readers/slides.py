@@ -1,0 +1,42 @@
+"""PowerPoint: all slides, and then the speaker's notes, as one text."""
+
+import zipfile
+from collections.abc import Iterator
+from itertools import chain
+from typing import IO
+from xml.etree.ElementTree import Element
+
+from wepa_serve.reading import office
+from wepa_serve.reading.document import (
+    Document,
+    Part,
+    Reading,
+)
+
+_DRAWINGS = r"ppt/(diagrams/data|charts/chart)\d*\.xml"
+
+
+def _blocks(body: Element) -> Iterator[tuple[str, str]]:
+    number = 0
+    for paragraph in body.iter("p"):
+        number = number + 1 if paragraph.find("pPr/buAutoNum") is not None else 0
+        bullet = "- " if paragraph.find("pPr/buChar") is not None else ""
+        yield f"{number}. " if number else bullet, office.plain_text(paragraph)
+
+
+def _texts(archive: zipfile.ZipFile, pattern: str) -> Iterator[str]:
+    for member in office.members(archive, pattern):
+        for body in office.parsed(archive, member).iter("txBody"):
+            yield office.as_markdown(list(_blocks(body)))
+
+
+def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+    with zipfile.ZipFile(stream) as archive:
+        parts = chain(
+            _texts(archive, r"ppt/slides/[^/]+\.xml"),
+            _texts(archive, r"ppt/notesSlides/[^/]+\.xml"),
+            office.paragraphs(archive, _DRAWINGS),
+        )
+        yield Document.extracted(name, parts, office.unread(archive))
+        comments = list(office.paragraphs(archive, r"ppt/comments/[^/]+\.xml"))
+        yield from office.aside(f"{name}#comments", comments)
