@@ -1,6 +1,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 MODEL := .cache/demo-model
+EVALUATED_MODEL := .cache/evaluated-model
 NEWEST_VLLM := .cache/vllm-0.35.0
 
 # Set-up compiles no bytecode, so let Python keep that of the modules it imports.
@@ -36,8 +37,8 @@ lint: $(READY)
 	$(BIN)/kubernetes-validate --strict --quiet serve/deploy/kubernetes/*.yaml
 	$(BIN)/check-jsonschema --builtin-schema github-workflows .github/workflows/*.yml
 
-benchmark: $(MODEL)
-	$(BIN)/python -m benchmarks.speed --model $(MODEL) $(ARGS)
+benchmark: $(EVALUATED_MODEL)
+	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 setup: $(READY)
 
@@ -47,6 +48,9 @@ $(READY): pyproject.toml scripts/setup.sh
 
 $(MODEL): | $(READY)
 	TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python -m scripts.demo_model $@
+
+$(EVALUATED_MODEL): | $(READY)
+	TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python -m scripts.evaluated_model $@
 
 .cache/vllm-%: | $(READY)
 	$(BIN)/python scripts/vllm_overlay.py $* $@

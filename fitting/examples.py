@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from fitting.answers import Answer
-from testbed import handling
-from testbed.edits import edit, sentences, words
 from wepa_kernels.layout import I64
+from wepa_serve.measuring import handling
+from wepa_serve.measuring.edits import edit, sentences, words
 from wepa_vllm.detection.evidence.ring.prior import Regime
 from wepa_vllm.detection.text.candidates import Candidate, tokenize
 from wepa_vllm.detection.text.tokenizer import TextTokenizer

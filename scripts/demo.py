@@ -12,15 +12,15 @@ import threading
 from pathlib import Path
 
 from openai import OpenAI
+from testbed.handling import wrapped
 
 from scripts.server import WEPA, server
-from testbed.handling import wrapped
 
 QUESTION = [{"role": "user", "content": "Tell me a story about a lighthouse keeper."}]
 
 
-def answer(client: OpenAI, model: str, marked: bool) -> str:
-    extra = {"min_tokens": 100, "vllm_xargs": {"wepa": marked}}
+def answer(client: OpenAI, model: str, **marking: object) -> str:
+    extra = {"min_tokens": 100, "vllm_xargs": marking}
     reply = client.chat.completions.create(
         model=model, messages=QUESTION, max_tokens=120, temperature=1, extra_body=extra
     )
@@ -34,20 +34,22 @@ def edited(text: str) -> str:
 
 
 def demonstrate(client: OpenAI, model: str) -> bool:
-    marked = answer(client, model, True)
+    ring, context = (answer(client, model, wepa_key=kind) for kind in ("ring", "context"))
     texts = {
-        "The model's answer": marked,
-        "Quoted in an e-mail": wrapped(marked, 70, "> "),
-        "With one word in eight edited": edited(marked),
-        "An answer without the mark": answer(client, model, False),
+        "An answer under a ring key": ring,
+        "The same, quoted in an e-mail": wrapped(ring, 70, "> "),
+        "An answer under a context key": context,
+        "The same, with one word in eight edited": edited(context),
+        "An answer without the mark": answer(client, model, wepa=False),
     }
     reply = client.post("/watermark/detect", body={"input": list(texts.values())}, cast_to=object)
     for (name, text), found in zip(texts.items(), reply["data"], strict=True):
-        verdict = "watermarked" if found["watermarked"] else "no watermark found"
+        verdict = f"key {found['key_name']} found" if found["watermarked"] else "no watermark found"
         undone = f"; undid {', '.join(found['undone'])}" if found["undone"] else ""
         shown = "".join(c for c in text if c.isprintable() or c == "\n")
         print(f"\n== {name}: {verdict} (p = {found['p_value']:.2g}){undone}\n\n{shown}")
-    return [found["watermarked"] for found in reply["data"]] == [True, True, True, False]
+    keys = [found["key_name"] for found in reply["data"]]
+    return keys == ["ring", "ring", "context", "context", None]
 
 
 def main() -> int:
@@ -57,9 +59,11 @@ def main() -> int:
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         key_file = Path(folder, "demo.key.json")
-        subprocess.run([WEPA, "keygen", key_file], check=True, stdout=subprocess.DEVNULL)
+        for action, kind in ((["keygen"], "ring"), (["keys", "add"], "context")):
+            making = [WEPA, *action, key_file, "--kind", kind, "--name", kind]
+            subprocess.run(making, check=True, stdout=subprocess.DEVNULL)
         command = [WEPA, "serve", args.model, "--key-file", key_file, "--enforce-eager"]
-        print("Starting vLLM with a throwaway key (a minute or two)", flush=True)
+        print("Starting vLLM with throwaway keys (a minute or two)", flush=True)
         with server([*command, "--max-model-len", 1024], Path(folder, "server.log")) as url:
             as_expected = demonstrate(OpenAI(base_url=f"{url}/v1", api_key="unused"), args.model)
             if args.stay:

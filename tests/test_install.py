@@ -43,7 +43,9 @@ def test_the_wheel_holds_its_data_and_no_stray_package(wheel):
     packages = {"wepa_kernels", "wepa_vllm", "wepa_serve"}
     assert {name.split("/")[0] for name in names if ".dist-info" not in name} == packages
     data = {f"wepa_vllm/detection/evidence/{kind}/weights.json" for kind in ("ring", "context")}
-    data.add("wepa_serve/page/page.js")
+    data |= {
+        f"wepa_serve/{n}" for n in ("page/page.js", "auditing/page.html", "auditing/prompts.txt")
+    }
     assert data | {f"{package}/py.typed" for package in packages} <= set(names)
 
 
@@ -52,7 +54,7 @@ def image(name):
     text = (DEPLOY / f"{name}.Dockerfile").read_text()
     (extras,) = re.findall(r'^RUN python3 -m pip install --no-cache-dir "?\.(\S*?)"?$', text, re.M)
     (entry,) = re.findall(r"^ENTRYPOINT (.*)", text, re.M)
-    deployment, _ = yaml.safe_load_all((DEPLOY / f"kubernetes/{name}.yaml").read_text())
+    deployment, *_ = yaml.safe_load_all((DEPLOY / f"kubernetes/{name}.yaml").read_text())
     (container,) = deployment["spec"]["template"]["spec"]["containers"]
     assert f"WEPA_KEY_FILE={container['volumeMounts'][0]['mountPath']}/keys.json" in text
     env = {each["name"]: each.get("value", API_KEY) for each in container["env"]}
@@ -100,6 +102,11 @@ def test_it_finds_vllms_own_watermark_with_the_model_of_a_stock_server(light, ti
     assert found == [(True, True), (False, True)]
 
 
+def test_a_light_install_can_audit_and_sign(light):
+    modules = "wepa_serve.auditing.running, wepa_serve.auditing.page, wepa_serve.reports"
+    assert run(light.with_name("python"), "-c", f"import {modules}; print(1)", cwd=light.parent)
+
+
 def test_the_detectors_image_starts_in_a_clean_environment(wheel, light, demo_model, tmp_path):
     extras, arguments, env = image("detector")
     pip, target = UV_PIP, f"--python={light.with_name('python')}"
@@ -142,7 +149,9 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
     with server([*command, "--allow-untested-vllm"], tmp_path / "log", env) as url:
         assert scrape(url)("wepa:canary_runs_total", result="detected") >= 1
         body = {"prompt": "Terms", "max_tokens": 24, "ignore_eos": True, "return_token_ids": True}
-        (choice,) = http.post(f"{url}/v1/completions", json=body).json()["choices"]
+        reply = http.post(f"{url}/v1/completions", json=body)
+        assert reply.headers["X-WEPA-Status"] == "marked"
+        (choice,) = reply.json()["choices"]
         body = {"input": choice["token_ids"]}
         reply, streamed = beside_a_stream(
             url, lambda: http.post(f"{url}/v1/watermark/detect", json=body), 400

@@ -1,4 +1,4 @@
-"""Key files. A write goes to a neighbouring file first, so a crash leaves the old or the new."""
+"""Key files. Each change is made under a lock, and in one step."""
 
 import contextlib
 import errno
@@ -6,13 +6,13 @@ import json
 import os
 import re
 import stat
-import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from wepa_vllm import json_files
 from wepa_vllm.automata.base import Automaton, new_secret
 from wepa_vllm.automata.kinds import BY_SCHEME, automaton_for, new_shape
 from wepa_vllm.automata.shapes import Shape
@@ -165,33 +165,10 @@ def _to_json(key: KeyEntry) -> Document:
     } | {field: value for field, value in ((_NAME, key.name), (_REVOKED, key.revoked)) if value}
 
 
-@contextlib.contextmanager
-def _staged(path: Path, document: Document) -> Iterator[Path]:
-    """A complete file of mode 0600 beside `path`, for the caller to put in place."""
-    try:
-        descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path.parent)) from None
-    try:
-        with open(descriptor, "w", encoding="ascii") as file:
-            file.write(json.dumps(document, indent=2) + "\n")
-            file.flush()
-            os.fsync(descriptor)
-        yield Path(name)
-    finally:
-        Path(name).unlink(missing_ok=True)
-    if os.name == "posix":  # make the new name durable too
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
 def create(path: StrPath, active: KeyEntry, *others: KeyEntry) -> None:
     entries = [_to_json(key) for key in (active, *others)]
     document = {"format": FORMAT, "version": VERSION, "active": active.id, "keys": entries}
-    with _staged(Path(path), document) as staged:
+    with json_files.staged(Path(path), document) as staged:
         try:
             os.link(staged, path)  # unlike a rename, this fails if the name is taken
         except OSError:  # it is, or the file system has no links
@@ -210,15 +187,9 @@ def _editing(path: StrPath) -> Iterator[tuple[Document, list[KeyEntry]]]:
 
     target = Path(path).resolve(strict=True)
     with FileLock(f"{target}.lock", timeout=60):
-        before = target.stat()
         (document, keys) = _load(target)
         yield document, keys
-        with _staged(target, document) as staged:
-            # The server may read the file as another user than the one who rotates it.
-            if (before.st_uid, before.st_gid) != (staged.stat().st_uid, staged.stat().st_gid):
-                os.chown(staged, before.st_uid, before.st_gid)
-            staged.chmod(stat.S_IMODE(before.st_mode))
-            staged.replace(target)
+        json_files.rewrite(target, document)
 
 
 def _entry_of(document: Document, key: KeyEntry) -> Document:

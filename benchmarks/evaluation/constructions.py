@@ -9,9 +9,9 @@ import torch
 from scipy import stats
 
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.statistics import share
 from testbed.marking import Wepa, uniform_output
 from testbed.model import NEWS, Sampler, Sampling
+from wepa_serve.measuring.intervals import share
 from wepa_vllm.constructions import undetectable
 from wepa_vllm.constructions.suffix_automaton import learn_cycle
 from wepa_vllm.constructions.undetectable import ParityKey

@@ -12,10 +12,10 @@ import torch
 from benchmarks.evaluation import contenders, human_text, predictable
 from benchmarks.evaluation.corpus import Answer, Corpus
 from benchmarks.evaluation.schemes import Unmarked, VllmGumbelLate
-from benchmarks.evaluation.statistics import share
 from testbed.marking import Wepa, WepaContext, context_key, key
 from testbed.model import CHAT
 from testbed.prompts import as_chat
+from wepa_serve.measuring.intervals import share
 from wepa_vllm import Detector
 
 _SCHEMES = {

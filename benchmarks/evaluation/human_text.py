@@ -11,9 +11,9 @@ import numpy as np
 from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import Corpus
 from benchmarks.evaluation.real_text import forms
-from benchmarks.evaluation.statistics import share
-from testbed.edits import sentences
 from testbed.marking import key
+from wepa_serve.measuring.edits import sentences
+from wepa_serve.measuring.intervals import share
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of

@@ -9,8 +9,8 @@ from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import NEWS_PROMPT_TOKENS, Corpus
 from benchmarks.evaluation.schemes import named
 from benchmarks.evaluation.statistics import mean, summary
-from testbed.edits import KINDS, edit
 from testbed.marking import Wepa
+from wepa_serve.measuring.edits import KINDS, edit
 
 
 def lengths(corpus: Corpus) -> dict[str, Any]:

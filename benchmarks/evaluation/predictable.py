@@ -12,9 +12,9 @@ from benchmarks.evaluation.corpus import Answer, Corpus
 from benchmarks.evaluation.real_text import Attack, attacked, handled, word_edits
 from benchmarks.evaluation.schemes import VllmGumbelLate
 from benchmarks.evaluation.statistics import summary
-from testbed import handling
 from testbed.marking import Wepa, WepaContext
 from testbed.model import CHAT
+from wepa_serve.measuring import handling
 
 _ANSWERS = 64  # at most, in a cell: each costs a pass of the model in each form
 MARKS = {

@@ -11,11 +11,12 @@ from benchmarks.evaluation import contenders
 from benchmarks.evaluation.contenders import VLLM
 from benchmarks.evaluation.corpus import Answer, Corpus
 from benchmarks.evaluation.schemes import VllmGumbelLate
-from benchmarks.evaluation.statistics import median, share, summary
-from testbed import handling
-from testbed.edits import edit, sentences, words
+from benchmarks.evaluation.statistics import summary
 from testbed.marking import Wepa
 from testbed.model import CHAT, NEWS
+from wepa_serve.measuring import handling
+from wepa_serve.measuring.edits import edit, of_words, sentences, words
+from wepa_serve.measuring.intervals import median, share
 from wepa_vllm import Detector
 
 _WEPA = {
@@ -36,9 +37,7 @@ def token_edits(corpus: Corpus, length: int, rate: float) -> Attack:
 def word_edits(corpus: Corpus, rate: float) -> Attack:
     """New words come from human text, at their natural frequencies."""
     pool = [word for article in corpus.articles for word in words(corpus.decode(article))]
-    return lambda answer, rng: "".join(
-        edit(words(corpus.decode(answer.tokens)), rate, pool, rng)[0]
-    )
+    return lambda answer, rng: of_words(corpus.decode(answer.tokens), rate, pool, rng)
 
 
 def handled(corpus: Corpus, form: handling.Form) -> Attack:

@@ -6,24 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
-
-def share(hits: Sequence[bool]) -> dict[str, float]:
-    """With Wilson's interval."""
-    interval = stats.binomtest(int(np.sum(hits)), len(hits)).proportion_ci(method="wilson")
-    return {
-        "value": float(np.mean(hits)),
-        "low": interval.low,
-        "high": interval.high,
-        "n": len(hits),
-    }
-
-
-def median(values: Sequence[float]) -> dict[str, float]:
-    """With the distribution-free interval from order statistics."""
-    ordered = np.sort(values)
-    rank = max(0, int(stats.binom.ppf(0.025, len(ordered), 0.5)) - 1)
-    low, high = ordered[rank], ordered[-1 - rank]
-    return {"value": float(np.median(ordered)), "low": low, "high": high, "n": len(ordered)}
+from wepa_serve.measuring.intervals import median, share
 
 
 def mean(values: Sequence[float]) -> dict[str, float]:

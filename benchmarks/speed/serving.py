@@ -2,12 +2,15 @@
 
 import asyncio
 import contextlib
+import re
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from itertools import pairwise, product
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +20,23 @@ from scipy import stats
 
 from benchmarks.speed.timing import DEVICE, spread
 from scripts.server import WEPA, http, server
-from wepa_vllm import Key
+from wepa_vllm import keyfile
+from wepa_vllm.automata.shapes import ContextShape, RingShape
 from wepa_vllm.detection.common.prompt import Chat
 from wepa_vllm.detection.common.view import TOP
 
-ROUNDS, DETECTION_ROUNDS = 24, 4
+ROUNDS, DETECTION_ROUNDS = 6, 3
+ANSWER_TOKENS = 128
+_STREAMS = (1, 16, 64) if DEVICE == "cuda" else (1, 16)
 # A vLLM worker spins for a second after its last step, on the core that the other server needs.
 _SETTLING_SECONDS = 1.2
 _PLAIN_VLLM = "import sys; from wepa_vllm.engine.launch import run_vllm; run_vllm(sys.argv[1:])"
 
 
-async def _load(client: AsyncOpenAI, streams: int, top_p: float) -> dict[str, float]:
-    length = 256 if DEVICE == "cuda" else {1: 32, 4: 96, 16: 16, 64: 8}[streams]
+async def _load(
+    client: AsyncOpenAI, streams: int, top_p: float, key: str = "ring", length: int = ANSWER_TOKENS
+) -> dict[str, float]:
+    """Streamed completions at temperature 1. A server with no key ignores `key`."""
 
     async def one(number: int) -> list[float]:
         reply = await client.completions.create(
@@ -37,7 +45,7 @@ async def _load(client: AsyncOpenAI, streams: int, top_p: float) -> dict[str, fl
             max_tokens=length,
             top_p=top_p,
             stream=True,
-            extra_body={"ignore_eos": True},
+            extra_body={"ignore_eos": True, "vllm_xargs": {"wepa_key": key}},
         )
         return [b - a for a, b in pairwise([time.perf_counter() async for _ in reply])]
 
@@ -62,21 +70,61 @@ def _compare(ours: list[dict[str, float]], base: list[dict[str, float]]) -> dict
     return {"wepa": _summary(ours), "baseline": _summary(base), "throughput_share": share}
 
 
+Load = Callable[..., Awaitable[dict[str, float]]]
+
+
+async def _in_turns(loads: dict[str, Load]) -> dict[str, list[dict[str, float]]]:
+    """ROUNDS of each load, forward and backward in turn, so that drift hits them alike."""
+    for load in loads.values():
+        await load(length=16)  # to warm up
+    rounds: dict[str, list[dict[str, float]]] = {name: [] for name in loads}
+    for turn in range(ROUNDS):
+        for name in list(loads)[:: -1 if turn % 2 else 1]:
+            await asyncio.sleep(_SETTLING_SECONDS)
+            rounds[name].append(await loads[name]())
+    return rounds
+
+
 async def _with_and_without_key(marked: AsyncOpenAI, plain: AsyncOpenAI) -> dict[str, Any]:
+    """With no cut: under top-p vLLM sorts each row, and a CPU server is faster with a key."""
     results = {}
-    for streams in (1, 16, 64):
-        loads = product((marked, plain), (1.0, 0.9))
-        rounds: dict[tuple[AsyncOpenAI, float], list[Any]] = {load: [] for load in loads}
-        for turn in range(1 + ROUNDS):  # the first warms up
-            for client in (marked, plain) if turn % 2 else (plain, marked):
-                await asyncio.sleep(_SETTLING_SECONDS)
-                for top_p in (1.0, 0.9) if turn // 2 % 2 else (0.9, 1.0):
-                    rounds[client, top_p].append(await _load(client, streams, top_p))
-        ours, base = ({p: rounds[each, p][1:] for p in (1.0, 0.9)} for each in (marked, plain))
-        results |= {f"{streams} at once, top-p {p:g}": _compare(ours[p], base[p]) for p in ours}
-        own_share = _compare(ours[0.9], ours[1.0])["throughput_share"]
-        results[f"{streams} at once, top-p 0.9"]["share_of_our_own_without_top_p"] = own_share
+    for streams in _STREAMS:
+        loads: dict[str, Load] = {
+            "ring": partial(_load, marked, streams, 1.0, "ring"),
+            "no key": partial(_load, plain, streams, 1.0),
+            "context": partial(_load, marked, streams, 1.0, "context"),
+        }
+        rounds = await _in_turns(loads)
+        for kind in ("ring", "context"):
+            results[f"{streams} at once, {kind}"] = _compare(rounds[kind], rounds["no key"])
     return results
+
+
+async def _with_self_tests(testing: AsyncOpenAI, marked: AsyncOpenAI) -> dict[str, Any]:
+    """One answer in a hundred would vanish in the noise. So all are tested, and the cost scaled."""
+    root = str(testing.base_url).removesuffix("/v1/")
+
+    async def until_all_are_tested(length: int = ANSWER_TOKENS) -> dict[str, float]:
+        def tested() -> float:
+            found = re.findall(
+                r"^wepa:self_tests_total.* (\S+)$", http.get(f"{root}/metrics").text, re.M
+            )
+            return sum(map(float, found))
+
+        expected = tested() + 8
+        began = time.perf_counter()
+        result = await _load(testing, 8, 0.9, length=length)
+        while tested() < expected:
+            await asyncio.sleep(0.02)
+        return result | {"tokens_per_s": 8 * length / (time.perf_counter() - began)}
+
+    rounds = await _in_turns({"all": until_all_are_tested, "none": partial(_load, marked, 8, 0.9)})
+    result = _compare(rounds["all"], rounds["none"])
+    share = result["throughput_share"]
+    return result | {
+        "cost_at_1%": (1 / share["mean"] - 1) / 100,
+        "most_cost_at_1%": (1 / share["interval"][0] - 1) / 100,
+    }
 
 
 def _on_an_idle_server(client: AsyncOpenAI, tokens: list[int]) -> dict[str, Any]:
@@ -106,7 +154,7 @@ async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
         return calls
 
     results = {}
-    await _load(client, 16, 1.0)  # outlasts the first canary
+    await _load(client, 16, 1.0, length=32)  # outlasts the first canary
     for name, use_model in (("text alone", False), ("with the model", True)):
         busy, idle = [], []
         for _ in range(DETECTION_ROUNDS):
@@ -121,7 +169,7 @@ async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _client(model: str, keyed: bool) -> Iterator[AsyncOpenAI]:
+def _client(model: str, keyed: bool, *more: object) -> Iterator[AsyncOpenAI]:
     flags = [model, "--served-model-name", "m", "--max-model-len", 1024, "--max-num-seqs", 64]
     # Two servers share the device.
     flags += (
@@ -132,8 +180,10 @@ def _client(model: str, keyed: bool) -> Iterator[AsyncOpenAI]:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-c", _PLAIN_VLLM, "serve", *flags]
         if keyed:
-            Key.generate().save(key_file := Path(folder, "key.json"))
-            command = [WEPA, "serve", *flags, "--key-file", key_file]
+            shapes = RingShape(), ContextShape()
+            keys = (replace(keyfile.KeyEntry.generate(each), name=each.kind) for each in shapes)
+            keyfile.create(key_file := Path(folder, "key.json"), *keys)
+            command = [WEPA, "serve", *flags, "--key-file", key_file, *more]
         with server(command, Path(folder, "log")) as url:
             yield AsyncOpenAI(base_url=f"{url}/v1", api_key="unused")
 
@@ -147,3 +197,8 @@ def under_detection(model: str, text: str, tokens: list[int]) -> dict[str, Any]:
     with _client(model, keyed=True) as client:
         busy = asyncio.run(_under_detection(client, text))
         return busy | {"idle": _on_an_idle_server(client, tokens)}
+
+
+def self_tests(model: str) -> dict[str, Any]:
+    with _client(model, True, "--self-test-share", 1) as testing, _client(model, True) as marked:
+        return asyncio.run(_with_self_tests(testing, marked))

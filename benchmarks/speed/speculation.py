@@ -8,9 +8,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.evaluation.statistics import share
 from tests import tiny_model
 from tests.engine.offline import SMALL, V2_OLDEST, drive
+from wepa_serve.measuring.intervals import share
 from wepa_vllm import Key
 
 _DRAFTED, _ACCEPTED = "vllm:spec_decode_num_draft_tokens", "vllm:spec_decode_num_accepted_tokens"

@@ -36,6 +36,16 @@ groups:
         annotations:
           summary: "Over a fifth of the requests to {{ $labels.instance }} are greedy or opt out"
 
+      # With --self-test-share. Short answers are often missed, whatever the settings.
+      - alert: WepaAnswersHardToFind
+        expr: >
+          sum by (job, instance) (increase(wepa:self_tests_total{length=~"200-399|400.", result="missed"}[6h]))
+          / (sum by (job, instance) (increase(wepa:self_tests_total{length=~"200-399|400."}[6h])) >= 20) > 0.3
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} misses the mark in over 30% of its own long answers"
+
       - alert: WepaDetectionOverloaded
         expr: rate(wepa:detection_refusals_total{reason="queue_full"}[5m]) > 0
         for: 10m
@@ -58,3 +68,10 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot read its key file, and keeps the keys from before"
+
+      - alert: WepaAccessFileDamaged
+        expr: wepa:access_file_error == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read its access file, so no revocation reaches it"

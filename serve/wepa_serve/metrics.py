@@ -1,4 +1,4 @@
-"""Prometheus metrics. Every label has a small fixed set of values, or is a key's id.
+"""Prometheus metrics. Every label has a small fixed set of values, or names a key or a verifier.
 
 Each API process makes its own. Under `--api-server-count`, prometheus-client merges them as each
 gauge's `multiprocess_mode` says.
@@ -82,6 +82,35 @@ class KeyFileMetrics:
         if self._shown not in (None, keys[0].id):
             self._info.remove(self._shown, self._backend)
         self._shown = keys[0].id
+
+
+class VerifierMetrics:
+    """Of a detector with an access file. The label is a name from that file."""
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        def counter(name: str, text: str) -> Counter:
+            return Counter(f"wepa:verifier_{name}", text, ["verifier"], registry=registry)
+
+        self.calls = counter("calls", "Detection calls answered.")
+        self.texts = counter("texts", "Texts in those calls.")
+        self.tokens = counter("tokens", "Tokens in those texts.")
+        self.refusals = counter("refusals", "Calls refused for the verifier's own limits.")
+        self.file_error = Gauge(
+            "wepa:access_file_error",
+            "1 while the access file cannot be read, and the verifiers from before have access.",
+            registry=registry,
+        )
+
+
+class SelfTestMetrics:
+    def __init__(self, lengths: Iterable[str]) -> None:
+        self.tests = Counter(
+            "wepa:self_tests", "The server's own answers that it tested.", ["length", "result"]
+        )
+        for length in lengths:
+            for result in ("found_alone", "found_with_model", "missed"):
+                self.tests.labels(length, result)
+        self.dropped = Counter("wepa:self_tests_dropped", "Samples that it had no time to test.")
 
 
 def request_counter(statuses: Iterable[str]) -> Counter:

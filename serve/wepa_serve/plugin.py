@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 from fastapi import FastAPI
 from starlette.datastructures import State
 
-from wepa_serve import metrics, routes
+from wepa_serve import headers, metrics, routes
 from wepa_serve.canary import Canary
+from wepa_serve.self_test import SelfTest
 from wepa_serve.service import DetectionService
 from wepa_serve.settings import DEVICE, ServiceSettings
 from wepa_vllm import keyfile
@@ -41,6 +42,7 @@ class WepaEndpoints:
     def attach_router(self, app: FastAPI) -> None:
         if environment.key_file():
             app.include_router(routes.router)
+            app.add_middleware(headers.DecisionHeaders)
             app.add_api_route(VIEWS_ROUTE, lambda: True, include_in_schema=False)
         else:
             logger.warning("WEPA is off and marks nothing: %s is not set.", environment.KEY_FILE)
@@ -51,6 +53,7 @@ class WepaEndpoints:
         path = environment.key_file()
         if not path:
             return
+        from wepa_vllm.engine.answer_samples import AnswerSampler
         from wepa_vllm.engine.served_model import ServedModel, Status
 
         settings = ServiceSettings.from_environment(default_threads=1)
@@ -64,6 +67,11 @@ class WepaEndpoints:
         requests = metrics.request_counter(Status)
         measured.info.labels(model.keys[0].id, model.backend).set(1)
         model.admission.count = lambda status: requests.labels(status).inc()
+        model.admission.decided = headers.note
+        if settings.self_test_share:
+            model.admission.sampler = AnswerSampler(
+                settings.self_test_share, SelfTest(pipeline).take
+            )
         state.wepa = DetectionService(pipeline, model.base_names, settings, measured, _NICENESS)
         if not model.samples:  # an encoder-only instance has nothing to mark
             model.admission.proven = True

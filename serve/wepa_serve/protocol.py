@@ -15,6 +15,7 @@ from wepa_vllm.detection.common.options import (
     Options,
 )
 from wepa_vllm.detection.common.prompt import prompt_from
+from wepa_vllm.detection.common.result import Outcome
 
 MAX_BODY_BYTES = 4 * 2**20
 MAX_TEXTS = 1024
@@ -22,14 +23,17 @@ MAX_TOKENS = 262_144  # in one text, and in one call
 MAX_MODEL_TOKENS = 32_768  # beyond these in one call, the model is not asked
 MAX_MODEL_SECONDS = 240  # OpenAI's clients give up after 600, and then send the call again
 
-_ERROR_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
+_ERROR_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 
 
 class Refusal(Exception):
     """`reason` is a metric label and the error's `code`, so it never holds user input."""
 
-    def __init__(self, status: int, reason: str, message: str, param: str | None = None) -> None:
+    def __init__(
+        self, status: int, reason: str, message: str, param: str | None = None, wait: int = 1
+    ) -> None:
         super().__init__(message)
+        self.wait = wait  # seconds, for a 429
         self.status = status
         self.reason = reason
         self.param = param
@@ -40,7 +44,14 @@ class Refusal(Exception):
         return DetectError(error=detail).model_dump()
 
 
-REASONS = ("invalid_request", "model_not_found", "too_large", "queue_full")
+REASONS = (
+    "invalid_request",
+    "model_not_found",
+    "too_large",
+    "queue_full",
+    "rate_limited",
+    "no_keys",
+)
 
 _Tokens = Annotated[list[Annotated[int, Field(ge=0, le=MAX_TOKEN_ID)]], Field(fail_fast=True)]
 _Texts = Annotated[list[str | _Tokens], Field(fail_fast=True)]
@@ -121,6 +132,8 @@ class WatermarkDetection(BaseModel):
     distance: float | None = None
     z_score: float | None = None
     p_value_bound: float | None = None
+    outcome: Outcome
+    report: str | None = Field(None, description="A compact JWS, if the server has a signing key.")
 
 
 class DetectUsage(BaseModel):

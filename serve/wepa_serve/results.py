@@ -18,6 +18,7 @@ BATCH_CHARACTERS = 500_000
 class Outcome:
     document: Document  # with a problem if there is no detection
     detection: Detection | None = None
+    own_note: str | None = None  # the detector's, without the reader's remarks
 
 
 def batches(documents: Iterable[Document], characters: int) -> Iterator[list[Document]]:
@@ -67,7 +68,11 @@ def outcomes(pipeline: Pipeline, documents: Sequence[Document], options: Options
         pairs = [_tokenized(pipeline, document) for document in alike]
         results = iter(_test(pipeline, [item for _, item in pairs if item], options, its_prompt))
         for document, item in pairs:
-            found.append(Outcome(document, _noted(next(results), document.note) if item else None))
+            if item:
+                result = next(results)
+                found.append(Outcome(document, _noted(result, document.note), result.note))
+            else:
+                found.append(Outcome(document))
     return found
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import codecs
+import contextlib
 import hashlib
 import json
 from collections.abc import Awaitable, Callable
@@ -14,9 +15,11 @@ from typing import Any
 
 from fastapi import APIRouter, Request
 from fastapi.responses import HTMLResponse, JSONResponse, Response
+from pydantic import BaseModel, ValidationError
 from starlette.requests import ClientDisconnect
 
-from wepa_serve import uploads
+from wepa_serve import reports, uploads
+from wepa_serve.access.gate import Caller
 from wepa_serve.protocol import MAX_BODY_BYTES, DetectError, DetectRequest, DetectResponse, Refusal
 
 router = APIRouter(tags=["watermark"])
@@ -26,9 +29,10 @@ _REFUSALS: dict[int | str, dict[str, Any]] = {
     status: {"model": DetectError, "description": description}
     for status, description in {
         400: "Malformed, or over a limit",
+        403: "A verifier may test none of the keys",
         404: "Unknown model",
         413: "Body too large",
-        429: "The queue is full",
+        429: "The queue is full, or a verifier is over its rate",
     }.items()
 }
 # The body is parsed off the event loop, so FastAPI is told its schema by hand.
@@ -39,8 +43,12 @@ _BODY = {
 
 
 def refuse(refusal: Refusal) -> JSONResponse:
-    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}}.get(refusal.status)
-    return JSONResponse(refusal.body(), refusal.status, headers)
+    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": str(refusal.wait)}}
+    return JSONResponse(refusal.body(), refusal.status, headers.get(refusal.status))
+
+
+def _caller(request: Request) -> Caller | None:
+    return getattr(request.state, "wepa_caller", None)
 
 
 async def _body(request: Request, limit: int) -> bytes:
@@ -64,6 +72,7 @@ async def _respond(
 ) -> Response:
     """Answer with the JSON that `work` makes of the body, or cancel it if the client hangs up."""
     service = request.app.state.wepa
+    caller = _caller(request)
     tasks = []
 
     async def hang_up() -> bytes:
@@ -71,10 +80,14 @@ async def _respond(
             pass
         return b""
 
+    async def in_turn(body: bytes) -> bytes:
+        async with caller.turn() if caller else contextlib.nullcontext():
+            return await work(body)
+
     try:
-        service.check_room()
+        service.check_room(caller)
         body = await _body(request, limit)
-        tasks = [asyncio.ensure_future(each) for each in (work(body), hang_up())]
+        tasks = [asyncio.ensure_future(each) for each in (in_turn(body), hang_up())]
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         if not tasks[0].done():
             return Response(status_code=_CLIENT_GONE)
@@ -98,7 +111,7 @@ async def detect_watermark(request: Request) -> Response:
 
     async def answer(body: bytes) -> bytes:
         found: DetectResponse = await request.app.state.wepa.answer(
-            body.removeprefix(codecs.BOM_UTF8)
+            body.removeprefix(codecs.BOM_UTF8), _caller(request)
         )
         return found.model_dump_json().encode()
 
@@ -110,7 +123,7 @@ async def read_upload(request: Request) -> Response:
     """Give the page the texts in a file. It is under /v1, so that vLLM's API key guards it."""
 
     async def texts(body: bytes) -> bytes:
-        with request.app.state.wepa.in_queue():
+        with request.app.state.wepa.in_queue(_caller(request)):
             query = request.query_params
             return await uploads.texts_of(
                 body, "file" + query.get("suffix", ""), query.get("field", "")
@@ -120,15 +133,17 @@ async def read_upload(request: Request) -> Response:
 
 
 @cache
-def _page(verdict_only: bool) -> tuple[str, str]:
+def _page(verdict_only: bool, signs: bool) -> tuple[str, str]:
     """The page in one piece, and a policy that lets nothing run but its own script."""
     html, style, *scripts = (
         files(__package__).joinpath("page", name).read_text(encoding="utf-8")
-        for name in ("page.html", "page.css", "page.js", "files.js", "events.js")
+        for name in ("page.html", "page.css", "page.js", "files.js", "reports.js", "events.js")
     )
     script = "\n".join(scripts)
     parts = {"style": style, "script": script, "version": version("wepa-vllm")}
-    html = Template(html).substitute(parts, verdict_only=str(verdict_only).lower())
+    html = Template(html).substitute(
+        parts, verdict_only=str(verdict_only).lower(), signs=str(signs).lower()
+    )
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     return html, (
         f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; "
@@ -143,10 +158,45 @@ async def digest_text(request: Request) -> Response:
     async def digest(body: bytes) -> bytes:
         return json.dumps({"sha256": hashlib.sha256(body).hexdigest()}).encode()
 
-    return await _respond(request, MAX_BODY_BYTES, digest)
+    return await _respond(request, uploads.MAX_BYTES, digest)
+
+
+class _Verification(BaseModel):
+    report: str
+    hashes: list[str]  # of the text, and of any files that it may have come from
+
+
+@router.post("/v1/watermark/page/verify", include_in_schema=False)
+async def verify_report(request: Request) -> Response:
+    """Check a report for the page, under this server's present and earlier signing keys."""
+    signer = request.app.state.wepa.settings.signer
+
+    async def verify(body: bytes) -> bytes:
+        try:
+            asked = _Verification.model_validate_json(body)
+            claims = reports.verified(asked.report, signer.public_keys if signer else [])
+        except ValidationError:
+            raise Refusal(400, "invalid_request", "send `report` and `hashes`") from None
+        except reports.BadReport as error:
+            return json.dumps({"problem": str(error)}).encode()
+        if not any(reports.covers(claims, each) for each in asked.hashes):
+            return json.dumps(
+                {"problem": "its signature is good, but it is about another text"}
+            ).encode()
+        return json.dumps({"claims": claims}).encode()
+
+    return await _respond(request, MAX_BODY_BYTES, verify)
+
+
+@router.get("/.well-known/jwks.json")
+async def signing_keys(request: Request) -> dict[str, list[dict[str, str]]]:
+    """The public keys of this server's reports: the present one, then the earlier ones."""
+    signer = request.app.state.wepa.settings.signer
+    return {"keys": signer.jwks() if signer else []}
 
 
 @router.get("/watermark", include_in_schema=False)
 async def page(request: Request) -> HTMLResponse:
-    html, policy = _page(request.app.state.wepa.settings.verdict_only)
+    settings = request.app.state.wepa.settings
+    html, policy = _page(settings.verdict_only, settings.signer is not None)
     return HTMLResponse(html, headers={"Content-Security-Policy": policy})

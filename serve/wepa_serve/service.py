@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import copy
 import os
 import sys
 import threading
@@ -12,7 +13,8 @@ from dataclasses import asdict, dataclass, replace
 from functools import cache
 from typing import TypeVar
 
-from wepa_serve import limits, protocol
+from wepa_serve import limits, protocol, reports
+from wepa_serve.access.gate import Caller
 from wepa_serve.metrics import VERDICTS, DetectionMetrics
 from wepa_serve.protocol import DetectRequest, DetectResponse, Refusal, WatermarkDetection
 from wepa_serve.settings import ServiceSettings
@@ -27,11 +29,12 @@ from wepa_vllm.keyring import UnusableKey
 _THREADS_IN_A_LANE = 2
 _VERDICT_FIELDS = (
     *("watermarked", "num_tokens", "key_id", "key_name", "key_ids", "method", "used_model", "note"),
+    "outcome",
 )
 Result = TypeVar("Result")
 
 
-def _give_way(niceness: int) -> None:
+def give_way(niceness: int) -> None:
     """Lower this thread's priority; only Linux keeps one for each thread."""
     if niceness and sys.platform == "linux":
         with contextlib.suppress(OSError):
@@ -60,6 +63,7 @@ class _Call:
     options: Options
     inputs: list[TokenizedInput]
     is_long: bool
+    verdict_only: bool
 
 
 class DetectionService:
@@ -80,18 +84,19 @@ class DetectionService:
         # for no long one, and a test of the text alone for no model.
         self._lane: Callable[[str, bool], ThreadPoolExecutor] = cache(
             lambda kind, _: ThreadPoolExecutor(
-                _THREADS_IN_A_LANE, f"wepa-{kind}", _give_way, (niceness,)
+                _THREADS_IN_A_LANE, f"wepa-{kind}", give_way, (niceness,)
             )
         )
         pipeline.warm_up()
 
-    def check_room(self) -> None:
-        if self._depth >= self.settings.queue:
+    def check_room(self, caller: Caller | None) -> None:
+        """Refuse a call if the queue is full. A verifier has a queue of its own."""
+        if caller is None and self._depth >= self.settings.queue:
             raise Refusal(429, "queue_full", "the detection queue is full; try again shortly")
 
     @contextlib.contextmanager
-    def in_queue(self) -> Iterator[None]:
-        self.check_room()
+    def in_queue(self, caller: Caller | None) -> Iterator[None]:
+        self.check_room(caller)
         self._depth += 1
         self.metrics.queue_depth.inc()
         try:
@@ -108,12 +113,14 @@ class DetectionService:
         except UnusableKey as error:
             raise Refusal(400, "invalid_request", f"keys: {error}", "keys") from None
 
-    async def answer(self, body: bytes) -> DetectResponse:
+    async def answer(self, body: bytes, caller: Caller | None = None) -> DetectResponse:
         """Answer a call. Cancelling ends the work, and the engine's requests, at a checkpoint."""
         began = time.monotonic()
-        with self.in_queue(), _while_wanted() as checkpoint:
+        with self.in_queue(caller), _while_wanted() as checkpoint:
             is_long = len(body) > limits.SHORT_BODY_BYTES
-            call = await self._in_lane("intake", is_long, lambda: self._admit(body, checkpoint))
+            call = await self._in_lane(
+                "intake", is_long, lambda: self._admit(body, caller, checkpoint)
+            )
             pipeline = call.pipeline
             asks_model = pipeline.model is not None and pipeline.wants_model(call.options)
             results = await self._in_lane(
@@ -121,6 +128,7 @@ class DetectionService:
                 call.is_long,
                 lambda: pipeline.test(call.inputs, call.options),
             )
+            shown = await self._in_lane("intake", is_long, lambda: self._shown(call, results))
 
         method = call.options.method
         tokens = sum(result.num_tokens for result in results)
@@ -130,9 +138,11 @@ class DetectionService:
             self.metrics.detections.labels(method, VERDICTS[result.watermarked]).inc()
             if asks_model and not result.used_model and result.num_tokens >= TESTED_TOKENS:
                 self.metrics.model_fallbacks.inc()
+        if caller:
+            caller.record(len(results), tokens)
         return DetectResponse(
             model=call.request.model or self._names[0],
-            data=[self._shown(index, result) for index, result in enumerate(results)],
+            data=shown,
             usage=protocol.DetectUsage(prompt_tokens=tokens, total_tokens=tokens),
         )
 
@@ -140,7 +150,7 @@ class DetectionService:
         """The pipeline with the model or adapter of this name."""
         model = self._pipeline.model
         if name is None or name in self._names:
-            return self._pipeline
+            return copy.copy(self._pipeline)  # with the keys of this moment, for the whole call
         known = list(self._names)
         if isinstance(model, Catalogue):
             known += model.names(checkpoint)
@@ -149,19 +159,31 @@ class DetectionService:
         problem = f"unknown model; this server detects for {', '.join(dict.fromkeys(known))}"
         raise Refusal(404, "model_not_found", problem, "model")
 
-    def _admit(self, body: bytes, checkpoint: Checkpoint) -> _Call:
+    def _admit(self, body: bytes, caller: Caller | None, checkpoint: Checkpoint) -> _Call:
         request = DetectRequest.parse(body)
         pipeline = self._pipeline_for(request.model, checkpoint)
-        for name in ("alpha", "null_keys") if self.settings.verdict_only else ():
+        verdict_only = self.settings.verdict_only
+        if caller:
+            caller.charge(min(len(request.items()), protocol.MAX_TEXTS))
+            verdict_only |= caller.terms.detail == "verdict"
+        if caller and caller.terms.keys:
+            pipeline = pipeline.with_keys(caller.terms.keys)
+            if not pipeline.keys:
+                raise Refusal(
+                    403, "no_keys", "this detector has none of the keys that you may test"
+                )
+        for name in ("alpha", "null_keys") if verdict_only else ():
             if getattr(request, name) != DetectRequest.model_fields[name].default:
-                problem = f"{name} is fixed on a verdict-only server: varying it reveals the score"
+                problem = (
+                    f"{name} is fixed where only verdicts are given: varying it reveals the score"
+                )
                 raise Refusal(400, "invalid_request", problem, name)
         options = replace(request.options(), checkpoint=checkpoint)
-        cells = self._pipeline.cells_per_token(options)
+        cells = pipeline.cells_per_token(options)
         inputs = self._tokenize(request, checkpoint)
         with_model = pipeline.model is not None and pipeline.wants_model(options)
         is_long = limits.is_long(inputs, cells, options, with_model)
-        return _Call(pipeline, request, options, inputs, is_long)
+        return _Call(pipeline, request, options, inputs, is_long, verdict_only)
 
     def _tokenize(self, request: DetectRequest, checkpoint: Checkpoint) -> list[TokenizedInput]:
         items = request.items()
@@ -181,8 +203,17 @@ class DetectionService:
             room -= len(inputs[-1].sent.tokens)
         return inputs
 
-    def _shown(self, index: int, result: Detection) -> WatermarkDetection:
-        fields = asdict(result)
-        if self.settings.verdict_only:
-            fields = {name: fields[name] for name in _VERDICT_FIELDS}
-        return WatermarkDetection(index=index, **fields)
+    def _shown(self, call: _Call, results: list[Detection]) -> list[WatermarkDetection]:
+        signer = self.settings.signer
+        key_ids = [key.id for key in call.pipeline.chosen_keys(call.options)]
+        model = call.request.model or self._names[0]
+        shown = []
+        for index, (item, result) in enumerate(zip(call.request.items(), results, strict=True)):
+            fields = asdict(result)
+            if call.verdict_only:
+                fields = {name: fields[name] for name in _VERDICT_FIELDS}
+            report = None
+            if signer:
+                report = signer.sign(reports.digest(item), fields, call.options, key_ids, model)
+            shown.append(WatermarkDetection(index=index, report=report, **fields))
+        return shown

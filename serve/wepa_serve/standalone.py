@@ -2,17 +2,16 @@
 
 import asyncio
 import contextlib
-import hashlib
-import hmac
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from importlib.metadata import version
 
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.responses import JSONResponse, RedirectResponse
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.exceptions import HTTPException
 
 from wepa_serve import keywatch, routes
+from wepa_serve.access.gate import Gate
 from wepa_serve.metrics import DetectionMetrics, KeyFileMetrics
 from wepa_serve.protocol import Refusal
 from wepa_serve.service import DetectionService
@@ -20,15 +19,10 @@ from wepa_serve.settings import ServiceSettings
 from wepa_vllm.detection.pipeline import Pipeline
 
 
-def _authorizer(api_key: str | None) -> Callable[[Request], Awaitable[None]]:
-    expected = hashlib.sha256((api_key or "").encode()).digest()
-
+def _authorizer(gate: Gate) -> Callable[[Request], Awaitable[None]]:
     async def authorize(request: Request) -> None:
-        scheme, _, token = request.headers.get("authorization", "").partition(" ")
-        sent = hashlib.sha256(token.encode("latin-1")).digest()
-        guarded = api_key and request.method == "POST"  # the page itself holds no secret
-        if guarded and not (scheme.lower() == "bearer" and hmac.compare_digest(sent, expected)):
-            raise Refusal(401, "invalid_api_key", "send this server's API key as a bearer token")
+        if request.method == "POST":  # the page and the public keys hold no secret
+            request.state.wepa_caller = gate.caller(request.headers.get("authorization", ""))
 
     return authorize
 
@@ -38,17 +32,19 @@ def create_app(
     key_files: Sequence[str],
     name: str,
     settings: ServiceSettings,
-    api_key: str | None = None,
+    gate: Gate,
 ) -> FastAPI:
-    registry = CollectorRegistry()
+    registry = gate.registry
     metrics = DetectionMetrics(registry)
 
     @contextlib.asynccontextmanager
-    async def following_the_keys(_: FastAPI) -> AsyncIterator[None]:
+    async def following_the_files(_: FastAPI) -> AsyncIterator[None]:
         measured = KeyFileMetrics(registry, metrics.info, pipeline.backend.kernels.name)
-        watching = asyncio.create_task(keywatch.watch(key_files, pipeline, measured))
+        watching = asyncio.gather(keywatch.watch(key_files, pipeline, measured), gate.watch())
         yield
         watching.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await watching
 
     # FastAPI's documentation pages load scripts from other hosts; the schema is enough.
     app = FastAPI(
@@ -56,10 +52,10 @@ def create_app(
         version=version("wepa-vllm"),
         docs_url=None,
         redoc_url=None,
-        lifespan=following_the_keys,
+        lifespan=following_the_files,
     )
     app.state.wepa = DetectionService(pipeline, [name], settings, metrics)
-    app.include_router(routes.router, dependencies=[Depends(_authorizer(api_key))])
+    app.include_router(routes.router, dependencies=[Depends(_authorizer(gate))])
 
     @app.exception_handler(Refusal)
     async def refused(_: Request, refusal: Refusal) -> Response:

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from testbed import handling
-from testbed.edits import edit
 from tests.detection.validity import check_spans
 from tests.marking import PROSE, context_key, key, marked, view_of, written
+from wepa_serve.measuring import handling
+from wepa_serve.measuring.edits import edit
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.options import Options

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from testbed import handling
 from tests.detection.validity import check_spans, valid
 from tests.marking import PROSE, context_key, marked, view_of, vllm_key, written
 from wepa_kernels.cpu import products, vllm_noise
 from wepa_kernels.reference import vllm_noise as reference
+from wepa_serve.measuring import handling
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.options import Options

@@ -12,10 +12,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testbed import handling
 from testbed.hostile import SHAPES
 from tests.detection.validity import check_spans, valid
 from tests.marking import PROSE, entry, key, marked
+from wepa_serve.measuring import handling
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.candidates import tokenize

@@ -6,11 +6,11 @@ import math
 import numpy as np
 import pytest
 
-from testbed import handling
-from testbed.edits import sentences
 from tests.detection.validity import check_spans, valid
 from tests.marking import PROSE, entry, key
 from wepa_kernels.cpu import chains
+from wepa_serve.measuring import handling
+from wepa_serve.measuring.edits import sentences
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.evidence.ring import reordering, scoring
 from wepa_vllm.detection.pipeline import Pipeline

@@ -15,12 +15,17 @@ class Gateway(ThreadingHTTPServer):
         self.upstream = upstream
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.refusals = []  # (status, headers) for the next completions
+        self.chats = 0
+        self.failing_chats = set()  # by their numbers
         self.hidden_routes = set()
         self.hidden_models = set()
         self.asked = []  # (when, model) of each completion
 
 
 class Handler(BaseHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
     def answer(self, status, headers=(), content=b"{}"):
         self.send_response(status)
         for name, value in dict(headers).items():
@@ -42,10 +47,15 @@ class Handler(BaseHTTPRequestHandler):
             self.server.asked.append((time.monotonic(), body["model"]))
             if self.server.refusals:
                 return self.answer(*self.server.refusals.pop(0))
+        if self.path == "/v1/chat/completions":
+            self.server.chats += 1
+            if self.server.chats in self.server.failing_chats:
+                return self.answer(500)
         if body["model"] in self.server.hidden_models:
             return self.answer(404)
         reply = http.post(self.server.upstream + self.path, json=body)
-        return self.answer(reply.status_code, content=reply.content)
+        ours = {name: value for name, value in reply.headers.items() if "wepa" in name}
+        return self.answer(reply.status_code, ours, reply.content)
 
 
 @contextlib.contextmanager

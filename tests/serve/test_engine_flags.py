@@ -7,19 +7,23 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 from scripts.server import WEPA, free_port, http, process, server, wait_for
 from tests import tiny_model as tiny
-from tests.marking import LEAN, PROSE, entry, key
+from tests.marking import LEAN, PROSE, context_key, entry, key
 from tests.paths import ROOT
+from tests.serve.browser import launch
 from tests.serve.gateway import in_front_of
 from tests.serve.scraping import eventually, scrape
 from tests.serve.streaming import beside_a_stream
+from wepa_vllm import keyfile
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.expectation.model.connection import Connection
 from wepa_vllm.detection.expectation.model.remote import RemoteModel
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
+from wepa_vllm.key import entry_of
 
 LONG = PROSE[:6000]
 EAGER = {"TORCHDYNAMO_DISABLE": "1"}
@@ -42,7 +46,7 @@ OTHERS = {
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("flags")
-    key().save(folder / "keys.json")
+    keyfile.create(folder / "keys.json", entry(), entry_of(context_key()))
     return folder
 
 
@@ -168,6 +172,75 @@ def test_a_stock_server_with_adapters_is_not_put_at_risk(gateway, through_gatewa
     assert not gateway.asked
 
 
+def test_an_audit_compares_keys_survives_failures_and_resumes(
+    wepa, url, gateway, tiny_model, folder, tmp_path
+):
+    (tmp_path / "api-key").write_text("hunter2")
+    (tmp_path / "<b>.txt").write_text("Terms of use\n\nThe Work\n")
+    flags = ["audit", "--url", gateway.url, "--api-key-file", "api-key", "--output", "out"]
+    flags += ["--key-file", folder / "keys.json", "--tokenizer", tiny_model, "--prompts", "<b>.txt"]
+    flags += ["--key", key().id, "--key", context_key().id, "--answers", 7, "--max-tokens", 60]
+    gateway.failing_chats = {9, 12}
+    status, output, _ = wepa(*flags)
+    assert (status, "--prompts of your own" in output) == (0, False)
+    audit = json.loads((tmp_path / "out/audit.json").read_text())
+    for each in audit["keys"]:
+        assert each["server_said"] == {"marked": 7}
+        assert each["by_form"]["as written"]["model"]["value"] > 0.7
+        assert each["by_length"]["25"]["alone"]["low"] < each["by_length"]["25"]["alone"]["high"]
+        assert each["matches_on_unmarked"]["alone"] == each["matches_on_unmarked"]["model"]
+        assert each["matches_on_unmarked"]["alone"]["value"] == 0
+        assert each["entropy_nats_per_token"]["value"] > 3
+    written = "".join(path.read_text() for path in (tmp_path / "out").iterdir())
+    assert not any(secret in written for secret in ("hunter2", entry().automaton.secret.hex()))
+
+    asked = gateway.chats, len(gateway.asked)
+    assert wepa(*flags)[0] == 0
+    assert (gateway.chats, len(gateway.asked)) == asked
+    assert json.loads((tmp_path / "out/audit.json").read_text())["keys"] == audit["keys"]
+    assert "other sampling" in wepa(*flags, "--temperature", 0.5)[2]
+
+    with sync_playwright() as playwright:
+        page = launch(playwright).new_page(viewport={"width": 360, "height": 800})
+        page.goto((tmp_path / "out/audit.html").as_uri())
+        assert page.locator("#advice li").all_inner_texts() == audit["advice"]
+        assert (page.locator("svg").count(), "from <b>.txt" in page.inner_text("body")) == (2, True)
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_an_audit_of_greedy_settings_finds_nothing_and_says_why(wepa, url, tiny_model, folder):
+    flags = ["--key-file", folder / "keys.json", "--tokenizer", tiny_model, "--output", "out"]
+    _, output, _ = wepa(
+        "audit", "--url", url, *flags, "--answers", 2, "--max-tokens", 30, "--min-p", 1
+    )
+    assert "counts these settings as greedy" in output
+    assert " 0% of whole answers are found" in output
+
+
+CHAT = {"messages": [{"role": "user", "content": "Terms"}], "max_tokens": 2}
+ROUTES = {
+    "completions": {"prompt": "Terms", "max_tokens": 2},
+    "chat/completions": CHAT,
+    "responses": {"input": "Terms", "max_output_tokens": 2},
+    "messages": CHAT,
+}
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("route", ROUTES)
+def test_each_response_says_what_was_decided(url, route, stream):
+    def said(**more):
+        body = ROUTES[route] | {"model": "base", "stream": stream} | more
+        headers = http.post(f"{url}/v1/{route}", json=body).raise_for_status().headers
+        return headers.get("X-WEPA-Status"), headers.get("X-WEPA-Key")
+
+    assert said() == ("marked", key().id)
+    assert said(temperature=0) == said(top_p=0.001) == ("greedy", None)
+    if route != "messages":
+        assert said(vllm_xargs={"wepa": False}) == ("opted_out", None)
+        assert said(vllm_xargs={"wepa_key": context_key().id}) == ("marked", context_key().id)
+
+
 def canary(url):
     value = scrape(url)
     assert not any(value("wepa:canary_runs_total", result=each) for each in ("missed", "error"))
@@ -204,22 +277,22 @@ def test_an_overloaded_engine_is_not_called_unmarked(url):
 
 
 @pytest.mark.parametrize(("flags", "note"), OTHERS.items(), ids=range(len(OTHERS)))
-def test_other_flags(tiny_model, folder, tmp_path, flags, note):
-    with server(command(tiny_model, folder, flags), tmp_path / "log", LEAN | EAGER) as url:
+def test_other_flags_and_then_a_shutdown_as_in_kubernetes(
+    tiny_model, folder, tmp_path, flags, note
+):
+    manifest = (ROOT / "serve/deploy/kubernetes/server.yaml").read_text()
+    (draining,) = (word for word in manifest.split() if word.startswith("--shutdown-timeout"))
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    serve = command(tiny_model, folder, f"{flags} {draining} --host 127.0.0.1 --port {port}")
+    with process(serve, tmp_path / "log", LEAN | EAGER) as child:
+        wait_for(f"{url}/health", child, tmp_path / "log")
         found, _ = beside_a_stream(url, lambda: detect(url, LONG), 100)
         assert note in found["note"] if note else found["used_model"]
         assert detect(url, complete(url).json()["choices"][0]["token_ids"])["watermarked"]
 
-
-def test_a_stream_finishes_after_sigterm_with_the_manifests_flag(tiny_model, folder, tmp_path):
-    manifest = (ROOT / "serve/deploy/kubernetes/server.yaml").read_text()
-    (flag,) = (word for word in manifest.split() if word.startswith("--shutdown-timeout"))
-    port = free_port()
-    serve = command(tiny_model, folder, f"{flag} --dtype float32 --host 127.0.0.1 --port {port}")
-    body = {"prompt": "Terms", "max_tokens": 500, "ignore_eos": True, "stream": True}
-    with process(serve, tmp_path / "log", LEAN | EAGER) as child:
-        wait_for(f"http://127.0.0.1:{port}/health", child, tmp_path / "log")
-        with http.stream("POST", f"http://127.0.0.1:{port}/v1/completions", json=body) as reply:
+        body = {"prompt": "Terms", "max_tokens": 500, "ignore_eos": True, "stream": True}
+        with http.stream("POST", f"{url}/v1/completions", json=body) as reply:
             lines = filter(None, reply.iter_lines())
             next(lines)
             child.terminate()

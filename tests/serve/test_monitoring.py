@@ -4,7 +4,9 @@ import asyncio
 import json
 import shutil
 import subprocess
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 from prometheus_client import REGISTRY
@@ -14,6 +16,7 @@ from tests.marking import FIXTURES, LEAN, entry, key, marked
 from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
 from wepa_serve.canary import Canary
+from wepa_serve.self_test import SelfTest
 
 DEPLOY = ROOT / "serve/deploy"
 
@@ -25,7 +28,7 @@ def url(tiny_model, tmp_path_factory):
     command = [WEPA, "serve", tiny_model, "--key-file", folder / "keys.json", "--enforce-eager"]
     command += ["--api-server-count", 2, "--enforce-watermark", "--canary-interval", 2]
     command += ["--max-logprobs", 1]  # too few for the detector, which must then do without
-    command += ["--data-parallel-size", 2]
+    command += ["--data-parallel-size", 2, "--self-test-share", 1]
     with server(command, folder / "log", LEAN) as url:
         eventually(lambda: (folder / "log").read_text().count("Application startup complete") == 2)
         yield url
@@ -78,6 +81,31 @@ def test_enforcement_refuses_opt_outs_and_beam_search_in_chat(url, extra, stream
     response = http.post(f"{url}/v1/chat/completions", json=body | extra)
     assert response.status_code == 400
     assert "enforces" in response.json()["error"]["message"]
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_the_server_tests_its_own_answers_by_length(url, stream):
+    def tested(length, result):
+        return scrape(url)("wepa:self_tests_total", length=length, result=result)
+
+    found, missed = tested("100-199", "found_alone"), tested("200-399", "missed")
+    complete(url, max_tokens=150, stream=stream, seed=1)
+    complete(url, max_tokens=200, stream=stream, seed=1, logit_bias={"300": 100})  # no choice left
+    eventually(lambda: tested("200-399", "missed") == missed + 1)
+    eventually(lambda: tested("100-199", "found_alone") == found + 1)
+
+
+def test_samples_are_dropped_when_the_tests_fall_behind():
+    class Stuck:
+        tokenizer = None
+
+        def tokenize(self, tokens):
+            threading.Event().wait()
+
+    self_test = SelfTest(Stuck())
+    for _ in range(50):
+        self_test.take(SimpleNamespace(tokens=[1], adapter=None))
+    assert REGISTRY.get_sample_value("wepa:self_tests_dropped_total") >= 40
 
 
 def test_enforcement_lets_vllms_own_scoring_through(url):

@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reportlab.pdfgen.canvas import Canvas
 
-from testbed import handling
 from tests.marking import PROSE
 from tests.serve import files
 from tests.serve.files import documents
 from tests.serve.test_reading_tables import SEEDED
+from wepa_serve.measuring import handling
 
 BODY = "The ferry left the harbour a little after nine."
 NOTE = "The gulls followed it as far as the outer buoy."

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import jwt
 import openai
 import pytest
 
@@ -18,6 +19,7 @@ from tests.paths import ROOT
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import eventually, scrape
+from tests.serve.signing import signing_key
 from tests.serve.streaming import abandoned, beside_a_stream
 from wepa_vllm import Detector, keyfile
 from wepa_vllm.key import entry_of
@@ -59,6 +61,7 @@ def url(demo_model, folder):
     (folder / "chat.jinja").write_text(TEMPLATE)
     command += ["--chat-template", folder / "chat.jinja"]
     command += ["--default-chat-template-kwargs", '{"mood": "helpful"}']
+    command += ["--signing-key", signing_key(folder / "signing.pem")]
     command += ["--middleware", "tests.serve.recording.Holding"]
     env = LEAN | {
         "VLLM_API_KEY": API_KEY,
@@ -311,9 +314,9 @@ def test_a_client_cannot_forge_the_stamp_or_upset_the_kernel(client):
 
 def test_greedy_requests_are_counted_and_warned_of_once(client, url, folder):
     before = scrape(url)("wepa:requests_total", status="greedy")
-    for extra in ({"temperature": 0}, {"top_k": 1}):
+    for extra in ({"temperature": 0}, {"top_k": 1}, {"min_p": 1}, {"top_p": 0.001}, {"top_p": 0.1}):
         complete(client, 2, **extra)
-    assert scrape(url)("wepa:requests_total", status="greedy") == before + 2
+    assert scrape(url)("wepa:requests_total", status="greedy") == before + 4
     assert (folder / "log").read_text().count("cannot carry the WEPA watermark") == 1
 
 
@@ -345,6 +348,12 @@ def test_the_route_is_guarded_documented_and_refuses_in_openais_form(client, url
         detect(client, [49_152])
     with pytest.raises(openai.BadRequestError, match="chat template"):
         detect(client, PROSE[:99], prompt=[{"neither": "role nor content"}])
+
+
+def test_a_report_verifies_under_the_keys_that_anyone_may_fetch(client, url, answer):
+    (published,) = jwt.PyJWKSet.from_dict(http.get(f"{url}/.well-known/jwks.json").json()).keys
+    claims = jwt.decode(detect(client, answer)[0]["report"], published, ["EdDSA"], leeway=5)
+    assert claims["result"]["outcome"] == "watermarked"
 
 
 def test_the_page(url, answer):

@@ -13,10 +13,11 @@ from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import DEFAULT_DEVICE, Backend
 from wepa_vllm.detection.common.options import METHODS, Options
-from wepa_vllm.detection.common.result import Detection
+from wepa_vllm.detection.common.result import Detection, Outcome
 from wepa_vllm.detection.evidence import kinds
 from wepa_vllm.detection.evidence.interface import OtherOrder
 from wepa_vllm.detection.evidence.ring import levenshtein
+from wepa_vllm.detection.expectation import room
 from wepa_vllm.detection.expectation.model.protocol import LanguageModel
 from wepa_vllm.detection.expectation.model.viewer import Viewer
 from wepa_vllm.detection.text.candidates import Candidate, TokenizedInput, tokenize
@@ -40,6 +41,13 @@ def _with_views(viewer: Viewer, inputs: list[TokenizedInput]) -> list[TokenizedI
     return [TokenizedInput([viewed.get(each, each) for each in item.candidates]) for item in inputs]
 
 
+def _outcome(result: Detection, item: TokenizedInput, alpha: float) -> Outcome:
+    if result.watermarked:
+        return "watermarked"
+    can_tell = result.num_tokens >= notes.TELLING_TOKENS and room.is_enough(item.likeliest, alpha)
+    return "not_found" if can_tell else "too_little_text"
+
+
 class Pipeline:
     def __init__(
         self,
@@ -61,6 +69,12 @@ class Pipeline:
     def with_model(self, model: LanguageModel) -> "Pipeline":
         twin = copy.copy(self)
         twin.model = model
+        return twin
+
+    def with_keys(self, wanted: Sequence[str]) -> "Pipeline":
+        """A pipeline that knows no keys but those of these ids or names."""
+        twin = copy.copy(self)
+        twin.keys = [key for key in self.keys if key.id in wanted or key.name in wanted]
         return twin
 
     def warm_up(self, methods: Sequence[str] = METHODS) -> None:
@@ -116,6 +130,7 @@ class Pipeline:
             results.append(
                 replace(
                     result,
+                    outcome=_outcome(result, item, options.alpha),
                     method=options.method,
                     used_model=item.likeliest.view is not None,
                     note="; ".join(filter(None, [*doubts, result.note, without_model])) or None,

@@ -21,12 +21,14 @@ from vllm.v1.engine import EngineCoreRequest
 from wepa_vllm import keyring
 from wepa_vllm.detection.expectation.model.protocol import VIEW_ARGUMENT
 from wepa_vllm.engine import stamp
+from wepa_vllm.engine.answer_samples import AnswerSampler
 from wepa_vllm.keyfile import KeyEntry
 
 logger = init_logger(f"vllm.{__name__}")
 
 # Begins the ids of the server's own requests, which are no traffic. Clients cannot guess it.
 INTERNAL = f"wepa-{secrets.token_hex(8)}-"
+_LEAST = 0.01  # temperature or top-p that still counts as greedy
 
 
 class Status(StrEnum):
@@ -40,10 +42,18 @@ class Decision:
     status: Status
     key_id: str
     is_traffic: bool  # and no step that vLLM takes for a request of another kind
+    marks: bool = False  # also for some that count as greedy, since a rare choice may remain
 
 
 def is_greedy(params: SamplingParams) -> bool:
     return bool(params.temperature < 1e-5 or params.top_k == 1)
+
+
+def _leaves_no_choice(params: SamplingParams) -> bool:
+    """Whether the settings leave one token at nearly every position."""
+    if is_greedy(params) or len(params.allowed_token_ids or ()) == 1:
+        return True
+    return bool(min(params.temperature, params.top_p) <= _LEAST or params.min_p >= 1 - _LEAST)
 
 
 def _seeded_nonce(request: EngineCoreRequest, seed: int) -> str:
@@ -90,6 +100,9 @@ class Admission:
         self.enforce = enforce
         self.proven = proven  # an untested vLLM takes no requests until a canary has passed
         self.count: Callable[[Status], None] = lambda status: None
+        self.decided: Callable[[Decision], None] = lambda decision: None  # in the request's task
+        self.sampler: AnswerSampler | None = None
+        self.no_views: str | None = None  # why this engine must not be asked for one
         self.woke: Callable[[], None] = lambda: None
 
     def _key(self, wanted: object) -> KeyEntry:
@@ -112,6 +125,14 @@ class Admission:
 
     def decide(self, params: SamplingParams, request_id: str = "") -> Decision:
         """Decide whether a request is marked and with which key, or raise a validation error."""
+        decision = self._decide(params, request_id)
+        if decision.is_traffic:
+            self.decided(decision)
+        return decision
+
+    def _decide(self, params: SamplingParams, request_id: str) -> Decision:
+        if self.no_views and asks_for_a_view(params):
+            raise _refusal(self.no_views)
         if not self.proven and not request_id.startswith(INTERNAL):
             raise _refusal("on an untested vLLM, WEPA needs its canary: use `wepa serve` or LLM()")
         args = params.extra_args or {}
@@ -128,18 +149,20 @@ class Admission:
         ):
             self._allow_opting_out()
             return Decision(Status.OPTED_OUT, key.id, is_traffic)
-        return Decision(Status.GREEDY if is_greedy(params) else Status.MARKED, key.id, is_traffic)
+        status = Status.GREEDY if _leaves_no_choice(params) else Status.MARKED
+        return Decision(status, key.id, is_traffic, marks=not is_greedy(params))
 
     def admit_beam_search(self) -> None:
         self._allow_opting_out()
         self.count(Status.OPTED_OUT)
+        self.decided(Decision(Status.OPTED_OUT, self.keys[0].id, is_traffic=True))
 
     def admit(self, request: EngineCoreRequest, decision: Decision) -> None:
         """Stamp the request, and count it."""
         params = request.sampling_params
         internal = request.request_id.startswith(INTERNAL)
         assert params is not None
-        if decision.status is Status.MARKED:
+        if decision.marks:
             seed = params.seed
             nonce = secrets.token_hex(16) if seed is None else _seeded_nonce(request, seed)
             stamp.put(params, stamp.Marked(decision.key_id, nonce))
@@ -157,7 +180,7 @@ class Admission:
         self.count(decision.status)
         if decision.status is Status.GREEDY:
             logger.warning_once(
-                "A greedy request (temperature 0 or top_k 1) cannot carry the WEPA watermark. "
+                "A greedy request (such as temperature 0) cannot carry the WEPA watermark. "
                 "This and later ones are served unmarked."
             )
 

@@ -51,7 +51,7 @@ def _admit_requests() -> None:
     from vllm.v1.engine.input_processor import InputProcessor
     from vllm.v1.engine.parallel_sampling import ParentRequest
 
-    from wepa_vllm.engine.admission import Admission, asks_for_a_view, for_child
+    from wepa_vllm.engine.admission import INTERNAL, Admission, Status, asks_for_a_view, for_child
     from wepa_vllm.engine.pacing import passes_at_once
 
     @around(InputProcessor, "__init__")
@@ -107,11 +107,19 @@ def _admit_requests() -> None:
         **kwargs: Rest.kwargs,
     ) -> AsyncGenerator[RequestOutput]:
         # The generator itself starts only once a streaming response has sent its 200.
-        if admission := admission_of(self.input_processor):
-            admission.decide(sampling_params, request_id)
+        admission = admission_of(self.input_processor)
+        decision = admission.decide(sampling_params, request_id) if admission else None
         outputs = original(self, prompt, sampling_params, request_id, *args, **kwargs)
-        if admission and asks_for_a_view(sampling_params):
+        if admission is None or decision is None:
+            return outputs
+        if asks_for_a_view(sampling_params):
             return _in_turn(admission, outputs)
+        is_answer = decision.is_traffic and not request_id.startswith(INTERNAL)
+        if admission.sampler and is_answer and decision.status is Status.MARKED:
+            adapter = kwargs.get("lora_request")
+            return admission.sampler.perhaps_watch(
+                outputs, sampling_params, decision.key_id, adapter
+            )
         return outputs
 
     @around(ParentRequest, "get_child_info")

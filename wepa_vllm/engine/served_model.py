@@ -75,6 +75,7 @@ class ServedModel:
         self._obstacle = (
             _obstacle(client.vllm_config) if self.samples else "this engine only encodes"
         )
+        admission.no_views = self._obstacle
         self.keys: Sequence[KeyEntry] = admission.keys
         self.base_names: list[str] = [each.name for each in listed.base_model_paths]
         self.backend = backend_name(current_platform.device_type)

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from wepa_serve.cli import check, detect, keys, scan, servers
+from wepa_serve.cli import access, audit, check, detect, keys, scan, servers, verify
 from wepa_serve.cli.terminal import complain, printable
 
 
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (check, keys, servers, detect, scan):
+    for module in (check, keys, servers, detect, scan, audit, verify, access):
         module.add_commands(commands)
     args, rest = parser.parse_known_args(arguments)
     args.rest = rest

@@ -6,11 +6,12 @@ import contextlib
 import gc
 import json
 import sys
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 
-from wepa_serve import results
-from wepa_serve.cli import model
+from wepa_serve import results, settings
+from wepa_serve.cli import model, verify
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files, printable
 from wepa_serve.reading import FORMATS, Reading, read_paths
 from wepa_vllm import Detection, keyring
@@ -21,6 +22,12 @@ from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.keyfile import KeyEntry
 
 _MODEL_BATCH_CHARACTERS = 10_000
+_VERDICTS = {
+    "watermarked": "watermarked",
+    "not_found": "no watermark found",
+    "too_little_text": "too little text to tell",
+}
+Reporter = Callable[[results.Outcome], str]
 
 
 def add_commands(commands: Commands) -> None:
@@ -46,6 +53,7 @@ def add_commands(commands: Commands) -> None:
         default=DEFAULT_NULL_KEYS,
         help="for levenshtein (%(default)s)",
     )
+    verify.add_signing_flags(parser, publishes=False)
     add("--json", action="store_true", help="print one JSON object a line")
     parser.set_defaults(run=_run)
 
@@ -67,12 +75,36 @@ def _in_words(result: Detection) -> str:
     facts = [f"p = {p_value}", f"{result.num_tokens} tokens", *_matches(result)]
     if result.used_model:
         facts.append("with the model")
-    verdict = "watermarked" if result.watermarked else "no watermark found"
+    verdict = _VERDICTS[result.outcome]
+    notes = [each for each in (result.note or "").split("; ") if not each.startswith(verdict)]
     undone = "undid " + ", ".join(result.undone) if result.undone else None
-    return "; ".join(filter(None, [f"{verdict} ({', '.join(facts)})", undone, result.note]))
+    return "; ".join(filter(None, [f"{verdict} ({', '.join(facts)})", undone, *notes]))
 
 
-def _show(outcome: results.Outcome, args: argparse.Namespace) -> None:
+def _reporter(args: argparse.Namespace, options: Options, keys: list[KeyEntry]) -> Reporter | None:
+    verify.export_signing_flags(args)
+    if (signer := settings.signer()) is None:
+        return None
+    from wepa_serve import reports
+
+    def report(outcome: results.Outcome) -> str:
+        document = outcome.document
+        assert outcome.detection is not None
+        named = reports.digest(document.content) | {
+            "file_sha256": document.file_sha256,
+            "part": document.part,
+            "has_untested_parts": bool(document.skipped),
+        }
+        # A reader's remarks may repeat a file's column names, which a report must not hold.
+        result = asdict(outcome.detection) | {"note": outcome.own_note}
+        asked = replace(options, prompt=document.prompt or args.prompt)
+        name = args.model_name or args.tokenizer or args.model
+        return signer.sign(named, result, asked, [key.id for key in keys], name)
+
+    return report
+
+
+def _show(outcome: results.Outcome, args: argparse.Namespace, reporter: Reporter | None) -> None:
     document = outcome.document
     result = outcome.detection
     label = document.source + (f" ({document.id})" if document.id is not None else "")
@@ -80,9 +112,12 @@ def _show(outcome: results.Outcome, args: argparse.Namespace) -> None:
         print(printable(f"wepa: {label}: {document.problem}"), file=sys.stderr)
     elif args.json:
         about = {"source": document.source} | ({"id": document.id} if args.id_field else {})
-        print(json.dumps(about | asdict(result), default=str))
+        signed = {"report": reporter(outcome)} if reporter else {}
+        print(json.dumps(about | asdict(result) | signed, default=str))
     else:
         print(printable(f"{label}: {_in_words(result)}"))
+        if reporter:
+            print(f"report: {reporter(outcome)}")
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -130,11 +165,14 @@ def _run(args: argparse.Namespace) -> int:
     options = Options(args.method, args.alpha, args.null_keys, keys=args.key)
     keys = keyring.load(key_files(args))
     options = replace(options, revoked_left_out=keyring.left_out(keys, args.key))
-    pipeline = _load(args, keyring.choose(keys, args.key))
+    keys = keyring.choose(keys, args.key)
+    reporter = _reporter(args, options, keys)
+    pipeline = _load(args, keys)
     how = Reading(args.format, args.encoding, args.field, args.id_field, args.header)
     size = _MODEL_BATCH_CHARACTERS if pipeline.model else results.BATCH_CHARACTERS
     batches = results.batches(
-        read_paths(args.files or ["-"], how), size * (args.method == "likelihood")
+        read_paths(args.files or ["-"], how, hashing=bool(reporter)),
+        size * (args.method == "likelihood"),
     )
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -147,7 +185,7 @@ def _run(args: argparse.Namespace) -> int:
             bar.clear()
             for outcome in outcomes:
                 summary.add(outcome)
-                _show(outcome, args)
+                _show(outcome, args, reporter)
             sys.stdout.flush()
     if not summary.tested + summary.unreadable:
         raise ValueError("found no text to test")

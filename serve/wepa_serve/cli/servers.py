@@ -5,7 +5,7 @@ import os
 
 from wepa_kernels import usable_cores
 from wepa_serve import settings
-from wepa_serve.cli import model
+from wepa_serve.cli import model, verify
 from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, secret
 from wepa_vllm import keyring
 from wepa_vllm.detection.pipeline import Pipeline
@@ -19,6 +19,7 @@ def _add_shared(parser: argparse.ArgumentParser, several_files: bool = False) ->
     parser.add_argument(
         "--verdict-only", action="store_true", help="answer detections without scores or spans"
     )
+    verify.add_signing_flags(parser, publishes=True)
 
 
 def add_commands(commands: Commands) -> None:
@@ -39,6 +40,11 @@ def add_commands(commands: Commands) -> None:
         help="between self-checks (default: 300; 0 for none)",
     )
     serve.add_argument(
+        "--self-test-share",
+        metavar="SHARE",
+        help="test this share of the server's own answers in the background, such as 0.01",
+    )
+    serve.add_argument(
         "--allow-untested-vllm",
         action="store_true",
         help="try a newer vLLM: check what we wrap, and serve only once a canary has passed",
@@ -57,10 +63,16 @@ def add_commands(commands: Commands) -> None:
         metavar="FILE",
         help=f"holds the bearer token that clients must send (default: ${settings.API_KEY})",
     )
+    detector.add_argument(
+        "--access-file",
+        metavar="FILE",
+        help="verifiers with tokens of their own; see `wepa access`",
+    )
     detector.set_defaults(run=_detector)
 
 
 def _settings(args: argparse.Namespace) -> settings.ServiceSettings:
+    verify.export_signing_flags(args)
     if args.verdict_only:
         os.environ[settings.VERDICT_ONLY] = "1"
     return settings.ServiceSettings.from_environment(default_threads=usable_cores())
@@ -75,6 +87,8 @@ def _serve(args: argparse.Namespace) -> None:
         os.environ[environment.UNTESTED] = "1"
     if args.canary_interval is not None:
         os.environ[settings.CANARY_INTERVAL] = args.canary_interval
+    if args.self_test_share is not None:
+        os.environ[settings.SELF_TEST_SHARE] = args.self_test_share
     # Find mistakes now, not after the model has loaded.
     environment.keys()
     _settings(args)
@@ -84,6 +98,7 @@ def _serve(args: argparse.Namespace) -> None:
 def _detector(args: argparse.Namespace) -> None:
     import uvicorn
 
+    from wepa_serve.access.gate import Gate
     from wepa_serve.standalone import create_app
 
     model.check_flags(args)
@@ -94,6 +109,7 @@ def _detector(args: argparse.Namespace) -> None:
         raise ValueError("--port must be from 0 to 65535")
     paths = key_files(args)
     chosen = _settings(args)
+    gate = Gate(api_key, args.access_file)
     pipeline = Pipeline(keyring.load(paths), *model.load(args), chosen.device, chosen.threads)
-    app = create_app(pipeline, paths, args.tokenizer or args.model, chosen, api_key)
+    app = create_app(pipeline, paths, args.tokenizer or args.model, chosen, gate)
     uvicorn.run(app, host=args.host, port=args.port, timeout_graceful_shutdown=_GRACE_SECONDS)

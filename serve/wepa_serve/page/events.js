@@ -16,14 +16,11 @@ $("field").addEventListener("change", () => files.length && checkFiles(files));
 $("file").addEventListener("change", () => $("file").files.length && checkFiles($("file").files));
 $("previous").addEventListener("click", () => step(passage - 1));
 $("next").addEventListener("click", () => step(passage + 1));
-$("save").addEventListener("click", () => {
-  const content = new Blob([JSON.stringify(report, null, 2)], { type: "application/json" });
-  const link = Object.assign(document.createElement("a"), {
-    href: URL.createObjectURL(content),
-    download: `watermark-report-${report.text_sha256.slice(0, 12)}.json`,
-  });
-  link.click();
-  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+$("save").addEventListener("click", saveReport);
+$("save-text").addEventListener("click", () => download("text.txt", report.text));
+$("signed").addEventListener("change", async () => {
+  if ($("signed").files.length) await verify($("signed").files[0]);
+  $("signed").value = "";  // so that the same report can be chosen for another text
 });
 for (const name of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(name, (event) => {
@@ -38,3 +35,4 @@ for (const name of ["dragover", "dragleave", "drop"]) {
 }
 // Varying the threshold would reveal the score that such a server keeps back.
 $("alpha").disabled = server.verdictOnly === "true";
+$("verifying").hidden = server.signs !== "true";

@@ -21,7 +21,7 @@ function showRow(entry) {
   cells[0].append(opener, element("small", entry.text?.slice(0, 60) ?? ""));
   cells[1].append(element("b", verdict), element("small", notes));
   entry.row ??= $("rows").appendChild(element("tr", ""));
-  entry.row.className = entry.problem ? "fault" : entry.found?.watermarked ? "found" : "";
+  entry.row.className = entry.problem ? "fault" : OUTCOMES[entry.found?.outcome]?.[1] ?? "";
   entry.row.replaceChildren(...cells);
 }
 

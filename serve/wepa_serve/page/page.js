@@ -21,7 +21,7 @@ function show(kind, verdict, meaning = "", note = "") {
   $("meaning").textContent = meaning;
   $("note").textContent = note;
   for (const id of ["undone", "marked", "facts"]) $(id).replaceChildren();
-  $("passages").hidden = $("save").hidden = true;
+  $("passages").hidden = $("save").hidden = $("save-text").hidden = true;
 }
 
 function forget() {
@@ -70,10 +70,14 @@ function odds(log10) {
   return `at most 1 in ${count(10 ** Math.floor(-log10))}`;
 }
 
-function verdictOf(found) {
-  if (found.watermarked) return "Watermark found";
-  return found.note?.startsWith("too little text") ? "Too little text to tell" : "No watermark found";
-}
+// By a result's outcome: its words, and its class in the style sheet
+const OUTCOMES = {
+  watermarked: ["Watermark found", "found"],
+  not_found: ["No watermark found", ""],
+  too_little_text: ["Too little text to tell", "unsure"],
+};
+
+const verdictOf = (found) => OUTCOMES[found.outcome][0];
 
 function showVerdict(found, fileNote) {
   const basis = `${count(found.num_tokens)} tokens, checked ${found.used_model ? "with" : "without"} the model.`;
@@ -85,25 +89,33 @@ function showVerdict(found, fileNote) {
     const chance = found.log10_p_value === null ? "" :
       ` Of texts written without it, ${odds(found.log10_p_value)} would match this well.`;
     show("found", verdictOf(found), `The text matches key ${keys}.${chance}`, note);
-  } else if (found.note?.startsWith("too little text")) {
-    show("", verdictOf(found), "Paste a few sentences at least.", note);
+  } else if (found.outcome === "too_little_text") {
+    show("unsure", verdictOf(found),
+      "It is too short or too predictable for the mark to show, so this says nothing of who wrote it.", note);
   } else {
     show("", verdictOf(found), "That does not show that a person wrote it.", note);
   }
   if (found.undone.length) $("undone").textContent = `Undone before the check: ${found.undone.join("; ")}.`;
 }
 
-function showReport() {
-  const facts = {
-    "File": report.source,
-    "SHA-256 of the text": report.text_sha256,
-    "Checked": `${report.time}, by wepa-vllm ${report.version}`,
-    "False match rate": `1 in ${count(Math.round(1 / report.settings.alpha))}`,
-  };
+const rateOf = (alpha) => `1 in ${count(Math.round(1 / alpha))}`;
+
+function showFacts(facts) {
   for (const [name, value] of Object.entries(facts)) {
     if (value) $("facts").append(element("dt", name), element("dd", value));
   }
+}
+
+function showReport() {
+  showFacts({
+    "File": report.source,
+    "SHA-256 of the text": report.text_sha256,
+    "Checked": `${report.time}, by wepa-vllm ${report.version}`,
+    "False match rate": rateOf(report.settings.alpha),
+  });
+  $("save").textContent = report.result.report ? "Save the signed report" : "Save a report";
   $("save").hidden = false;
+  $("save-text").hidden = !report.result.report;
 }
 
 // Talking to the server
@@ -112,8 +124,8 @@ async function post(route, body, signal = call.signal) {
   const headers = { "Content-Type": route === "detect" ? "application/json" : "application/octet-stream" };
   if ($("key").value) headers.Authorization = `Bearer ${$("key").value.trim()}`;
   const response = await fetch(`v1/watermark/${route}`, { method: "POST", headers, body, signal });
-  if (response.status === 429) {  // the queue is full
-    await new Promise((resume) => setTimeout(resume, 1000));
+  if (response.status === 429) {  // the queue is full, or this caller is over its rate
+    await new Promise((resume) => setTimeout(resume, 1000 * (response.headers.get("Retry-After") ?? 1)));
     return post(route, body, signal);
   }
   if (response.status === 401) {

@@ -8,11 +8,15 @@ raises for a bad file: that becomes a Document with a problem.
 `fields` finds the texts in records, with `conversations` for what a model wrote.
 """
 
+import hashlib
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import IO
 
-from wepa_serve.reading.document import Document, Reading
+from wepa_serve.reading import streams
+from wepa_serve.reading.document import Document, Reading, Unreadable
 from wepa_serve.reading.formats import FORMATS
 from wepa_serve.reading.opening import read
 
@@ -32,17 +36,33 @@ def _files(path: str) -> Iterator[str | OSError]:
     yield from errors
 
 
-def read_paths(paths: Sequence[str], how: Reading) -> Iterator[Document]:
+def _read_hashed(name: str, stream: IO[bytes], how: Reading) -> Iterator[Document]:
+    try:
+        stream = streams.seekable(stream)
+    except Unreadable as error:
+        yield Document.unreadable(name, str(error))
+        return
+    start = stream.tell()
+    sha256 = hashlib.sha256()
+    while chunk := stream.read(2**20):
+        sha256.update(chunk)
+    stream.seek(start)
+    for each in read(name, stream, how):
+        yield replace(each, file_sha256=sha256.hexdigest(), part=each.source.removeprefix(name))
+
+
+def read_paths(paths: Sequence[str], how: Reading, hashing: bool = False) -> Iterator[Document]:
     """Read files and folders; - is standard input."""
+    reading = _read_hashed if hashing else read
     for path in paths:
         if path == "-":
-            yield from read("<stdin>", sys.stdin.buffer, how)
+            yield from reading("<stdin>", sys.stdin.buffer, how)
             continue
         for file in _files(path):
             try:
                 if isinstance(file, OSError):
                     raise file
                 with open(file, "rb") as stream:
-                    yield from read(file, stream, how)
+                    yield from reading(file, stream, how)
             except OSError as error:
                 yield Document.unreadable(error.filename or path, error.strerror or str(error))

@@ -67,6 +67,8 @@ class Document:
     problem: str | None = None  # why there is no content
     id: Any = None
     prompt: Prompt | None = None
+    file_sha256: str | None = None  # if it was asked for
+    part: str = ""  # with that: what follows the file's name in `source`
     is_html: bool = False  # detection takes the source, so that spans point into the file
 
     @classmethod

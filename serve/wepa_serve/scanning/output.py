@@ -51,6 +51,7 @@ SCHEMA = pa.schema(
         "method": pa.string(),
         "used_model": pa.bool_(),
         "note": pa.string(),
+        "outcome": pa.string(),
     }
 )
 

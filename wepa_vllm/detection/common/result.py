@@ -1,8 +1,11 @@
 """What detection returns."""
 
 from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 from wepa_vllm.detection.common.options import DEFAULT_METHOD
+
+Outcome: TypeAlias = Literal["watermarked", "not_found", "too_little_text"]
 
 
 @dataclass(frozen=True)
@@ -41,3 +44,5 @@ class Detection:
     key_ids: list[str] = field(default_factory=list)  # all keys that matched, the best first
     # In plain words, what had been done to the text and was undone before the test.
     undone: list[str] = field(default_factory=list)
+    # Tells a miss that says something from one in a text where the mark could hardly have shown.
+    outcome: Outcome = "not_found"

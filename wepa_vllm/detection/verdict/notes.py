@@ -6,7 +6,7 @@ from wepa_vllm.detection.common.result import Detection
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.keyfile import KeyEntry
 
-_TELLING_TOKENS = 20  # with fewer, finding nothing says nothing
+TELLING_TOKENS = 20  # with fewer, finding nothing says nothing
 
 
 def tokenizer_mismatch(keys: Sequence[KeyEntry], tokenizer: TextTokenizer | None) -> str | None:
@@ -30,8 +30,8 @@ def doubts(
         revoked = {key.id for key in keys if key.revoked}
         return [f"key {key_id} is revoked" for key_id in result.key_ids if key_id in revoked]
     found = []
-    if result.num_tokens < _TELLING_TOKENS:
-        found.append(f"too little text to tell (under {_TELLING_TOKENS} tokens)")
+    if result.num_tokens < TELLING_TOKENS:
+        found.append(f"too little text to tell (under {TELLING_TOKENS} tokens)")
     if mismatch:
         found.append(mismatch)
     if left_out:

@@ -83,7 +83,10 @@ class Connection:
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     async def call(self, route: str, **body: Any) -> Any:
-        """The JSON answer to a POST, or with no body to a GET. Trouble raises ModelUnavailable."""
+        return (await self.send(route, **body)).json()
+
+    async def send(self, route: str, **body: Any) -> httpx.Response:
+        """The answer to a POST, or with no body to a GET. Trouble raises ModelUnavailable."""
         if time.monotonic() < self._resting_until:
             raise ModelUnavailable(self._why_resting)
         try:
@@ -96,4 +99,4 @@ class Connection:
             raise ModelUnavailable(problem) from None
         if not response.is_success:
             raise Refused(response)
-        return response.json()
+        return response

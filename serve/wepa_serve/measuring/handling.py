@@ -11,7 +11,7 @@ from urllib.parse import quote
 import numpy as np
 from markdown_it import MarkdownIt
 
-from testbed.edits import edit, sentences
+from wepa_serve.measuring.edits import edit, sentences
 
 Random = np.random.Generator
 Form = Callable[[str, Random], str]

@@ -22,13 +22,13 @@ def edit(
     Also gives each resulting item's index in `items`, or -1 for a new one.
     """
     places = rng.permutation(len(items))[: round(rate * len(items))]
-    first = rng.integers(len(kinds))
+    first = int(rng.integers(len(kinds)))
     kind_at = {int(place): kinds[(first + n) % len(kinds)] for n, place in enumerate(places)}
     edited, origins = [], []
     for index, item in enumerate(items):
         kind = kind_at.get(index)
         if kind in ("substitution", "insertion"):
-            edited.append(pool[rng.integers(len(pool))])
+            edited.append(pool[int(rng.integers(len(pool)))])
             origins.append(-1)
         if kind in (None, "insertion"):
             edited.append(item)
@@ -39,6 +39,11 @@ def edit(
 def words(text: str) -> list[str]:
     """Words with the white space before them, so that joining them gives the text back."""
     return re.findall(r"\s*\S+", text)
+
+
+def of_words(text: str, rate: float, pool: Sequence[str], rng: np.random.Generator) -> str:
+    """The text with this share of its words edited."""
+    return "".join(edit(words(text), rate, pool, rng)[0])
 
 
 def sentences(text: str) -> list[str]:

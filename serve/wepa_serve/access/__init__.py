@@ -1,0 +1,1 @@
+"""Access for each verifier: the `file` that lists them, and the `gate` that lets them in."""

@@ -1,0 +1,97 @@
+"""Plain advice that follows from an audit's figures, and from nothing else."""
+
+import math
+from collections.abc import Iterator
+from statistics import mean
+from typing import Any
+
+from wepa_serve.auditing.figures import READERS
+from wepa_serve.auditing.trials import AS_WRITTEN
+
+Key = dict[str, Any]  # as audit.json has it
+_CLEAR_GAP = 0.1  # in the share found
+_GOOD = 0.8
+_POOR_VARIETY = 0.8
+_ENOUGH_ANSWERS = 50
+
+
+def label(key: Key) -> str:
+    return f"{key['name'] or key['id']} ({key['kind']})"
+
+
+def _mean_found(key: Key, reader: str) -> float:
+    return float(mean(found[reader]["value"] for found in key["by_form"].values()))
+
+
+def _which_key(keys: list[Key], reader: str) -> Iterator[str]:
+    best, second, *_ = sorted(keys, key=lambda key: -_mean_found(key, reader))
+    ahead, behind = _mean_found(best, reader), _mean_found(second, reader)
+    # As if each answer were one trial, which overstates the error of a mean over its forms
+    error = math.sqrt(sum(s * (1 - s) / k["answers"] for s, k in ((ahead, best), (behind, second))))
+    figures = f"{ahead:.0%} against {behind:.0%}, as the mean over all forms, {READERS[reader]}"
+    if ahead - behind > max(_CLEAR_GAP / 2, 2 * error):
+        yield f"Use {label(best)}. It is found more often than {label(second)}: {figures}."
+    else:
+        yield (
+            f"This audit cannot tell {label(best)} from {label(second)}: {figures}. More answers "
+            "would narrow that."
+        )
+
+
+def _on_finding(key: Key, reader: str, kinds: set[str]) -> Iterator[str]:
+    whole = key["by_form"][AS_WRITTEN]
+    found = whole[reader]
+    yield (
+        f"Under {label(key)}, {found['value']:.0%} of whole answers are found, {READERS[reader]} "
+        f"(between {found['low']:.0%} and {found['high']:.0%})."
+    )
+    if found["value"] < _GOOD:
+        remedies = ["a higher temperature or top-p"]
+        remedies += ["a context key (`wepa keys add --kind context`)"] * ("context" not in kinds)
+        yield f"Many answers cannot be shown to be yours. Audit again with {' or '.join(remedies)}."
+    if length := key["length_for_95_percent"][reader]:
+        yield f"From {length} tokens on, 95% were found. Do not rely on a miss in a shorter text."
+    else:
+        yield "At no length that was reached were 95% found, so a miss says little about any text."
+    if reader == "model" and _mean_found(key, reader) - _mean_found(key, "alone") >= _CLEAR_GAP:
+        yield (
+            f"Give your detector the model (--model-url). Over all forms it finds "
+            f"{_mean_found(key, reader):.0%} with it, and {_mean_found(key, 'alone'):.0%} without."
+        )
+
+
+def _warnings(key: Key, audit: dict[str, Any]) -> Iterator[str]:
+    said = key["server_said"]
+    if said.get("greedy"):
+        yield "The server counts these settings as greedy: they leave no room for a mark."
+    if said.get("not stated") and key["kind"] != "vllm":
+        yield "The server did not say that it marks. Is it an up-to-date `wepa serve`?"
+    own, plain = key["variety"], audit["unmarked"].get("variety")
+    usual = plain["different"] / plain["of"] if plain else 1
+    if own and own["different"] / own["of"] < _POOR_VARIETY * usual:
+        some = f"{own['different']} of {own['of']}"
+        yield f"Under {label(key)}, only {some} answers to one prompt differ."
+    for matches in filter(None, (key["matches_on_unmarked"] or {}).values()):
+        if matches["low"] > audit["settings"]["alpha"] and matches["value"] * matches["n"] > 1.5:
+            yield (
+                f"{matches['value']:.0%} of unmarked answers match {label(key)}, which is more "
+                "than chance allows. Check whether the server marks them all the same."
+            )
+            break
+
+
+def advise(audit: dict[str, Any]) -> list[str]:
+    keys = audit["keys"]
+    has_model = all(found["model"] for key in keys for found in key["by_form"].values())
+    reader = "model" if has_model else "alone"
+    best = max(keys, key=lambda key: _mean_found(key, reader))
+    advice = [warning for key in keys for warning in _warnings(key, audit)]
+    advice += _which_key(keys, reader) if len(keys) > 1 else ()
+    advice += _on_finding(best, reader, {key["kind"] for key in keys})
+    if not has_model:
+        advice.append("The model could not be asked, so a detector that can will find more.")
+    if best["answers"] < _ENOUGH_ANSWERS:
+        advice.append(f"With {best['answers']} answers the intervals are wide. Use 100 or more.")
+    if audit["settings"]["prompts"]["source"] == "built in":
+        advice.append("These were general prompts. Repeat the audit with --prompts of your own.")
+    return list(dict.fromkeys(advice))

@@ -1,0 +1,54 @@
+"""Asking the server for answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from wepa_serve import headers
+from wepa_vllm.detection.expectation.model.connection import Connection, Refused
+from wepa_vllm.detection.expectation.model.protocol import ModelUnavailable
+from wepa_vllm.keyfile import KeyEntry
+
+VARIETY_PROMPT = "Give me an idea for a short story."
+VARIETY_TOKENS = 32
+
+
+@dataclass(frozen=True)
+class Request:
+    name: str  # in the journal
+    prompt: str
+    key: KeyEntry | None  # None asks for an unmarked answer
+    max_tokens: int | None = None
+
+
+@dataclass(frozen=True)
+class Server:
+    connection: Connection
+    model: str
+    sampling: Mapping[str, Any]
+
+    def _body(self, request: Request) -> dict[str, Any]:
+        body = {"model": self.model, **self.sampling}
+        body["messages"] = [{"role": "user", "content": request.prompt}]
+        if request.max_tokens:
+            body["max_tokens"] = request.max_tokens
+        if request.key is None:
+            body["watermarking"] = False
+        elif request.key.marks:  # under an imported key, vLLM marks by itself
+            body["vllm_xargs"] = {"wepa_key": request.key.id}
+        return body
+
+    async def answer(self, request: Request) -> dict[str, Any]:
+        """The text that a user would see, and what the server said of it; or else a `failure`."""
+        try:
+            response = await self.connection.send("v1/chat/completions", **self._body(request))
+            text = response.json()["choices"][0]["message"]["content"] or ""
+        except Refused as refusal:
+            if refusal.response.status_code == 400:  # this is the operator's own request
+                return {"failure": f"{refusal}: {refusal.response.text[:300]}", "is_refusal": True}
+            return {"failure": str(refusal)}
+        except ModelUnavailable as error:
+            return {"failure": str(error)}
+        except (ValueError, LookupError, TypeError):
+            return {"failure": "the server does not answer as vLLM does"}
+        return {"text": text, "status": response.headers.get(headers.STATUS, "not stated")}

@@ -1,0 +1,111 @@
+"""audit.html: one file, with no script and nothing to fetch."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.resources import files
+from itertools import cycle
+from string import Template
+from typing import Any
+
+from wepa_serve.auditing import plots
+from wepa_serve.auditing.advice import Key, label
+from wepa_serve.auditing.figures import READERS
+from wepa_serve.measuring.intervals import Figure
+
+
+def _figure(figure: Figure | None, form: str = ".0%") -> str:
+    if figure is None:
+        return "not measured"
+    return f"{figure['value']:{form}} ({figure['low']:{form}} to {figure['high']:{form}})"
+
+
+def _table(rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> str:
+    def row(cells: Sequence[object], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(row(cells, "td") for cells in rows)
+    return f'<div class="wide"><table>{row(head, "th") if head else ""}{body}</table></div>'
+
+
+def _variety(variety: dict[str, int] | None) -> str:
+    return f"{variety['different']} of {variety['of']}" if variety else "not measured"
+
+
+def _of_key(key: Key) -> dict[str, object]:
+    facts = {
+        "Id and parameters": f"{key['id']}: {key['parameters']}",
+        "Answers": key["answers"],
+        "The server said": ", ".join(f"{status}: {n}" for status, n in key["server_said"].items()),
+        "Median tokens in an answer": _figure(key["tokens"], ".0f"),
+        "Median entropy, nats a token": _figure(key["entropy_nats_per_token"], ".2f"),
+        "Different answers to one prompt": _variety(key["variety"]),
+    }
+    for reader, words in READERS.items():
+        length = key["length_for_95_percent"][reader]
+        facts[f"95% are found from, {words}"] = f"{length} tokens" if length else "not reached"
+    for reader, words in READERS.items():
+        matches = (key["matches_on_unmarked"] or {}).get(reader)
+        facts[f"Unmarked answers that match, {words}"] = _figure(matches)
+    return facts
+
+
+def _plotted(keys: list[Key]) -> str:
+    def cell(found: dict[str, Figure | None] | None, reader: str) -> str:
+        figure = found[reader] if found else None
+        return f"{_figure(figure)} of {figure['n']}" if figure else _figure(None)
+
+    rows = []
+    for part, suffix in (("by_length", " tokens"), ("by_form", "")):
+        for name in dict.fromkeys(name for key in keys for name in key[part]):
+            cells = [cell(key[part].get(name), reader) for key in keys for reader in READERS]
+            rows.append([name + suffix, *cells])
+    return _table(rows, ["", *(f"{label(k)}, {words}" for k in keys for words in READERS.values())])
+
+
+def _record(audit: dict[str, Any]) -> str:
+    settings = audit["settings"]
+    prompts = settings["prompts"]
+    sampling = ", ".join(f"{name} {value}" for name, value in settings["sampling"].items())
+    unmarked = audit["unmarked"]
+    facts = {
+        "Server": settings["url"],
+        "Model": settings["model"],
+        "Tokenizer": settings["tokenizer"],
+        "Sampling": f"{sampling}; all else as the server has it",
+        "Prompts": f"{prompts['count']}, {prompts['source']}; SHA-256 {prompts['sha256']}",
+        "Alpha, the rate of false matches allowed": settings["alpha"],
+        "Unmarked answers": unmarked.get("refused")
+        or f"{unmarked['answers']}; different ones to one prompt: {_variety(unmarked['variety'])}",
+        "Versions": ", ".join(f"{name} {each}" for name, each in audit["versions"].items()),
+        "Time": f"{audit['began']} to {audit['date']}",
+        "Failures": "; ".join(f"{what} ({n})" for what, n in audit["failures"].items()) or "none",
+    }
+    return _table(facts.items())
+
+
+def render(audit: dict[str, Any]) -> str:
+    keys = audit["keys"]
+    coloured = list(zip(keys, cycle(plots.COLOURS), strict=False))
+
+    def series(part: str) -> list[plots.Series]:
+        return [
+            plots.Series(colour, reader == "model", {n: s[reader] for n, s in key[part].items()})
+            for key, colour in coloured
+            for reader in READERS
+        ]
+
+    facts = list(map(_of_key, keys))
+    legend = (f'<span style="color: {c}"><b>{escape(label(key))}</b></span>' for key, c in coloured)
+    heading = (
+        f"How well the answers of {audit['settings']['model']} can be found, {audit['date'][:10]}"
+    )
+    return Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
+        heading=escape(heading),
+        by_length=plots.by_length(series("by_length")),
+        by_form=plots.by_form(series("by_form")),
+        legend="".join(legend),
+        keys=_table(([n, *(each[n] for each in facts)] for n in facts[0]), ["", *map(label, keys)]),
+        figures=_plotted(keys),
+        record=_record(audit),
+        advice="".join(f"<li>{escape(each)}</li>" for each in audit["advice"]),
+    )

@@ -1,0 +1,105 @@
+"""The tests that one answer goes through."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from wepa_serve.measuring import edits, handling
+from wepa_vllm.detection.common.options import Checkpoint, Options
+from wepa_vllm.detection.common.prompt import Chat, Prompt
+from wepa_vllm.detection.common.view import ModelView
+from wepa_vllm.detection.expectation.model.protocol import LanguageModel, Pass
+from wepa_vllm.detection.expectation.model.viewer import Viewer
+from wepa_vllm.detection.pipeline import TESTED_TOKENS, Pipeline
+
+LENGTHS = (25, 50, 75, 100, 150, 200, 300, 400, 600, 800, 1200, 1600)  # tokens
+AS_WRITTEN = "as written"
+
+
+def forms(pool: Sequence[str]) -> dict[str, handling.Form]:
+    """What may happen to an answer. New words come from `pool`."""
+    shared = handling.REVERSIBLE | handling.LOSSY | handling.REORDERED
+    names = "wrapped and quoted", "Markdown rendered and copied", "sentences reordered"
+    return {
+        AS_WRITTEN: lambda text, _: text,
+        "10% of words edited": lambda text, rng: edits.of_words(text, 0.1, pool, rng),
+        "20% of words edited": lambda text, rng: edits.of_words(text, 0.2, pool, rng),
+        **{name: shared[name] for name in names},
+    }
+
+
+class _Remembering:
+    """A model that is not asked twice. It is causal, so a pass serves its beginnings too."""
+
+    def __init__(self, model: LanguageModel) -> None:
+        self._model = model
+        self._seen: list[tuple[Pass, ModelView]] = []
+        self._rendered: dict[str, list[int]] = {}
+        self.vocabulary = model.vocabulary
+
+    @property
+    def max_length(self) -> int:
+        return self._model.max_length
+
+    def render(self, prompt: Prompt, checkpoint: Checkpoint) -> list[int]:
+        if repr(prompt) not in self._rendered:
+            self._rendered[repr(prompt)] = self._model.render(prompt, checkpoint)
+        return self._rendered[repr(prompt)]
+
+    def _view(self, wanted: Pass, checkpoint: Checkpoint) -> ModelView:
+        for known, view in self._seen:
+            same_start = len(known.ids) - known.scored == len(wanted.ids) - wanted.scored
+            if same_start and known.ids[: len(wanted.ids)] == wanted.ids:
+                return view[: wanted.scored]
+        (view,) = self._model.score([wanted], checkpoint)
+        self._seen.append((wanted, view))
+        return view
+
+    def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
+        return (self._view(each, checkpoint) for each in passes)
+
+
+class Trials:
+    """Of one answer. `problem` says why the model did not take part in one, if so."""
+
+    def __init__(self, pipeline: Pipeline, options: Options) -> None:
+        assert pipeline.model is not None
+        self._pipeline = pipeline.with_model(_Remembering(pipeline.model))
+        self._options = options
+        self.problem: str | None = None
+
+    def found(self, text: str) -> dict[str, bool | None]:
+        item = self._pipeline.tokenize(text)
+        (alone,) = self._pipeline.test([item], replace(self._options, use_model=False))
+        (seen,) = self._pipeline.test([item], self._options)
+        has_failed = not seen.used_model and seen.num_tokens >= TESTED_TOKENS
+        if has_failed:
+            self.problem = (seen.note or "").rpartition("judged by the text alone: ")[2]
+        return {"alone": alone.watermarked, "model": None if has_failed else seen.watermarked}
+
+    def _entropy(self, text: str, prompt: str) -> float | None:
+        """The mean of -log(probability) over the answer's tokens, given its prompt."""
+        pipeline = self._pipeline
+        sent = pipeline.tokenize(text).sent
+        viewer = Viewer(pipeline.model, pipeline.tokenizer, Options(prompt=Chat.of(prompt)))
+        view = viewer.with_views([sent])[0].view if len(sent.tokens) else None
+        return float(np.nan_to_num(-view.logprobs[:, 0]).clip(0, 30).mean()) if view else None
+
+    def all_of(self, text: str, prompt: str, pool: Sequence[str], seed: int) -> dict[str, Any]:
+        tokenizer = self._pipeline.tokenizer
+        assert tokenizer is not None
+        tokens = tokenizer.ids(text)
+        changed = {
+            name: form(text, np.random.default_rng(seed)) if text.strip() else text
+            for name, form in forms(pool).items()
+        }
+        beginnings = {str(n): tokenizer.decode(tokens[:n]) for n in LENGTHS if n <= len(tokens)}
+        return {
+            "tokens": len(tokens),
+            "forms": {name: self.found(each) for name, each in changed.items()},
+            "lengths": {length: self.found(each) for length, each in beginnings.items()},
+            "entropy": self._entropy(text, prompt),
+            "problem": self.problem,
+        }

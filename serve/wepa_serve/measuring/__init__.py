@@ -1,0 +1,1 @@
+"""The edits, handling and statistics that `wepa audit` shares with the evaluation."""

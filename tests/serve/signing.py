@@ -1,0 +1,9 @@
+import subprocess
+
+
+def signing_key(path):
+    """Writes a private key there, and the public one beside it as .pub."""
+    subprocess.run(["openssl", "genpkey", "-algorithm", "ed25519", "-out", path], check=True)
+    public = path.with_suffix(".pub")
+    subprocess.run(["openssl", "pkey", "-in", path, "-pubout", "-out", public], check=True)
+    return path
