@@ -9,8 +9,9 @@ from wepa_vllm.detection.text.candidates import Candidate
 _REPEAT = 4  # a token that ends a run of this many for the second time was hardly chosen
 # These are set so that a marked answer with just enough room is found about half the time, on the
 # fit's prompts. The evaluation's `outcomes` experiment tries them on others.
-_NATS_UNSEEN = 0.25  # of a token, where no model says how sure it was
-_MOST_NATS = 1.0  # of one token; a larger surprise is more often an edit than a choice
+_NATS_OF_A_TOKEN = 0.25  # on average, and at most
+_SHARE_OF_SURPRISE = 0.5  # with a model
+_MOST_SURPRISE = 1.0  # nats of one token; more is as often an edit as a choice
 _NATS_TO_FIND_IT = 6.0  # beside those that alpha asks for
 _ENOUGH_TOKENS = 20_000  # to look at
 
@@ -20,12 +21,13 @@ def nats(text: Candidate) -> float:
     tokens = text.tokens[:_ENOUGH_TOKENS].tolist()
     runs = zip(*(tokens[start:] for start in range(_REPEAT)), strict=False)
     if text.view is None:
-        return _NATS_UNSEEN * (len(set(runs)) + min(len(tokens), _REPEAT - 1))
+        return _NATS_OF_A_TOKEN * (len(set(runs)) + _REPEAT - 1)
     first_ends: dict[tuple[int, ...], int] = {}
     for end, run in enumerate(runs, _REPEAT - 1):
         first_ends.setdefault(run, end)
-    places = [*range(_REPEAT - 1), *first_ends.values()]
-    return float(np.nan_to_num(-text.view.logprobs[places, 0]).clip(0, _MOST_NATS).sum())
+    places = [*range(min(len(tokens), _REPEAT - 1)), *first_ends.values()]
+    surprise = np.nan_to_num(-text.view.logprobs[places, 0]).clip(0, _MOST_SURPRISE).sum()
+    return min(_NATS_OF_A_TOKEN * len(places), _SHARE_OF_SURPRISE * float(surprise))
 
 
 def is_enough(text: Candidate, alpha: float) -> bool:
