@@ -25,7 +25,7 @@ NONE = tl.constexpr(-1)  # NO_TOKEN and FRESH_LANE, with a sign
 
 # An `output` is a tuple: a pointer to its first token, how many tokens lie there, and a pointer to
 # the draft tokens that follow them.
-Output = tuple[tl.tensor, tl.tensor, tl.tensor]
+Output = tl.tuple
 
 
 @triton.jit
