@@ -179,3 +179,13 @@ def test_loading_the_plugin_loads_no_compiler(tmp_path):
     loaded = run(sys.executable, "-c", code, cwd=tmp_path).split()
     assert "wepa_vllm.detection.pipeline" in loaded
     assert not {"numba", "triton", "torch"} & set(loaded)
+
+
+def test_a_rollout_needs_no_spare_gpu_and_keeps_the_model():
+    deployment, claim, _ = yaml.safe_load_all((DEPLOY / "kubernetes/server.yaml").read_text())
+    assert deployment["spec"]["strategy"]["rollingUpdate"] == {"maxSurge": 0, "maxUnavailable": 1}
+    pod = deployment["spec"]["template"]["spec"]
+    (cache,) = (volume for volume in pod["volumes"] if volume["name"] == "cache")
+    assert cache["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+    (drain,) = re.findall(r"--shutdown-timeout=(\d+)", " ".join(pod["containers"][0]["args"]))
+    assert pod["terminationGracePeriodSeconds"] > int(drain)

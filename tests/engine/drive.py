@@ -107,10 +107,13 @@ def watch_vllm(seen):
         "apply_top_k_top_p",
         lambda _, k, p: seen.update(cuts=int(k is not None or p is not None)),
     )
+    import_module(
+        "wepa_vllm.engine.prompt_logprobs"
+    ).ROWS_AT_ONCE = 4  # so that tiny prompts pass it
     spy(
         prompt_logprob,
         "compute_topk_scores",
-        lambda logits, *_: seen.update(prompt_rows=len(logits)),
+        lambda logits, *_: seen.update(prompt_rows=len(logits), prompt_chunks=1),
     )
     if os.environ["VLLM_USE_V2_MODEL_RUNNER"] == "0":
         from vllm.v1.sample.ops.topk_topp_sampler import TopKTopPSampler

@@ -429,7 +429,9 @@ def test_vllm_neither_cuts_nor_draws_for_marked_requests(ran, coverage):
 
 
 @on()
-def test_prompt_logprobs_cost_other_prompts_nothing(ran, coverage, tiny_model):
+def test_prompt_logprobs_cost_other_prompts_nothing_and_come_in_small_chunks(
+    ran, coverage, tiny_model
+):
     first, other, second = ran["plain"]["scored"]
     prompt, _ = request(6)
     logits = AutoModelForCausalLM.from_pretrained(tiny_model)(torch.tensor([prompt])).logits[0]
@@ -437,7 +439,11 @@ def test_prompt_logprobs_cost_other_prompts_nothing(ran, coverage, tiny_model):
     assert first["prompt_logprobs"] == pytest.approx(expected, abs=1e-2)
     assert second["prompt_logprobs"] == pytest.approx(expected[:4], abs=1e-2)
     assert other["prompt_logprobs"] is None
-    assert coverage.runner.generation == 1 or ran["plain"]["seen"]["scored"]["prompt_rows"] == 6 + 5
+    seen = ran["plain"]["seen"]["scored"]
+    assert coverage.runner.generation == 1 or (seen["prompt_rows"], seen["prompt_chunks"]) == (
+        11,
+        3,
+    )
 
 
 @on(lambda coverage: coverage.drafts)
