@@ -77,6 +77,12 @@ def test_saved_streams_are_joined(kind, name):
     assert [each.content for each in found] == [FIRST, THOUGHT, CALL] * 2
 
 
+def test_other_prose_in_a_streams_chunks_is_named():
+    events = [chunk({"content": FIRST}) | {"remark": SECOND}, chunk({}, end="stop")]
+    (found,) = documents("a.jsonl", files.lines(events))
+    assert (found.content, "not tested: the prose in remark" in found.note) == (FIRST, True)
+
+
 def test_choices_that_were_streamed_side_by_side():
     pairs = zip(pieces(FIRST), [*pieces(SECOND), ""], strict=True)
     events = [chunk({"content": e}, index) for pair in pairs for index, e in enumerate(pair)]

@@ -25,11 +25,10 @@ NONE = tl.constexpr(-1)  # NO_TOKEN and FRESH_LANE, with a sign
 
 # An `output` is a tuple: a pointer to its first token, how many tokens lie there, and a pointer to
 # the draft tokens that follow them.
-Output = tl.tuple
 
 
 @triton.jit
-def _token(output: Output, index: tl.tensor, wanted: tl.tensor) -> tl.tensor:
+def _token(output: tl.tuple, index: tl.tensor, wanted: tl.tensor) -> tl.tensor:
     """The output's tokens at `index`, or NONE where they are not wanted."""
     tokens, committed, drafts = output
     is_draft = index >= committed
@@ -40,7 +39,7 @@ def _token(output: Output, index: tl.tensor, wanted: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _answer_begin(
-    output: Output, length: tl.tensor, marker: tl.tensor, size: tl.tensor, BLOCK: tl.constexpr
+    output: tl.tuple, length: tl.tensor, marker: tl.tensor, size: tl.tensor, BLOCK: tl.constexpr
 ) -> tl.tensor:
     """Where the first marker ends, or 0 if there is none."""
     begin = length * 0
@@ -60,7 +59,7 @@ def _answer_begin(
 
 @triton.jit
 def _next_state(
-    output: Output, begin: tl.tensor, end: tl.tensor, BLOCK: tl.constexpr
+    output: tl.tuple, begin: tl.tensor, end: tl.tensor, BLOCK: tl.constexpr
 ) -> tuple[tl.tensor, ...]:
     """The count and the four tokens of the state that follows the answer from `begin` to `end`."""
     a = _token(output, end - 1, end - 1 >= begin)

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from wepa_serve.reading.document import Record
+from wepa_serve.reading import paths
+from wepa_serve.reading.document import Record, is_prose
 
 JOINED = "joined from the chunks of a stream"
 _MAX_OPEN = 10_000  # answers at a time; beyond that, the oldest is taken to have been cut off
@@ -24,6 +25,7 @@ _ANTHROPIC = ("message_start", "message_delta", "message_stop", "ping")
 class _Answer:
     first: Record
     pieces: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    prose: dict[str, str] = field(default_factory=dict)  # all in its chunks, each with its path
 
     def add(self, part: str, piece: Any) -> None:
         if isinstance(piece, str) and piece:
@@ -31,6 +33,7 @@ class _Answer:
 
     def as_record(self) -> Record:
         texts = {part: "".join(pieces) for part, pieces in self.pieces.items()}
+        whole = "\n".join(texts.values())
         calls = [{"arguments": texts.pop(part)} for part in list(texts) if part.startswith("call")]
         value = {
             "role": "assistant",
@@ -38,6 +41,9 @@ class _Answer:
             "tool_calls": calls,
             "id": self.first.value.get("id"),
         }
+        # Whatever else the chunks held stays in the record, so that it is tested or named.
+        others = {path: text for text, path in self.prose.items() if text not in whole}
+        value = value | others if self.pieces else others
         remarks = [*self.first.remarks, JOINED]
         return replace(self.first, value=value, remarks=remarks)
 
@@ -71,11 +77,13 @@ class _Joiner:
         self._open: dict[tuple[str, str], _Answer] = {}  # by the stream's id and the choice's index
 
     def _answer(self, record: Record, key: tuple[str, str]) -> _Answer:
-        return self._open.get(key) or self._open.setdefault(key, _Answer(record))
+        answer = self._open.get(key) or self._open.setdefault(key, _Answer(record))
+        answer.prose |= {text: path for path, text in paths.strings(record.value) if is_prose(text)}
+        return answer
 
     def _close(self, key: tuple[str, str]) -> list[Record]:
         answer = self._open.pop(key, None)
-        return [answer.as_record()] if answer and answer.pieces else []
+        return [answer.as_record()] if answer and (answer.pieces or answer.prose) else []
 
     def close_all(self, keeping: int = 0) -> Iterator[Record]:
         while len(self._open) > keeping:
@@ -129,9 +137,10 @@ class _Joiner:
             answer.add(call, _object(delta).get("partial_json"))
 
         whole = _object(event.get("response"))
-        if whole.get("output"):  # it repeats the deltas, if they were logged at all
-            yield from self._close(key) or [replace(record, value={"object": "response"} | whole)]
-        elif kind == "message_stop" or event.get("done"):
+        if whole.get("output") and not answer.pieces:  # the deltas were not logged
+            del self._open[key]
+            yield replace(record, value={"object": "response"} | whole)
+        elif whole.get("output") or kind == "message_stop" or event.get("done"):
             yield from self._close(key)
 
     def add(self, record: Record) -> Iterator[Record]:
