@@ -28,6 +28,7 @@ EXPERIMENTS = {
         real_text.power,
         predictable.predictable,
         predictable.predictable_with_every_scheme,
+        predictable.varied,
         predictable.smaller_model,
         outcomes.outcomes,
         costs.variety_by_question,

@@ -31,21 +31,6 @@ _GROUPS = {
         *("KGW", "delta-reweighting"),
     ),
 }
-_HEADLINES = {
-    "50 tokens, as written": ("power", "chat, 50 tokens"),
-    "200 tokens, as written": ("power", "chat, 200 tokens"),
-    "10% of words edited": ("power", "chat, 200 tokens, 10% of words edited"),
-    "20% of words edited": ("power", "chat, 200 tokens, 20% of words edited"),
-    "quoted in an e-mail": ("travel", "wrapped and quoted"),
-    "copied from a PDF": ("travel", "copied from a PDF"),
-    "copied from a chat window": ("travel", "Markdown rendered and copied"),
-    "sentences reordered": ("travel", "sentences reordered"),
-}
-_BARS = {
-    "WEPA with the model": ("WEPA with the model", "#0b4f9e"),
-    "vLLM Gumbel": ("vLLM's own watermark", "#d55e00"),
-    "WEPA, text alone": ("WEPA without the model", "#a9c9e8"),
-}
 
 Panel = tuple[dict[str, Any], str, str]  # curves by name, the x label, the measure
 
@@ -85,26 +70,7 @@ def _grouped(panels: list[Panel]) -> dict[str, list[Panel]]:
     }
 
 
-def _headline(path: Path, results: dict[str, Any]) -> None:
-    figure = Figure((8, 5.6), layout="constrained")
-    axes, rows = figure.subplots(), [results[part][case] for part, case in _HEADLINES.values()]
-    for number, (name, (label, colour)) in enumerate(_BARS.items()):
-        places = [row + 0.27 * (number - 1) for row in range(len(rows))]
-        shares = [100 * row[name]["at_1e-3"]["value"] for row in rows]
-        axes.bar_label(
-            axes.barh(places, shares, 0.26, color=colour, label=label), fmt=" %.0f%%", size=9
-        )
-    axes.set_yticks(range(len(rows)), _HEADLINES)
-    axes.set(xlim=(0, 106), ylim=(len(rows) - 0.5, -0.5), xticks=[])
-    axes.spines[["top", "right", "bottom"]].set_visible(False)
-    figure.suptitle("Chat answers found, at one false match in 1,000")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    figure.savefig(path, dpi=100)
-
-
 def draw(results: dict[str, Any], folder: Path) -> None:
-    if "power" in results and "travel" in results:
-        _headline(folder / "chat.png", results)
     if "lengths" in results:
         panels = [(results["lengths"], "tokens", measure) for measure in ("at_1e-3", "auc")]
         _rows(folder / "lengths.png", _grouped(panels), True)

@@ -1,4 +1,4 @@
-"""Predictable text: the demo model, and two stand-ins for large models that are surer than it."""
+"""Predictable text: the small model, and two stand-ins for large models that are surer than it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -31,9 +31,11 @@ class Row:
     length: int  # of the answers as they were generated
     form: str
     attack: Attack
+    is_news: bool = False
 
     def answers(self, scheme: Any) -> list[Answer]:
-        return self.corpus.chat(scheme, min(self.corpus.count, _ANSWERS), self.length)
+        write = self.corpus.news if self.is_news else self.corpus.chat
+        return write(scheme, min(self.corpus.count, _ANSWERS), self.length)
 
     def texts(self, scheme: Any) -> tuple[list[str], list[Any]]:
         """The scheme's answers in this row's form, and their prompts."""
@@ -84,8 +86,14 @@ def predictable(corpus: Corpus) -> dict[str, Any]:
     return {name: {row.form: _cells(row) for row in some} for name, some in rows(corpus).items()}
 
 
+def varied(corpus: Corpus) -> dict[str, Any]:
+    """The same cells at the other extreme: news at temperature 1, very short or heavily edited."""
+    forms = {"first 8 tokens": _part(corpus, 0, 8), "40% of words edited": word_edits(corpus, 0.4)}
+    return {form: _cells(Row(corpus, 50, form, attack, True)) for form, attack in forms.items()}
+
+
 def predictable_with_every_scheme(corpus: Corpus) -> dict[str, Any]:
-    """The stand-ins' first 100 tokens, as `practice.chat` has them for the demo model."""
+    """The stand-ins' first 100 tokens, as `practice.chat` has them for the small model."""
     results: dict[str, Any] = {}
     for model, (row, *_) in list(rows(corpus).items())[1:]:
         stand_in = row.corpus

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.evaluation.corpus import Corpus
+from benchmarks.evaluation.predictable import MARKS
 from benchmarks.speed.likelihood import pieces
 from benchmarks.speed.sampling import CUTS, real_logits
 from benchmarks.speed.timing import race, ratio, scaled
@@ -57,26 +58,23 @@ def sampling(model: str, text: str, tokens: list[int]) -> list[dict[str, Any]]:
 
 
 def detection(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
-    """Strings, one thread, no model. Both sides tokenize."""
+    """Each kind of key on strings, with one thread and no model. Both sides tokenize."""
     from vllm.v1.watermarking import GumbelWatermarkDetector
 
     gumbel = GumbelWatermarkDetector(1)
-    ours = Detector(WepaContext().key, corpus.name, threads=1)
-    answers = corpus.chat(WepaContext(), 64, 200)
-    cases = {
-        "human texts": list(map(corpus.decode, pieces(tokens, 300, 256))),
-        "marked chat answers": [corpus.decode(answer.tokens) for answer in answers],
-    }
+    human = list(map(corpus.decode, pieces(tokens, 200, 256)))
 
     def theirs(texts: list[str]) -> None:
         for text in texts:
             gumbel.detect(corpus.text_tokenizer.ids(text))
 
     results = {}
-    for name, texts in cases.items():
-        times = race(
-            {"wepa": partial(ours.detect, texts), "vllm": partial(theirs, texts)}, seconds=5
-        )
-        each = {side: scaled(its, 1 / len(texts)) for side, its in times.items()}
-        results[name] = each | {"times_faster": ratio(times, "vllm", "wepa")}
+    for mark, scheme in MARKS.items():
+        ours = Detector(scheme.key, corpus.name, threads=1)
+        marked = [corpus.decode(answer.tokens) for answer in corpus.chat(scheme, 64, 200)]
+        for name, texts in (("human texts", human), ("marked chat answers", marked)):
+            entrants = {"wepa": partial(ours.detect, texts), "vllm": partial(theirs, texts)}
+            times = race(entrants, seconds=3)
+            each = {side: scaled(its, 1 / len(texts)) for side, its in times.items()}
+            results[f"{mark}, {name}"] = each | {"times_faster": ratio(times, "vllm", "wepa")}
     return results
