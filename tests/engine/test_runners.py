@@ -112,11 +112,11 @@ UNMARKED = [
 MIXED = [UNSEEDED[0], UNMARKED[0], SEEDED[1], UNSEEDED[1], SEEDED[0]]
 # Both kinds in one batch. The third has two tokens to choose from, so that its contexts repeat and
 # its reasoning ends, and it is the first to be preempted.
-TWO_TOKENS = {"40": 30, "41": 30}
+TWO_TOKENS = [40, 41]
 BOTH_KINDS = [
     request(50, 20, seed=5, top_p=0.95, **CONTEXT_ARGS),
     SEEDED[1],
-    request(20, 30, seed=6, top_k=2, temperature=2.0, logit_bias=TWO_TOKENS, **CONTEXT_ARGS),
+    request(20, 30, seed=6, temperature=2.0, allowed_token_ids=TWO_TOKENS, **CONTEXT_ARGS),
     request(9, 20, seed=8, temperature=0.15, **CONTEXT_ARGS),  # so cool that drafts are accepted
 ]
 # vLLM's own watermark. The runners share its settings between them, as they do their drafts.
@@ -329,8 +329,8 @@ def test_context_keys_give_the_tokens_of_the_reference_however_the_engine_runs(r
     for index in (0, 2, 3):
         (prompt, given), output = BOTH_KINDS[index], outputs[index]
         logits = model(torch.tensor([prompt + output])).logits[0, len(prompt) - 1 : -1].detach()
-        for token, bias in given.get("logit_bias", {}).items():
-            logits[:, int(token)] += bias
+        if allowed := given.get("allowed_token_ids"):
+            logits[:, np.setdiff1d(range(tiny.VOCABULARY), allowed)] = -np.inf
         how = seeded_nonce(prompt, given), rule_of(given), REASONING_END
         chosen = written(CONTEXT, logits.numpy(), *how, kernels=(contexts.fill, sampling.sample))
         assert output == chosen.tolist()
