@@ -25,7 +25,7 @@ from wepa_vllm.automata.shapes import ContextShape, RingShape
 from wepa_vllm.detection.common.prompt import Chat
 from wepa_vllm.detection.common.view import TOP
 
-ROUNDS, DETECTION_ROUNDS = 6, 3
+ROUNDS, DETECTION_ROUNDS = 6, 4
 ANSWER_TOKENS = 128
 _STREAMS = (1, 16, 64) if DEVICE == "cuda" else (1, 16)
 # A vLLM worker spins for a second after its last step, on the core that the other server needs.
@@ -158,10 +158,10 @@ async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
     for name, use_model in (("text alone", False), ("with the model", True)):
         busy, idle = [], []
         for _ in range(DETECTION_ROUNDS):
-            idle.append(await _load(client, 4, 1.0))
+            idle.append(await _load(client, 4, 1.0, length=96))
             stop, began = asyncio.Event(), time.perf_counter()
             callers = asyncio.gather(detect(use_model, stop), detect(use_model, stop))
-            busy.append(await _load(client, 4, 1.0))
+            busy.append(await _load(client, 4, 1.0, length=96))
             stop.set()
             busy[-1]["detections_per_s"] = sum(await callers) / (time.perf_counter() - began)
         results[name] = _compare(busy, idle)

@@ -22,7 +22,7 @@ logger = logging.getLogger(f"vllm.{__name__}")
 _LENGTHS = {0: "0-49", 50: "50-99", 100: "100-199", 200: "200-399", 400: "400+"}  # in tokens
 _MOST_TOKENS = 2048  # of an answer's end, which is what follows any reasoning
 _WAITING = 8
-_NICENESS = 19
+_NICENESS = 10  # no lower: a starved thread that holds the GIL would stall the API process
 
 
 class SelfTest:

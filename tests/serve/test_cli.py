@@ -152,7 +152,7 @@ def test_named_keys_from_adding_to_revoking(wepa, demo_model, writer, tmp_path):
         "Acme Ltd",
     )
     assert own.items() <= json.loads((tmp_path / "k").read_text())["keys"][1].items()
-    (tmp_path / "text").write_text(writer(tenant.automaton, 40))
+    (tmp_path / "text").write_text(writer(tenant.automaton, 80))
 
     def detect(*flags):
         return wepa("detect", "text", "--key-file", "k", "--tokenizer", demo_model, *flags)[1]

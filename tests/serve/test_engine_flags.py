@@ -104,9 +104,14 @@ def test_an_adapters_name_gives_that_adapters_view(url, tuned, tiny_model, folde
     unknown = http.post(f"{url}/v1/watermark/detect", json={"input": "x", "model": "other"})
     assert (unknown.status_code, "base, alias, tuned" in unknown.text) == (404, True)
 
-    remote = json.loads(remotely(url, tiny_model, folder, tuned, "--model-name", "tuned").stdout)
-    served = detect(url, tuned, model="tuned")
-    assert remote["log10_p_value"] == pytest.approx(served["log10_p_value"], abs=0.1)
+    def sees_the_same():  # a canary in the same step would hide the adapter's output layer
+        remote = json.loads(
+            remotely(url, tiny_model, folder, tuned, "--model-name", "tuned").stdout
+        )
+        served = detect(url, tuned, model="tuned")
+        return remote["log10_p_value"] == pytest.approx(served["log10_p_value"], abs=0.1)
+
+    eventually(sees_the_same)
     wrong = remotely(url, tiny_model, folder, tuned, "--model-name", "other")
     assert (wrong.returncode, "may be base, alias, tuned" in wrong.stderr) == (2, True)
 

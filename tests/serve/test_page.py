@@ -82,7 +82,7 @@ def test_every_row_of_every_dropped_file_gets_a_verdict_and_opens(contents, chec
     (text, _, table), page = contents, check("")
     long_name = "x" * 200 + ".xlsx"
     many = files.separated([{"text": PROSE[n : n + 200]} for n in range(250)] + [{"text": text}])
-    dropped = {long_name: table, NAME + ".png": b"\x89PNG\0\0", "many.csv": many}
+    dropped = {long_name: table, NAME + ".png": b"\x89PNG\0\0\0\rIHDR", "many.csv": many}
     transfer = page.evaluate_handle(
         "files => { const t = new DataTransfer(); for (const [name, bytes] of files) "
         "t.items.add(new File([new Uint8Array(bytes)], name)); return t }",

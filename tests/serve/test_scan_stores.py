@@ -138,7 +138,7 @@ def test_parquet_is_read_about_once_and_only_where_needed(tmp_path, monkeypatch)
     (source,) = find_inputs([str(tmp_path / "in")])
     cut = pieces.cut(0, source, HOW, 2**18)
     assert [each.content for piece in cut for each in pieces.documents(piece)] == texts
-    assert store.bytes_read < 1.5 * sum(map(len, texts))
+    assert store.bytes_read < sum(map(len, texts)) + 2**22  # the plan samples the first page
 
 
 def test_a_folder_given_as_a_url_may_hold_any_name(tmp_path):

@@ -43,11 +43,15 @@ def passes_at_once(config: VllmConfig) -> int:
     return max(1, min(most, config.scheduler_config.max_num_seqs // 8))
 
 
+def _is_v2(owner: VllmConfig | Scheduler) -> bool:
+    return bool(getattr(owner, "use_v2_model_runner", True))  # the flag went with runner V1
+
+
 def longest_pass(config: VllmConfig) -> int:
     """The most tokens in a pass. Runner V1 holds the logits of all that it gets in a step."""
     is_sliced = config.scheduler_config.enable_chunked_prefill and not config.model_config.is_hybrid
     longest: int = config.model_config.max_model_len - 1
-    return longest if is_sliced or config.use_v2_model_runner else min(longest, ROWS_AT_ONCE)
+    return longest if is_sliced or _is_v2(config) else min(longest, ROWS_AT_ONCE)
 
 
 def _budget(streams: int) -> int:
@@ -71,7 +75,7 @@ def allowance(scheduler: Scheduler, request: Request, wanted: int) -> int:
         return wanted
     if scheduler.need_mamba_block_aligned_split:  # such chunks must end where vLLM put them
         return wanted
-    if not scheduler.use_v2_model_runner:
+    if not _is_v2(scheduler):
         wanted = min(wanted, ROWS_AT_ONCE)
     least = max(1, scheduler.num_prefill_lookahead)  # or vLLM would cut a slice down to nothing
 

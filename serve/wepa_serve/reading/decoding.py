@@ -71,7 +71,9 @@ def choose(head: bytes, asked: str | None) -> tuple[str, list[str]]:
 
 def characters(stream: IO[bytes], asked: str | None) -> tuple[IO[str], list[str]]:
     """Decode a stream. Pass what is read from it through `repair`."""
-    head, stream = streams.look_ahead(stream)
+    head = b""
+    if not asked:
+        head, stream = streams.look_ahead(stream)
     encoding, remarks = choose(head, asked)
     if not asked and encoding == "cp1252":  # `repair` does it, and spares any lines in UTF-8
         encoding, remarks = UTF_8, []
