@@ -12,9 +12,9 @@ import threading
 from pathlib import Path
 
 from openai import OpenAI
-from testbed.handling import wrapped
 
 from scripts.server import WEPA, server
+from wepa_serve.measuring.handling import wrapped
 
 QUESTION = [{"role": "user", "content": "Tell me a story about a lighthouse keeper."}]
 

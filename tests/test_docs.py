@@ -1,3 +1,4 @@
+import importlib
 import re
 
 import pytest
@@ -25,3 +26,8 @@ def test_every_metric_and_variable_is_documented():
     manual = "".join(page.read_text() for page in PAGES)
     assert len(names) > 15
     assert [name for name in names if name not in manual] == []
+
+
+@pytest.mark.parametrize("module", ["scripts.demo", "scripts.evaluated_model"])
+def test_the_scripts_that_the_manual_names_can_be_imported(module):
+    assert importlib.import_module(module).__doc__
