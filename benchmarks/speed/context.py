@@ -21,19 +21,21 @@ from wepa_vllm.requests import SubkeyTable
 _MARKER = np.array([2**20], np.int32)  # it never comes, so all of the output is searched for it
 
 
-def _step(scheme: Any, rows: int, output: list[int]) -> Any:
+def _step(scheme: Any, outputs: list[list[int]]) -> Any:
     """On a CPU, as the engine runs it: only a context key needs the first call."""
     from wepa_kernels.cpu.contexts import fill
     from wepa_kernels.cpu.sampling import sample
 
+    rows = len(outputs)
     key = entry_of(scheme.key).automaton
     table = SubkeyTable([key], rows)
     slots = np.arange(rows)
     requests = np.array([table.request(key, b"%d" % row, CUTS["top-p"]) for row in slots])
     requests["fresh_share"] = 0  # a fresh position would skip the search
-    positions = np.full(rows, len(output))
+    positions = np.full(rows, len(outputs[0]))
     no_drafts = np.zeros(rows, np.int32)
-    history = History(np.array([[0, *output]] * rows, np.int32), no_drafts, no_drafts, _MARKER)
+    tokens = np.array([[0, *output] for output in outputs], np.int32)
+    history = History(tokens, no_drafts, no_drafts, _MARKER)
 
     def step(logits: Any) -> None:
         if requests["lanes"][0]:
@@ -48,9 +50,9 @@ def sampling(model: str, text: str, tokens: list[int]) -> list[dict[str, Any]]:
     for vocabulary in (49_152, 151_936):
         logits = real_logits(model, text, vocabulary).numpy()
         for rows, length in product((1, 32), (200, 32_000)):
-            (output,) = pieces(tokens, 1, length)
+            outputs = pieces(tokens, rows, length)
             schemes = {"ring": Wepa(), "context": WepaContext()}
-            steps = {name: _step(scheme, rows, output) for name, scheme in schemes.items()}
+            steps = {name: _step(scheme, outputs) for name, scheme in schemes.items()}
             times = race(steps, lambda some=logits[-rows:]: (some.copy(),))
             case = {"vocabulary": vocabulary, "batch": rows, "output": length}
             results.append(case | times | {"time_over_ring": ratio(times, "context", "ring")})

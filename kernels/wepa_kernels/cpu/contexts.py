@@ -1,4 +1,4 @@
-"""Each row's subkey under a context key, from one pass over its output that LLVM vectorises."""
+"""Each row's subkey under a context key, from one pass over its output."""
 
 from typing import Any
 
@@ -7,86 +7,93 @@ from numpy.typing import NDArray
 
 from wepa_kernels.cpu.noise import philox
 from wepa_kernels.cpu.runtime import inlined, kernel
+from wepa_kernels.cpu.simd import any_zero, load, prefetch
 from wepa_kernels.cpu.siphash import joined, siphash
 from wepa_kernels.layout import FRESH_LANE, I32, I64, PARTING_STREAM, U32, History
 
-_BLOCK = 512  # tokens that are passed over at once, unless one of them matters
+_GROUP = 32  # tokens that are passed over at once, unless one of them matters
+_LINE = 16  # tokens in a cache line
+_AHEAD = 2048  # tokens; the pass waits mostly for memory, so it asks for these early
 _NONE = np.int32(-1)  # NO_TOKEN, with a sign
 
 
 @inlined
-def _holds(tokens: I32, wanted: Any) -> bool:
-    found = False
-    for index in range(len(tokens)):
-        found |= tokens[index] == wanted
-    return found
+def _back(tokens: I32, position: int, distance: int) -> Any:
+    return tokens[position - distance] if position >= distance else _NONE
 
 
 @kernel
-def _answer_begin(output: I32, marker: I32) -> int:
+def _suspects(output: I32, marker: I32) -> I64:
+    """Each position, up to the next to come, that may follow the marker or the last two tokens.
+
+    This is the only pass over the whole output, and all else looks at these few.
+    """
+    end = len(output)
+    a, b = _back(output, end, 1), _back(output, end, 2)
+    closing = marker[-1] if len(marker) else _NONE
+    found = np.empty(end + 1, np.int64)
+    found[0] = 1
+    count = min(end, 1)
+    # The two tokens before position 2 + n are at index n of these.
+    at_1, at_2 = output[1:], output
+    for group in range((end - 2) // _GROUP + 1):
+        first = group * _GROUP
+        if first + _GROUP <= len(at_1):
+            for offset in range(0, _GROUP, _LINE):
+                prefetch(output, first + _AHEAD + offset)
+            latest = load(at_1, group, _GROUP)
+            pair_differs = (latest ^ a) | (load(at_2, group, _GROUP) ^ b)
+            if not any_zero(pair_differs, latest ^ closing):
+                continue
+        for index in range(first, min(first + _GROUP, len(at_1))):
+            found[count] = index + 2
+            count += (at_1[index] == a) & (at_2[index] == b) | (at_1[index] == closing)
+    return found[:count]
+
+
+@kernel
+def _answer_begin(output: I32, marker: I32, suspects: I64) -> int:
     """Where the first marker ends, or 0 if there is none."""
     size = len(marker)
-    for first in range(0, len(output) if size else 0, _BLOCK):
-        if not _holds(output[first : first + _BLOCK], marker[-1]):
-            continue
-        for end in range(max(first + 1, size), min(first + _BLOCK, len(output)) + 1):
-            same = 0
-            while same < size and output[end - 1 - same] == marker[size - 1 - same]:
-                same += 1
-            if same == size:
-                return end
+    for end in suspects:
+        same = 0
+        while same < min(size, end) and output[end - 1 - same] == marker[size - 1 - same]:
+            same += 1
+        if same == size > 0:
+            return int(end)
     return 0
 
 
-@inlined
-def _back(answer: I32, position: int, distance: int) -> Any:
-    return answer[position - distance] if position >= distance else _NONE
-
-
 @kernel
-def _next_state(answer: I32) -> tuple[Any, ...]:
+def _next_state(answer: I32, suspects: I64) -> tuple[Any, ...]:
     """The count and the four tokens of the state that follows `answer`."""
     end = len(answer)
     a, b = _back(answer, end, 1), _back(answer, end, 2)
     c, d = _back(answer, end, 3), _back(answer, end, 4)
-
-    # The first four positions have filled-up contexts, which no later one has in full.
     pair_seen = False
     triple_seen = False
-    for position in range(min(4, end)):
-        same_pair = _back(answer, position, 1) == a and _back(answer, position, 2) == b
-        pair_seen |= same_pair
-        triple_seen |= same_pair and _back(answer, position, 3) == c
-
-    # Each of these holds the token at one distance from every other position.
-    at_1, at_2, at_3, at_4 = answer[3:], answer[2:], answer[1:], answer
-    pairs = np.int32(0)
-    triples = np.int32(0)
-    quadruples = np.int32(0)
-    for index in range(end - 4):
-        pair = np.int32((at_1[index] == a) & (at_2[index] == b))
-        triple = np.int32(pair & (at_3[index] == c))
-        pairs = np.int32(pairs + pair)
-        triples = np.int32(triples + triple)
-        quadruples = np.int32(quadruples + (triple & (at_4[index] == d)))
-
-    if not (pair_seen or pairs):
-        return quadruples, a, b, _NONE, _NONE
-    if not (triple_seen or triples):
-        return quadruples, a, b, c, _NONE
-    return quadruples, a, b, c, d
+    quadruples = 0
+    for position in suspects:
+        is_earlier = 0 <= position < end
+        if is_earlier and _back(answer, position, 1) == a and _back(answer, position, 2) == b:
+            pair_seen = True
+            if _back(answer, position, 3) == c:
+                triple_seen = True
+                quadruples += _back(answer, position, 4) == d
+    return quadruples, a, b, c if pair_seen else _NONE, d if triple_seen else _NONE
 
 
 @kernel
 def _message(request: Any, output: I32, marker: I32) -> tuple[Any, ...]:
     """The three blocks from which the next token's subkey is made."""
-    begin = _answer_begin(output, marker)
+    suspects = _suspects(np.ascontiguousarray(output), marker)
+    begin = _answer_begin(output, marker, suspects)
     low, high = request.nonce_low, request.nonce_high
     draw = philox(len(output), 0, PARTING_STREAM, 0, low, high)[0]
     if len(output) - begin < request.fresh_start or draw < request.fresh_share:
         return joined(FRESH_LANE, len(output)), joined(low, high), joined(0, 0)
     lane = (request.lane + (begin > 0)) % request.lanes
-    count, a, b, c, d = _next_state(output[begin:])
+    count, a, b, c, d = _next_state(output[begin:], suspects - begin)
     return joined(lane, count), joined(a, b), joined(c, d)
 
 

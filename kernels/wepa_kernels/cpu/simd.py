@@ -64,6 +64,22 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, index, vector), emit
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of one element. It is only a hint, so it may lie past the end."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, Vector(array.dtype, 1))
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, keep_close, is_data = word(0), word(3), word(1)
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        builder.call(function, [pointer, for_reading, keep_close, is_data])
+
+    return types.void(array, index), emit
+
+
 def _binary(build: Callable[..., Any]) -> Any:
     """An intrinsic from `build(builder, left, right, is_float)`; the left operand is a vector."""
 
@@ -94,7 +110,9 @@ def _define(symbol: Any, on_floats: str, on_integers: str) -> None:
 
 
 _define(operator.add, "fadd", "add")
+_define(operator.sub, "fsub", "sub")
 _define(operator.mul, "fmul", "mul")
+_define(operator.truediv, "fdiv", "")
 _define(operator.and_, "", "and_")
 _define(operator.or_, "", "or_")
 _define(operator.xor, "", "xor")
@@ -109,6 +127,18 @@ zero_below = _binary(lambda b, x, y, _: b.select(b.fcmp_ordered("<", x, y), x.ty
 def any_less(_: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         packed = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(left.width))
+        return builder.icmp_unsigned("!=", packed, packed.type(0))
+
+    return types.boolean(left, right), emit
+
+
+@intrinsic
+def any_zero(_: Any, left: Any, right: Any) -> Any:
+    """Whether either vector of integers has a 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_zero = (builder.icmp_unsigned("==", each, each.type(None)) for each in args)
+        packed = builder.bitcast(builder.or_(*is_zero), ir.IntType(left.width))
         return builder.icmp_unsigned("!=", packed, packed.type(0))
 
     return types.boolean(left, right), emit
@@ -159,5 +189,6 @@ def _conversion(instruction: str, dtype: Any) -> Any:
 
 # These take 32-bit scalars too.
 signed_to_float = _conversion("sitofp", types.float32)
+widened = _conversion("fpext", types.float64)
 bits_of_float = _conversion("bitcast", types.int32)
 float_of_bits = _conversion("bitcast", types.float32)
