@@ -25,6 +25,7 @@ from wepa_vllm.detection.evidence.context.prior import Regime
 from wepa_vllm.detection.evidence.ring.prior import Regime as Handling
 from wepa_vllm.detection.expectation.network import EDITS
 from wepa_vllm.detection.expectation.rivals import rivals
+from wepa_vllm.detection.text.traits import boundaries
 from wepa_vllm.requests import FRESH_SHARE, FRESH_START
 
 _COLD = Sampling(0.3, 0.9)
@@ -66,9 +67,10 @@ def _columns(example: Example, is_cold: bool) -> training.Columns:
     if is_cold:
         regime = Regime.COLD if regime is Regime.UNTOUCHED else Regime.COLD_CHANGED
     opponents = rivals(candidate.tokens, candidate.view) if candidate.view else None
+    at_boundary = boundaries(candidate.traits)
     columns = training.race_columns(example, opponents) | {
         "features": prior.all_features(
-            candidate.tokens, candidate.traits, candidate.view, opponents
+            candidate.tokens, candidate.traits, at_boundary, candidate.view, opponents
         ),
         "regimes": np.full(len(origins), int(regime)),
         "marked_in": (is_true * keyed[:, None]).astype(np.float32),

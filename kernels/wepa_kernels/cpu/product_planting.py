@@ -21,6 +21,26 @@ def _pick(chances: Any, rng: Any) -> int:
     return len(chances) - 1
 
 
+@inlined
+def _pick_at(chances: F32, token: int, regime: int, rng: Any) -> int:
+    """The same for `chances[token, :, regime]`. Numba takes longer to make that slice."""
+    rest = rng.random()
+    index = 0
+    for choice in range(chances.shape[1] - 1):
+        rest -= chances[token, choice, regime]
+        index += rest >= 0
+    return index
+
+
+@inlined
+def _level_at(cumulative: F64, row: int, draw: float) -> int:
+    """The first level whose cumulative chance is above `draw`, by a search with no branch."""
+    level = 0
+    for step in (128, 64, 32, 16, 8, 4, 2, 1):
+        level += step * (cumulative[row, min(level + step, LEVELS) - 1] <= draw)
+    return min(level, LEVELS - 1)
+
+
 @kernel
 def _unrelated(races: NDArray[np.bool_], levels: U8, rng: Any) -> None:
     for token in range(len(races)):
@@ -55,11 +75,10 @@ def _plant(
             switch = resumes[token, regime] if paused else pauses[token, regime]
             if token > start and switch > 0 and rng.random() < switch:
                 paused = not paused
-            option = OPTIONS if paused else _pick(options[token, :, regime], rng)
+            option = OPTIONS if paused else _pick_at(options, token, regime, rng)
             if option < OPTIONS:
-                row = chosen[token, _pick(mixtures[token, :, regime], rng)]
-                level = np.searchsorted(cumulative[row], rng.random(), side="right")
-                levels[kept, token, option] = min(level, LEVELS - 1)
+                row = chosen[token, _pick_at(mixtures, token, regime, rng)]
+                levels[kept, token, option] = _level_at(cumulative, row, rng.random())
         if start <= end and not paused:
             kept += 1
     return levels[:kept]

@@ -8,7 +8,7 @@ import numpy as np
 
 from wepa_kernels.cpu.noise import philox
 from wepa_kernels.cpu.runtime import inlined, kernel
-from wepa_kernels.cpu.simd import bits_of_float, load, store
+from wepa_kernels.cpu.simd import any_less, bits_of_float, load, store, widened
 from wepa_kernels.cpu.siphash import joined, siphash
 from wepa_kernels.layout import (
     COMPONENTS,
@@ -107,22 +107,34 @@ def levels(words: U32, weights: F32) -> U8:
     return found
 
 
+@inlined
+def _mixture(components: F32, chosen: I64, mixtures: F32, token: int, level: int) -> Any:
+    mixed = load(mixtures, 0, REGIMES) * 0
+    for part in range(COMPONENTS):
+        weights = load(mixtures, token * COMPONENTS + part, REGIMES)
+        mixed = mixed + weights * components[chosen[token, part], level]
+    return mixed
+
+
 @kernel
 def _ratios(levels: U8, components: F32, chosen: I64, mixtures: F32, options: F32) -> F32:
     """Works on all regimes at once, as one vector."""
     lanes, length, _ = levels.shape
     found = np.empty((lanes, length, REGIMES), np.float32)
+    # Calibration has more lanes than there are levels, so a token's mixture at each is kept.
+    mixed = np.empty((LEVELS, REGIMES), np.float32)
+    mixed_for = np.full(LEVELS, -1)  # the token
     for token in range(length):
         first_option = token * (OPTIONS + 1)
         for lane in range(lanes):
             ratio = load(options, first_option + OPTIONS, REGIMES)
             for option in range(OPTIONS):
                 level = levels[lane, token, option]
-                mixed = ratio * 0
-                for part in range(COMPONENTS):
-                    weights = load(mixtures, token * COMPONENTS + part, REGIMES)
-                    mixed = mixed + weights * components[chosen[token, part], level]
-                ratio = ratio + mixed * load(options, first_option + option, REGIMES)
+                if mixed_for[level] != token:
+                    mixed_for[level] = token
+                    store(mixed, level, _mixture(components, chosen, mixtures, token, level))
+                chance = load(options, first_option + option, REGIMES)
+                ratio = ratio + load(mixed, level, REGIMES) * chance
             store(found, lane * length + token, ratio)
     return found
 
@@ -137,32 +149,39 @@ def ratios(levels: U8, text: Product) -> F32:
 def _log_evidence(
     ratios: F32, shares: F64, starts: F64, ends: F64, pauses: F64, resumes: F64
 ) -> F64:
-    found = np.empty(len(ratios))
-    masses = np.empty((3, REGIMES))
-    running, paused, ended = masses[0], masses[1], masses[2]
-    for lane in range(len(ratios)):
-        masses[:] = 0
+    """Works on all regimes at once, as one vector."""
+    lanes, length, _ = ratios.shape
+    found = np.empty(lanes)
+    totals = np.empty(REGIMES)
+    share = load(shares, 0, REGIMES)
+    limit = share * 0 + _RESCALED_ABOVE
+    for lane in range(lanes):
+        running = paused = ended = share * 0
         # All masses are counted in units of e^log_unit, lest they overflow. What underflows in
         # return is lost, and can only lower the evidence.
         log_unit = 0.0
         one = 1.0
-        for token in range(ratios.shape[1]):
-            for regime in range(REGIMES):
-                pausing = running[regime] * pauses[token, regime]
-                resuming = paused[regime] * resumes[token, regime]
-                paused[regime] += pausing - resuming
-                starting = one * starts[token] * shares[regime]
-                mass = running[regime] - pausing + resuming + starting
-                running[regime] = mass * ratios[lane, token, regime]
-                ended[regime] += running[regime] * ends[token]
-            # A ratio is at most about 1e5, so eight tokens cannot overflow.
-            if token % 8 == 7 and running.sum() > _RESCALED_ABOVE:
-                masses /= _RESCALED_ABOVE
+        for token in range(length):
+            pausing = running * load(pauses, token, REGIMES)
+            resuming = paused * load(resumes, token, REGIMES)
+            paused = paused + pausing - resuming
+            mass = running - pausing + resuming + share * (one * starts[token])
+            running = mass * widened(load(ratios, lane * length + token, REGIMES))
+            ended = ended + running * ends[token]
+            if any_less(limit, running):
+                running = running * (1 / _RESCALED_ABOVE)
+                paused = paused * (1 / _RESCALED_ABOVE)
+                ended = ended * (1 / _RESCALED_ABOVE)
                 one /= _RESCALED_ABOVE
                 log_unit += math.log(_RESCALED_ABOVE)
-        found[lane] = math.log(ended.sum()) + log_unit
+        store(totals, 0, ended)
+        found[lane] = math.log(totals.sum()) + log_unit
     return found
 
 
 def log_evidence(ratios: F32, text: Product) -> F64:
-    return _log_evidence(ratios, text.shares, text.starts, text.ends, text.pauses, text.resumes)
+    shares, pauses, resumes = (
+        np.ascontiguousarray(each, np.float64) for each in (text.shares, text.pauses, text.resumes)
+    )
+    by_token = np.ascontiguousarray(ratios, np.float32)
+    return _log_evidence(by_token, shares, text.starts, text.ends, pauses, resumes)

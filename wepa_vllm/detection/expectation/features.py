@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 
 from wepa_kernels.layout import F32, F64, I64
 from wepa_vllm.detection.common.view import ModelView
+from wepa_vllm.detection.expectation.repeats import repeats
 from wepa_vllm.detection.expectation.rivals import TEMPERATURE, Rivals, finite_logprobs
 from wepa_vllm.detection.text.traits import Trait, Traits, has, is_one_line
 
 Features = NDArray[Any]  # [features, tokens]
 
 _NEIGHBOURHOOD = 24  # tokens on either side that show how hot and how edited the text is
-_LONGEST_NGRAM = 4
-_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, which mixes well
 _TRAITS_OF_FORM = np.array([[trait] for trait in Trait if trait is not Trait.KNOWN], np.uint16)
 _TRAITS_OF_ENDINGS = np.array([[Trait.NEWLINE], [Trait.FULL_STOP]], np.uint16)
 
@@ -39,23 +38,7 @@ def mean_around(
     places = np.arange(length)
     low = np.maximum(places - before, 0)
     high = np.minimum(places + after + 1, length)
-    return (sums[:, high] - sums[:, low]) / (high - low)
-
-
-def _repeats(tokens: I64) -> F32:
-    """[4, tokens]: for n from 1 to 4, whether the n-gram that ends at a token was seen before."""
-    # Row n hashes the n-grams. Row 0 and column 0 stand for no tokens at all.
-    hashes = np.zeros((_LONGEST_NGRAM + 1, len(tokens) + 1), np.uint64)
-    nonzero_ids = (tokens + 1).astype(np.uint64)
-    for size in range(_LONGEST_NGRAM):
-        hashes[size + 1, 1:] = hashes[size, :-1] * _HASH_MULTIPLIER + nonzero_ids
-    ngrams = hashes[1:, 1:]
-
-    order = np.argsort(ngrams, axis=1, kind="stable")
-    in_order = np.take_along_axis(ngrams, order, axis=1)
-    seen = np.zeros(ngrams.shape, np.float32)
-    np.put_along_axis(seen, order[:, 1:], in_order[:, 1:] == in_order[:, :-1], axis=1)
-    return seen
+    return (sums.take(high, axis=1) - sums.take(low, axis=1)) / (high - low)
 
 
 def _rarity(tokens: I64, traits: Traits) -> F64:
@@ -63,12 +46,12 @@ def _rarity(tokens: I64, traits: Traits) -> F64:
 
     Single characters come first in some tokenizers and last in others, so signs get one rank.
     """
-    rank = np.where(has(traits, Trait.SIGN), 32, np.clip(tokens, 16, 50_000))
+    rank = np.where(has(traits, Trait.SIGN), 32, np.minimum(np.maximum(tokens, 16), 50_000))
     return (np.log(rank) - 7) / 2
 
 
 def _from_text(tokens: I64, traits: Traits) -> list[Features]:
-    token_seen, pair_seen, triple_seen, quadruple_seen = _repeats(tokens)
+    token_seen, pair_seen, triple_seen, quadruple_seen = repeats(tokens, 1, 2, 3, 4)
     rarity = _rarity(tokens, traits)
     form = traits & _TRAITS_OF_FORM != 0
     endings = traits & _TRAITS_OF_ENDINGS != 0

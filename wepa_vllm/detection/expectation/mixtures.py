@@ -9,7 +9,6 @@ from wepa_kernels.layout import COMPONENTS, F32, F64, I64, U8
 from wepa_vllm.detection.expectation import components
 from wepa_vllm.detection.expectation.network import ALONE, RACE_GAIN, RACED
 from wepa_vllm.detection.expectation.rivals import Rivals
-from wepa_vllm.detection.text.traits import Traits, boundaries
 
 # Chances that should sum to 1 are scaled by this, so that they stay under 1 in float32: a sum of a
 # dozen is off by less than 1e-6.
@@ -61,21 +60,19 @@ def _edge_chances(at_boundary: U8, edge: int) -> F64:
 
 def softmax(logits: F32, floor: float) -> F32:
     """Chances along axis 1 of [tokens, choices, REGIMES], of which `floor` is spread evenly."""
-    choices = logits.shape[1]
-    weights = np.exp(np.clip(logits, -30, 30))
-    totals = np.ones((1, choices), np.float32) @ weights  # much faster than summing that axis
-    weights *= (1 - floor) * UNDER_ONE / totals
-    weights += floor / choices * UNDER_ONE
-    return weights
+    from wepa_kernels.cpu.softmax import softmax as kernel
+
+    total = float(UNDER_ONE)
+    return kernel(logits, scale=(1 - floor) * total, offset=floor / logits.shape[1] * total)
 
 
-def expectation(logits: F32, traits: Traits, rivals: Rivals | None) -> Expectation:
+def expectation(logits: F32, boundaries: U8, rivals: Rivals | None) -> Expectation:
     """Read a network's outputs. Given rivals, a token races where the network expects a gain."""
-    chosen = np.tile(np.arange(COMPONENTS), (len(logits), 1))
+    chosen = np.arange(COMPONENTS)[None].repeat(len(logits), axis=0)
     mixtures = logits[:, ALONE]
     if rivals:
         races = (logits[:, RACE_GAIN, 0] > 0) & rivals.weights.any(axis=1)
         rivals = replace(rivals, weights=rivals.weights * races[:, None])
         chosen[races] = components.for_race(rivals.odds[races])
         mixtures = np.where(races[:, None, None], logits[:, RACED], mixtures)
-    return Expectation(chosen, softmax(mixtures, _FLOOR), boundaries(traits), rivals)
+    return Expectation(chosen, softmax(mixtures, _FLOOR), boundaries, rivals)

@@ -34,9 +34,12 @@ class Network:
         values = np.zeros((products, _ROWS, width), np.float32)
         values.reshape(-1, width)[:length] = features
         for weights, biases in self.layers[:-1]:
-            values = np.tanh(values @ weights + biases)
+            values = values @ weights
+            values += biases
+            np.tanh(values, out=values)
         weights, biases = self.layers[-1]
-        logits = values @ weights + biases
+        logits = values @ weights
+        logits += biases
         return logits.reshape(-1, len(biases) // REGIMES, REGIMES)[:length]
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from wepa_vllm.detection.expectation.repeats import repeats
 from wepa_vllm.detection.text.candidates import Candidate
 
 _REPEAT = 4  # a token that ends a run of this many for the second time was hardly chosen
@@ -18,16 +19,13 @@ _ENOUGH_TOKENS = 20_000  # to look at
 
 def nats(text: Candidate) -> float:
     """A rough measure of the sampler's freedom in writing the text."""
-    tokens = text.tokens[:_ENOUGH_TOKENS].tolist()
-    runs = zip(*(tokens[start:] for start in range(_REPEAT)), strict=False)
+    (is_repeat,) = repeats(text.tokens[:_ENOUGH_TOKENS], _REPEAT)
+    places = np.flatnonzero(~is_repeat)
+    most = _NATS_OF_A_TOKEN * len(places)
     if text.view is None:
-        return _NATS_OF_A_TOKEN * (len(set(runs)) + _REPEAT - 1)
-    first_ends: dict[tuple[int, ...], int] = {}
-    for end, run in enumerate(runs, _REPEAT - 1):
-        first_ends.setdefault(run, end)
-    places = [*range(min(len(tokens), _REPEAT - 1)), *first_ends.values()]
+        return most
     surprise = np.nan_to_num(-text.view.logprobs[places, 0]).clip(0, _MOST_SURPRISE).sum()
-    return min(_NATS_OF_A_TOKEN * len(places), _SHARE_OF_SURPRISE * float(surprise))
+    return min(most, _SHARE_OF_SURPRISE * float(surprise))
 
 
 def is_enough(text: Candidate, alpha: float) -> bool:

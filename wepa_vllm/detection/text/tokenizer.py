@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +101,7 @@ class TextTokenizer:
         if self._fast is not None:
             # The batch call releases the GIL; the single one would stall the server's event loop.
             (encoding,) = self._fast.encode_batch([text], add_special_tokens=False)
-            offsets = np.array(encoding.offsets, np.int64).reshape(-1, 2)
+            offsets = np.fromiter(chain.from_iterable(encoding.offsets), np.int64).reshape(-1, 2)
             return np.array(encoding.ids, np.int64), offsets
         ids = self.ids(text)
         return np.array(ids, np.int64), self._offsets(ids, len(text))

@@ -30,6 +30,9 @@ class Trait(IntFlag):
     COLON = auto()
 
 
+_OPENS_WORD = Trait.AFTER_SPACE | Trait.LETTERS
+
+
 class Boundary(IntEnum):
     NONE = 0
     SENTENCE = 1
@@ -69,18 +72,17 @@ class TraitTable:
 
 
 def has(traits: Traits, trait: Trait) -> NDArray[np.bool_]:
-    return traits & trait.value != 0
+    return (traits & int(trait)).astype(np.bool_)  # NumPy is slow to convert an enum itself
 
 
 def boundaries(traits: Traits) -> U8:
     """[tokens] the Boundary before each token."""
     found = np.zeros(len(traits), np.uint8)
-    before = traits[:-1]
-    after = traits[1:]
-    ended = has(before, Trait.FULL_STOP) & has(after, Trait.AFTER_SPACE | Trait.LETTERS)
+    ended = has(traits[:-1], Trait.FULL_STOP) & has(traits[1:], _OPENS_WORD)
     ended[1:] &= ~has(traits[:-2], Trait.DIGIT)  # the number of an item
-    found[1:][ended] = Boundary.SENTENCE
-    found[1:][has(before, Trait.NEWLINE) & ~has(after, Trait.NEWLINE)] = Boundary.LINE
+    found[1:][ended] = int(Boundary.SENTENCE)
+    is_newline = has(traits, Trait.NEWLINE)
+    found[1:][is_newline[:-1] & ~is_newline[1:]] = int(Boundary.LINE)
     return found
 
 

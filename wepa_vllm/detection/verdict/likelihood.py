@@ -61,7 +61,10 @@ class _Test:
 
     def reordered(self, trials: Sequence[Trial]) -> list[Trial]:
         """Run trials of the other orders that one key's `trials` have found."""
-        candidates = self.rebuild([order for trial in trials for order in trial.other_orders])
+        orders = [order for trial in trials for order in trial.other_orders]
+        if not orders:
+            return []
+        candidates = self.rebuild(orders)
         keys = len(self.automata)
         again = [
             Trial(each, trials[0].automaton, math.log(each.share / keys), self.options)

@@ -1,5 +1,7 @@
 """Finding the marked passages of a window: the runs of tokens with the most evidence."""
 
+import math
+
 import numpy as np
 
 from wepa_kernels.layout import F32, F64, Product
@@ -12,13 +14,13 @@ _GAP = 10  # nats; a passage that holds a run which loses this much is taken for
 
 
 class _Search:
-    def __init__(self, ratios: F32, text: Product) -> None:
+    def __init__(self, ratios: F32, all_lanes: int, text: Product) -> None:
         lanes, length, regimes = ratios.shape
         # A track is a lane in a regime. Column n sums the log ratios of the tokens before n.
         gains = np.log(ratios).transpose(0, 2, 1).reshape(lanes * regimes, length)
         self._sums = np.zeros((lanes * regimes, length + 1))
         np.cumsum(gains, axis=1, out=self._sums[:, 1:])
-        self._log_shares = np.tile(np.log(text.shares / lanes), lanes)
+        self._log_shares = np.tile(np.log(text.shares / all_lanes), lanes)
         self._log_starts = np.log(text.starts)
         self._log_ends = np.log(text.ends)
 
@@ -54,9 +56,12 @@ def _gap(passage: Passage, sums: F64) -> tuple[int, int] | None:
     )
 
 
-def find(ratios: F32, text: Product, least_log_e: float) -> list[Passage]:
-    """The strongest passage, and any others that reach `least_log_e`."""
-    search = _Search(ratios, text)
+def find(ratios: F32, log_e_by_lane: F64, text: Product, least_log_e: float) -> list[Passage]:
+    """The strongest passage of the best lane, and any passage that reaches `least_log_e`."""
+    lanes = len(ratios)
+    # A passage has no more evidence than its whole lane.
+    is_searched = log_e_by_lane >= min(least_log_e + math.log(lanes), log_e_by_lane.max())
+    search = _Search(ratios[is_searched], lanes, text)
     found = []
     waiting = [(0, ratios.shape[1])]
     while waiting:

@@ -68,7 +68,7 @@ def _since_boundary(at_boundary: U8) -> I64:
 
 
 def all_features(
-    tokens: I64, traits: Traits, view: ModelView | None, opponents: Rivals | None
+    tokens: I64, traits: Traits, at_boundary: U8, view: ModelView | None, opponents: Rivals | None
 ) -> F32:
     """[tokens, features]: those that all kinds share, and those that bear on a token's context."""
     places = np.arange(len(tokens))
@@ -76,7 +76,7 @@ def all_features(
         places < np.array([[2], [4], [6]]),  # an answer opens with noise from its nonce
         np.minimum(places, 256)[None] / 128 - 1,
         # Moving a sentence breaks the contexts that reach over its start.
-        _since_boundary(boundaries(traits)) == np.arange(4)[:, None],
+        _since_boundary(at_boundary) == np.arange(4)[:, None],
     ]
     if view:
         of_favourite = np.exp(finite_logprobs(view)[:, 1])
@@ -103,10 +103,11 @@ def expect(
     view: ModelView | None,
 ) -> Prior:
     opponents = rivals(tokens, view) if view else None
-    inputs = all_features(tokens, traits, view, opponents)
+    at_boundary = boundaries(traits)
+    inputs = all_features(tokens, traits, at_boundary, view, opponents)
     logits = network.network(__package__, view is not None)(inputs)
-    expected = expectation(logits, traits, opponents)
-    at_boundary = expected.boundaries[:, None] > 0
+    expected = expectation(logits, at_boundary, opponents)
+    may_pause = at_boundary[:, None] > 0
     product = Product(
         components=components.of_races().ratios,
         chosen=expected.chosen,
@@ -115,8 +116,8 @@ def expect(
         shares=_SHARES_WITH_MODEL if view else _SHARES,
         starts=expected.starts,
         ends=expected.ends,
-        pauses=at_boundary * _PAUSES,
-        resumes=at_boundary * _RESUMES,
+        pauses=may_pause * _PAUSES,
+        resumes=may_pause * _RESUMES,
     )
     if expected.rivals is None:
         return Prior(product, tokens[:, None].copy(), np.zeros((len(tokens), 0), np.float32))

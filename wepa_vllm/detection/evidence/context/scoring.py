@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from wepa_kernels.interface import DetectionKernels, Products
-from wepa_kernels.layout import F32, I64, U32
+from wepa_kernels.layout import F32, F64, I64, U32
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.shapes import Shape
 from wepa_vllm.detection.common.backend import Backend
@@ -50,7 +50,7 @@ class ContextScore:
     automaton: Automaton
     window: _Window
     ratios: F32  # [lanes, tokens, REGIMES]
-    best_lane_log_e: float
+    log_e_by_lane: F64
     log_e: float
 
     @property
@@ -59,7 +59,8 @@ class ContextScore:
 
     def passages(self, least_log_e: float) -> list[Passage]:
         begin = self.window.begin
-        found = passages.find(self.ratios, self.window.expected.product, least_log_e)
+        text = self.window.expected.product
+        found = passages.find(self.ratios, self.log_e_by_lane, text, least_log_e)
         return [Passage(begin + each.begin, begin + each.end, each.log_e) for each in found]
 
     def other_orders(self, needed_log_e: float) -> list[OtherOrder]:
@@ -71,7 +72,7 @@ class ContextScore:
             self.kernels,
             self.automaton,
             self.window.expected,
-            self.best_lane_log_e,
+            float(self.log_e_by_lane.max()),
             lanes=len(self.ratios),
         )
 
@@ -98,7 +99,7 @@ def _score(
     ratios = kernels.ratios(kernels.levels(words, expected.weights), expected.product)
     by_lane = kernels.log_evidence(ratios, expected.product)
     log_e = float(np.logaddexp.reduce(by_lane)) - math.log(len(by_lane))
-    return ContextScore(kernels, candidate, key, window, ratios, float(by_lane.max()), log_e)
+    return ContextScore(kernels, candidate, key, window, ratios, by_lane, log_e)
 
 
 def score(

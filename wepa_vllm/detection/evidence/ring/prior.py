@@ -23,7 +23,7 @@ from wepa_vllm.detection.expectation import network
 from wepa_vllm.detection.expectation.features import features
 from wepa_vllm.detection.expectation.mixtures import UNDER_ONE, Expectation, expectation, softmax
 from wepa_vllm.detection.expectation.rivals import rivals
-from wepa_vllm.detection.text.traits import Boundary, Traits, is_one_line
+from wepa_vllm.detection.text.traits import Boundary, Traits, boundaries, is_one_line
 
 ADVANCES = 4  # a token was put in, or follows the last one with 0, 1 or 2 tokens cut out
 
@@ -95,7 +95,7 @@ def expect(shape: RingShape, tokens: I64, traits: Traits, view: ModelView | None
     with_model = view is not None
     opponents = rivals(tokens, view) if view else None
     logits = network.network(__package__, with_model)(features(tokens, traits, view, opponents))
-    expected = expectation(logits, traits, opponents if shape.bits is None else None)
+    expected = expectation(logits, boundaries(traits), opponents if shape.bits is None else None)
     shares = _SHARES_ON_ONE_LINE if is_one_line(traits) else _SHARES
     return RingPrior(
         **vars(expected),

@@ -73,17 +73,23 @@ def _split(guess: Original, step: Step, count: TokenCount) -> list[Original]:
     ]
 
 
+def _likeliest(branches: list[Original]) -> list[Original]:
+    """The few that are worth testing. Equal texts pool their shares."""
+    by_text: dict[str, Original] = {}
+    for branch in branches:
+        if twin := by_text.get(branch.spelling.text):
+            branch = replace(twin, share=twin.share + branch.share)
+        by_text[branch.spelling.text] = branch
+    kept = sorted(by_text.values(), key=lambda guess: -guess.share)[:_KEPT]
+    return [guess for guess in kept if guess.share >= _LEAST_SHARE * kept[0].share]
+
+
 def _branch(guesses: list[Original], steps: Iterable[Step], count: TokenCount) -> list[Original]:
-    """Split each guess at each step, and keep the likeliest. Equal texts pool their shares."""
+    """Split each guess at each step, and keep the likeliest."""
     for step in steps:
-        by_text: dict[str, Original] = {}
-        for guess in guesses:
-            for branch in _split(guess, step, count):
-                if twin := by_text.get(branch.spelling.text):
-                    branch = replace(twin, share=twin.share + branch.share)
-                by_text[branch.spelling.text] = branch
-        guesses = sorted(by_text.values(), key=lambda guess: -guess.share)[:_KEPT]
-        guesses = [guess for guess in guesses if guess.share >= _LEAST_SHARE * guesses[0].share]
+        branches = [branch for guess in guesses for branch in _split(guess, step, count)]
+        if len(branches) > len(guesses):  # most steps find nothing to undo
+            guesses = _likeliest(branches)
     return guesses
 
 

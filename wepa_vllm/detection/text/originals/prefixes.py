@@ -57,6 +57,8 @@ class _Block:
 def _blocks(text: str) -> Iterator[_Block]:
     block = _Block("")
     for line in _LINE.finditer(text):
+        if not (block.prefix or line["prefix"]):  # as most lines are
+            continue
         is_empty_in_block = not line["rest"] and block.prefix.startswith(line["prefix"].rstrip())
         if not is_empty_in_block:
             shared = commonprefix([block.prefix, line["prefix"]])  # noqa: RUF071  # no paths
@@ -76,9 +78,11 @@ def _prefix_edits(block: _Block, text_start: int, text_end: int) -> list[Edit]:
 
     Other blocks stay, since models lay out their own lists, code and tables.
     """
+    if len(block.lines) < 2:
+        return []
     prefix = _SHARED_BY_CHANCE.sub("", block.prefix)
     is_table = all(line[0].endswith("|") for line in block.lines)
-    if len(block.lines) < 2 or not prefix or is_table:
+    if not prefix or is_table:
         return []
     if prefix.split()[-1:] == ["-"] or not block.look_wrapped_after(prefix):
         prefix = _BULLET.sub("", prefix)  # the bullets are the text's own
