@@ -78,7 +78,7 @@ class _Forger:
 def forgery(corpus: Corpus) -> dict[str, Any]:
     """The share of forged texts that match by the text alone, by the tokens that were seen."""
     results: dict[str, Any] = {}
-    for name, scheme in _SCHEMES.items():
+    for name, scheme in (_SCHEMES | {"vLLM's mark, our detector": VllmGumbelLate()}).items():
         answers = [answer.tokens for answer in _chat(corpus, scheme)]
         tester = contenders.peer if name == "vLLM" else contenders.wepa
         results[name] = {}

@@ -25,7 +25,9 @@ from wepa_vllm.automata.shapes import ContextShape, RingShape
 from wepa_vllm.detection.common.prompt import Chat
 from wepa_vllm.detection.common.view import TOP
 
-ROUNDS, DETECTION_ROUNDS = 6, 4
+ROUNDS = 6
+LONE_ROUNDS = 16  # for one request at a time, whose rounds are short and vary most
+DETECTION_ROUNDS = 4
 ANSWER_TOKENS = 128
 _STREAMS = (1, 16, 64) if DEVICE == "cuda" else (1, 16)
 # A vLLM worker spins for a second after its last step, on the core that the other server needs.
@@ -73,12 +75,14 @@ def _compare(ours: list[dict[str, float]], base: list[dict[str, float]]) -> dict
 Load = Callable[..., Awaitable[dict[str, float]]]
 
 
-async def _in_turns(loads: dict[str, Load]) -> dict[str, list[dict[str, float]]]:
-    """ROUNDS of each load, forward and backward in turn, so that drift hits them alike."""
+async def _in_turns(
+    loads: dict[str, Load], count: int = ROUNDS
+) -> dict[str, list[dict[str, float]]]:
+    """Rounds of each load, forward and backward in turn, so that drift hits them alike."""
     for load in loads.values():
         await load(length=16)  # to warm up
     rounds: dict[str, list[dict[str, float]]] = {name: [] for name in loads}
-    for turn in range(ROUNDS):
+    for turn in range(count):
         for name in list(loads)[:: -1 if turn % 2 else 1]:
             await asyncio.sleep(_SETTLING_SECONDS)
             rounds[name].append(await loads[name]())
@@ -94,7 +98,7 @@ async def _with_and_without_key(marked: AsyncOpenAI, plain: AsyncOpenAI) -> dict
             "no key": partial(_load, plain, streams, 1.0),
             "context": partial(_load, marked, streams, 1.0, "context"),
         }
-        rounds = await _in_turns(loads)
+        rounds = await _in_turns(loads, LONE_ROUNDS if streams == 1 else ROUNDS)
         for kind in ("ring", "context"):
             results[f"{streams} at once, {kind}"] = _compare(rounds[kind], rounds["no key"])
     return results
@@ -158,10 +162,10 @@ async def _under_detection(client: AsyncOpenAI, text: str) -> dict[str, Any]:
     for name, use_model in (("text alone", False), ("with the model", True)):
         busy, idle = [], []
         for _ in range(DETECTION_ROUNDS):
-            idle.append(await _load(client, 4, 1.0, length=96))
+            idle.append(await _load(client, 4, 1.0))
             stop, began = asyncio.Event(), time.perf_counter()
             callers = asyncio.gather(detect(use_model, stop), detect(use_model, stop))
-            busy.append(await _load(client, 4, 1.0, length=96))
+            busy.append(await _load(client, 4, 1.0))
             stop.set()
             busy[-1]["detections_per_s"] = sum(await callers) / (time.perf_counter() - began)
         results[name] = _compare(busy, idle)
