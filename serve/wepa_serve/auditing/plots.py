@@ -4,11 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
+from textwrap import wrap
 
 from wepa_serve.measuring.intervals import Figure
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#555555")  # colour-blind safe
 _WIDTH = 460
+_LABEL_CHARACTERS = 22  # in a line that fits beside a plot in any common font
 _SHARES = (0, 0.25, 0.5, 0.75, 1)
 
 
@@ -84,7 +86,9 @@ def by_form(all_series: Sequence[Series]) -> str:
             yield _text(x(share), bottom + 16, f"{share:.0%}")
         for row, form in enumerate(forms):
             middle = step * (row + 0.5)
-            yield _text(176, middle + 4, form, "end")
+            lines = wrap(form, _LABEL_CHARACTERS)
+            for number, line in enumerate(lines):
+                yield _text(176, middle + 4 + 14 * (number - (len(lines) - 1) / 2), line, "end")
             for number, series in enumerate(all_series):
                 at = middle + 8 * (number - (len(all_series) - 1) / 2)
                 if each := series.figures[form]:
