@@ -43,7 +43,7 @@ class KeyEntry:
 
     @classmethod
     def of(cls, automaton: Automaton) -> "KeyEntry":
-        return cls(automaton, _now())
+        return cls(automaton, now())
 
     @property
     def marks(self) -> bool:
@@ -62,7 +62,8 @@ def is_name(name: object) -> bool:
     return name.isprintable() and name == name.strip() and not name.startswith("wk-")
 
 
-def _now() -> str:
+def now() -> str:
+    """The time in UTC, as our files write it."""
     return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
@@ -210,7 +211,7 @@ def _insert(
     """Add a new key, shaped like the active one except where `changes` say otherwise."""
     automaton = automaton_for(new_secret(), new_shape(keys[0].automaton.shape, **changes))
     name = None if name is None else checked_name(name, keys)
-    key = KeyEntry(automaton, _now(), keys[0].tokenizers, name)
+    key = KeyEntry(automaton, now(), keys[0].tokenizers, name)
     document["keys"].insert(0, _to_json(key))
     return key
 
@@ -251,7 +252,7 @@ def revoke(path: StrPath, key: KeyEntry) -> KeyEntry | None:
     """Revoke a key. If it was the active one, gives the new key that has taken its place."""
     with _editing(path) as (document, keys):
         entry = _entry_of(document, key)
-        entry[_REVOKED] = entry.get(_REVOKED) or _now()
+        entry[_REVOKED] = entry.get(_REVOKED) or now()
         if key.id != document["active"] or not key.marks:
             return None
         successor = _insert(document, keys, None, {})

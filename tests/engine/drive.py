@@ -137,7 +137,7 @@ def tensors_made_with_the_model():
 
 
 def ignore_top_p():
-    """Numba must not be loaded before vLLM's worker is, so this changes the kernel's input."""
+    """Have the start-up check meet a kernel that ignores top-p."""
     from wepa_vllm.selfcheck.device import Batch
 
     step = Batch.step

@@ -92,9 +92,7 @@ def _refusal(problem: str) -> Exception:
 
 
 class Admission:
-    def __init__(
-        self, keys: Sequence[KeyEntry], enforce: bool, proven: bool = True, passes: int = 1
-    ) -> None:
+    def __init__(self, keys: Sequence[KeyEntry], enforce: bool, proven: bool, passes: int) -> None:
         self.turns = asyncio.Semaphore(passes)  # of all detectors; the other slots are generation's
         self.keys = keys
         self.enforce = enforce
@@ -181,7 +179,7 @@ class Admission:
         if decision.status is Status.GREEDY:
             logger.warning_once(
                 "A greedy request (such as temperature 0) cannot carry the WEPA watermark. "
-                "This and later ones are served unmarked."
+                "This and later ones are served all the same."
             )
 
 

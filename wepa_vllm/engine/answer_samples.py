@@ -2,7 +2,6 @@
 
 import contextlib
 import random
-from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 
@@ -36,13 +35,16 @@ class AnswerSampler:
     async def _watch(
         self, outputs: Outputs, in_pieces: bool, key_id: str, adapter: str | None
     ) -> Outputs:
-        answers: dict[int, list[int]] = defaultdict(list)
+        """Pass the outputs on, and take the first choice once it has finished."""
+        tokens: list[int] = []
         async with contextlib.aclosing(outputs):
             async for output in outputs:
-                for each in getattr(output, "outputs", ()):
+                for choice in getattr(output, "outputs", ()):
+                    if choice.index != 0:
+                        continue
                     if not in_pieces:
-                        answers[each.index].clear()
-                    answers[each.index] += each.token_ids
-                    if each.index == 0 and each.finish_reason in ("stop", "length"):
-                        self.take(Sample(answers.pop(0), key_id, adapter))
+                        tokens = []
+                    tokens += choice.token_ids
+                    if choice.finish_reason in ("stop", "length"):
+                        self.take(Sample(tokens, key_id, adapter))
                 yield output

@@ -95,7 +95,7 @@ def _admit_requests() -> None:
         return request
 
     @around(AsyncLLM, "generate")
-    def _refuse_early(
+    def _decide_early(
         original: Callable[
             Concatenate[AsyncLLM, object, SamplingParams, str, Rest], AsyncGenerator[RequestOutput]
         ],
@@ -108,10 +108,10 @@ def _admit_requests() -> None:
     ) -> AsyncGenerator[RequestOutput]:
         # The generator itself starts only once a streaming response has sent its 200.
         admission = admission_of(self.input_processor)
-        decision = admission.decide(sampling_params, request_id) if admission else None
+        if admission is None:
+            return original(self, prompt, sampling_params, request_id, *args, **kwargs)
+        decision = admission.decide(sampling_params, request_id)
         outputs = original(self, prompt, sampling_params, request_id, *args, **kwargs)
-        if admission is None or decision is None:
-            return outputs
         if asks_for_a_view(sampling_params):
             return _in_turn(admission, outputs)
         is_answer = decision.is_traffic and not request_id.startswith(INTERNAL)

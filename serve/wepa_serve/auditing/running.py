@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import as_completed
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from typing import Any
 
 from tqdm import tqdm
@@ -19,16 +18,12 @@ from wepa_serve.auditing.trials import Trials
 from wepa_serve.measuring import edits
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.keyfile import KeyEntry
+from wepa_vllm.keyfile import KeyEntry, now
 
 _MOST_FOR_VARIETY = 100
 _TRIES = 3  # rounds over the requests that failed
 _PAUSE_SECONDS = 6  # between them: longer than a connection rests
 _LOG_SECONDS = 30
-
-
-def now() -> str:
-    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def _progress(total: int, doing: str) -> "tqdm[Any]":

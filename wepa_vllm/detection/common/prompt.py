@@ -18,12 +18,17 @@ class Chat:
     def of(cls, question: str) -> "Chat":
         return cls([{"role": "user", "content": question}])
 
+    @property
+    def continuation(self) -> dict[str, bool]:
+        """What a chat route or a template must be told, if the text goes on from a message."""
+        flags = {"continue_final_message": True, "add_generation_prompt": False}
+        return flags if self.continue_final_message else {}
+
     def as_request(self) -> dict[str, Any]:
         """The body for a chat route. Media are left out, so that nothing is ever fetched."""
         body: dict[str, Any] = {"messages": list(map(_text_only, self.messages))}
         extras = {"tools": self.tools, "chat_template_kwargs": self.chat_template_kwargs}
-        if self.continue_final_message:
-            body |= {"continue_final_message": True, "add_generation_prompt": False}
+        body |= self.continuation
         return body | {name: value for name, value in extras.items() if value}
 
 

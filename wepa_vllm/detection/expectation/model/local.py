@@ -42,8 +42,7 @@ def render(tokenizer: "PreTrainedTokenizerBase", prompt: Prompt) -> list[int]:
     if forbidden := reserved & prompt.chat_template_kwargs.keys():
         raise BadPrompt(f"chat_template_kwargs cannot set {min(forbidden)}")
     options = {"add_generation_prompt": True, **prompt.chat_template_kwargs, "tools": prompt.tools}
-    if prompt.continue_final_message:
-        options |= {"continue_final_message": True, "add_generation_prompt": False}
+    options |= prompt.continuation
     try:
         messages = list(map(_for_template, prompt.as_request()["messages"]))
         return list(tokenizer.apply_chat_template(messages, **options, return_dict=False))
