@@ -3,11 +3,20 @@
 import re
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from wepa_serve.reading import streams
-from wepa_serve.reading.document import Document, Skipped, Unreadable, is_prose, pictures
+from wepa_serve.reading import streams, tables
+from wepa_serve.reading.document import (
+    Document,
+    Reading,
+    Records,
+    Skipped,
+    Unreadable,
+    is_prose,
+    pictures,
+)
 
 _PICTURE = re.compile(r"(/media|^Pictures)/[^/]+$")
 _FOREIGN = re.compile(r"/embeddings/.|^word/[^/]+\.(html?|mht|rtf|txt|docx|dat)$")
@@ -79,3 +88,13 @@ def as_markdown(blocks: list[tuple[str, str]]) -> str:
 
 def bold(words: str) -> str:
     return words.replace(words.strip(), f"**{words.strip()}**") if words.strip() else words
+
+
+def sheet(
+    name: str, title: str | None, rows: Iterator[tables.Row], how: Reading, skipped: list[Skipped]
+) -> Records:
+    """A sheet of a workbook. It needs a `title` only if it is one of several."""
+    source = name if title is None else f"{name}:{title}"
+    records = tables.records(source, rows, how)
+    noted = (replace(each, skipped=[*each.skipped, *skipped]) for each in records)
+    return Records(source, noted, may_lack_text=title is not None)

@@ -3,10 +3,7 @@
 from collections.abc import Iterator
 from typing import IO
 
-from wepa_serve.reading.document import (
-    Part,
-    Reading,
-)
+from wepa_serve.reading.document import Part, Reading
 from wepa_serve.reading.readers import zip_archive
 
 

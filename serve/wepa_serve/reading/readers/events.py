@@ -10,13 +10,7 @@ from dataclasses import replace
 from typing import IO
 
 from wepa_serve.reading import streamed
-from wepa_serve.reading.document import (
-    Part,
-    Reading,
-    Record,
-    Records,
-    is_prose,
-)
+from wepa_serve.reading.document import Part, Reading, Record, Records, is_prose
 from wepa_serve.reading.readers import json_lines
 
 _FRAMING = re.compile(r"(?:event|id|retry)?:|HTTP/|[\w-]+: |data: ?\[DONE\]$")

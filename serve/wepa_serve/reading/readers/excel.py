@@ -3,17 +3,11 @@
 import warnings
 import zipfile
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import count
 from typing import IO
 
 from wepa_serve.reading import office, tables
-from wepa_serve.reading.document import (
-    Part,
-    Reading,
-    Records,
-    library,
-)
+from wepa_serve.reading.document import Part, Reading, library
 
 _ASIDES = {
     "comments": r"xl/(comments/?\w*|threadedComments/\w+)\.xml",
@@ -34,9 +28,7 @@ def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
             [openpyxl.utils.escape.unescape(c) if isinstance(c, str) else c for c in row]
             for row in sheet.iter_rows(values_only=True)
         )
-        source = f"{name}:{sheet.title}" if len(sheets) > 1 else name
-        rows = tables.records(source, map(tables.Row, count(1), cells), how)
-        noted = (replace(each, skipped=[*each.skipped, *skipped]) for each in rows)
-        yield Records(source, noted, may_lack_text=len(sheets) > 1)
+        title = sheet.title if len(sheets) > 1 else None
+        yield office.sheet(name, title, map(tables.Row, count(1), cells), how, skipped)
     for label, parts in asides.items():
         yield from office.aside(f"{name}#{label}", parts)

@@ -7,13 +7,7 @@ from dataclasses import replace
 from typing import IO
 
 from wepa_serve.reading import decoding
-from wepa_serve.reading.document import (
-    MAX_CHARACTERS,
-    Part,
-    Reading,
-    Skipped,
-    pictures,
-)
+from wepa_serve.reading.document import MAX_CHARACTERS, Part, Reading, Skipped, pictures
 from wepa_serve.reading.readers import text
 
 _CHARSET = re.compile(rb"<meta[^<>]*charset=[\"']?([\w-]+)", re.IGNORECASE)

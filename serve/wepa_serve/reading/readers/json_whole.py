@@ -17,14 +17,7 @@ from wepa_serve.reading import (
     streams,
     tables,
 )
-from wepa_serve.reading.document import (
-    Part,
-    Reading,
-    Record,
-    Records,
-    Unreadable,
-    is_prose,
-)
+from wepa_serve.reading.document import Part, Reading, Record, Records, Unreadable, is_prose
 from wepa_serve.reading.readers import text
 
 _SPACE = re.compile(f"[{tables.BLANK}]*")

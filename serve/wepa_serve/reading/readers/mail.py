@@ -13,14 +13,7 @@ from email.message import Message
 from typing import IO
 
 from wepa_serve.reading import decoding, streams
-from wepa_serve.reading.document import (
-    Document,
-    InnerFile,
-    Part,
-    Reading,
-    Skipped,
-    is_prose,
-)
+from wepa_serve.reading.document import Document, InnerFile, Part, Reading, Skipped, is_prose
 
 _SAME_TEXT = 0.9  # of a version's words, if the other version has them too
 _NO_TEXT = ("image", "audio", "video")

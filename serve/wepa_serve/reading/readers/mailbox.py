@@ -6,11 +6,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from wepa_serve.reading import streams
-from wepa_serve.reading.document import (
-    InnerFile,
-    Part,
-    Reading,
-)
+from wepa_serve.reading.document import InnerFile, Part, Reading
 
 _SEPARATOR = re.compile(rb"(?:\xef\xbb\xbf)?From \S+ .*\d:\d\d")
 _ESCAPED = re.compile(rb">+From ")

@@ -6,14 +6,7 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import IO, Any
 
-from wepa_serve.reading.document import (
-    MAX_CHARACTERS,
-    TOO_LONG,
-    Document,
-    Part,
-    Reading,
-    pictures,
-)
+from wepa_serve.reading.document import MAX_CHARACTERS, TOO_LONG, Document, Part, Reading, pictures
 from wepa_serve.reading.readers import json_whole
 
 _VERSIONS = ("text/markdown", "text/plain", "text/html", "text/latex", "application/json")

@@ -2,18 +2,11 @@
 
 import zipfile
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import IO
 from xml.etree.ElementTree import Element
 
 from wepa_serve.reading import office, tables
-from wepa_serve.reading.document import (
-    Document,
-    Part,
-    Reading,
-    Records,
-    Unreadable,
-)
+from wepa_serve.reading.document import Document, Part, Reading, Unreadable
 
 _ASIDES = {"annotation": "comments", "tracked-changes": "deleted"}
 _SET_APART = (*_ASIDES, "note", "p", "h", "list")  # from the text of the paragraph round them
@@ -96,10 +89,8 @@ def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
     reader = _Reader(roots)
     if sheets := roots[0].findall("body/spreadsheet/table"):
         for sheet in sheets:
-            source = f"{name}:{sheet.get('name')}" if len(sheets) > 1 else name
-            rows = tables.records(source, reader.rows(sheet), how)
-            noted = (replace(each, skipped=[*each.skipped, *skipped]) for each in rows)
-            yield Records(source, noted, may_lack_text=len(sheets) > 1)
+            title = sheet.get("name", "") if len(sheets) > 1 else None
+            yield office.sheet(name, title, reader.rows(sheet), how, skipped)
         shapes = [reader.markdown(each) for sheet in sheets for each in sheet.iter("shapes")]
         yield from office.aside(f"{name}#drawings", shapes + list(map(reader.markdown, roots[1:])))
     else:

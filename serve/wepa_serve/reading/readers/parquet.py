@@ -6,14 +6,7 @@ from itertools import count, islice
 from typing import IO, Any
 
 from wepa_serve.reading import paths, streams
-from wepa_serve.reading.document import (
-    Part,
-    Reading,
-    Record,
-    Records,
-    Skipped,
-    library,
-)
+from wepa_serve.reading.document import Part, Reading, Record, Records, Skipped, library
 
 
 def _asked_for(schema: Any, how: Reading) -> list[str]:

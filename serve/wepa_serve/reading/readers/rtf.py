@@ -5,14 +5,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from wepa_serve.reading import decoding, office, streams
-from wepa_serve.reading.document import (
-    Document,
-    Part,
-    Reading,
-    Skipped,
-    library,
-    pictures,
-)
+from wepa_serve.reading.document import Document, Part, Reading, Skipped, library, pictures
 
 # striprtf passes over these groups, so each is cut out and read by itself.
 _GROUP = re.compile(

@@ -12,13 +12,7 @@ from itertools import chain, count, islice
 from typing import IO
 
 from wepa_serve.reading import decoding, tables
-from wepa_serve.reading.document import (
-    MAX_CHARACTERS,
-    Part,
-    Reading,
-    Record,
-    Records,
-)
+from wepa_serve.reading.document import MAX_CHARACTERS, Part, Reading, Record, Records
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _NONE = "\x1f"  # for a file of one column; no text holds it

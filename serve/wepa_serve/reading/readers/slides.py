@@ -7,11 +7,7 @@ from typing import IO
 from xml.etree.ElementTree import Element
 
 from wepa_serve.reading import office
-from wepa_serve.reading.document import (
-    Document,
-    Part,
-    Reading,
-)
+from wepa_serve.reading.document import Document, Part, Reading
 
 _DRAWINGS = r"ppt/(diagrams/data|charts/chart)\d*\.xml"
 

@@ -7,11 +7,7 @@ from dataclasses import replace
 from itertools import groupby
 from typing import IO
 
-from wepa_serve.reading.document import (
-    Document,
-    Part,
-    Reading,
-)
+from wepa_serve.reading.document import Document, Part, Reading
 from wepa_serve.reading.readers import text
 
 _TIME = r"(?:\d+:)?\d\d:\d\d[.,]\d+"

@@ -5,12 +5,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from wepa_serve.reading import streams
-from wepa_serve.reading.document import (
-    Document,
-    InnerFile,
-    Part,
-    Reading,
-)
+from wepa_serve.reading.document import Document, InnerFile, Part, Reading
 
 
 def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:

@@ -9,11 +9,7 @@ from typing import IO
 from xml.etree.ElementTree import Element
 
 from wepa_serve.reading import office
-from wepa_serve.reading.document import (
-    Document,
-    Part,
-    Reading,
-)
+from wepa_serve.reading.document import Document, Part, Reading
 
 # A text box is stored twice, and a moved text at both its places.
 _NOT_SHOWN = ("Fallback", "moveFrom", "del")

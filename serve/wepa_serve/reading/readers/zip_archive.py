@@ -6,12 +6,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from wepa_serve.reading import streams
-from wepa_serve.reading.document import (
-    Document,
-    InnerFile,
-    Part,
-    Reading,
-)
+from wepa_serve.reading.document import Document, InnerFile, Part, Reading
 
 _FINDERS_OWN = re.compile(r"(^|/)(__MACOSX/|\.DS_Store$|Thumbs\.db$)")
 _ENCRYPTED = 1  # among a member's flags
