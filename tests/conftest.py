@@ -4,11 +4,11 @@ import shutil
 import pytest
 
 from scripts.server import LOCAL
-from tests.paths import prepared
+from tests.paths import prepared, python_path
 
 # Triton reads this when it is imported. With a GPU, the kernel tests run on it.
 os.environ.setdefault("TRITON_INTERPRET", "0" if shutil.which("nvidia-smi") else "1")
-os.environ.update(LOCAL, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+os.environ.update(LOCAL | python_path(), OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 for name in [name for name in os.environ if name.startswith("WEPA_") or name == "VLLM_PLUGINS"]:
     del os.environ[name]
 

@@ -26,8 +26,12 @@ FIXTURES = Path(__file__).parent / "fixtures"
 PROSE = " ".join((Path(__file__).parents[1] / "LICENSE").read_text().split())
 # For child processes: these tests' own interpreter setting would put them on the Triton path.
 NATIVE = {"TRITON_INTERPRET": "0"}
-# For engines: no worker process of their own, which starts faster, and no claim on all cores.
-LEAN = NATIVE | {"VLLM_ENABLE_V1_MULTIPROCESSING": "0", "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
+# For engines: a fork and no worker process, which start faster, and no claim on all cores.
+LEAN = NATIVE | {
+    "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
+    "TEST_FORK_ENGINES": "1",
+    "VLLM_CPU_OMP_THREADS_BIND": "nobind",
+}
 
 
 def key(seed=0, states=4096, degree=1, bits=None):

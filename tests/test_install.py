@@ -130,12 +130,24 @@ def test_the_detectors_image_starts_in_a_clean_environment(wheel, light, demo_mo
         assert reply.json()["texts"][0]["text"] == "Hello"
 
 
+def share_compiled_kernels(site):
+    """Spare a copy a minute of compiling. Numba trusts its cache by a source's date and size."""
+    ours, theirs = ROOT / "kernels/wepa_kernels/cpu", site / "wepa_kernels/cpu"
+    (theirs / "__pycache__").mkdir(exist_ok=True)
+    for source in theirs.glob("*.py"):
+        shutil.copystat(ours / source.name, source)
+    for compiled in ours.glob("__pycache__/*.nb[ic]"):
+        shutil.copy(compiled, theirs / "__pycache__")
+
+
 def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_model, tmp_path):
     """On vLLM 0.35, so that its API server and runner V2 are covered over HTTP too."""
     pip = sys.executable, "-m", "pip", "install", "--quiet"
     report = json.loads(run(*pip, "--dry-run", "--report", "-", wheel, cwd=tmp_path))
     assert {entry["metadata"]["name"] for entry in report["install"]} <= {"wepa-vllm"}
     run(*pip, "--no-deps", "--target", "site", wheel, cwd=tmp_path)
+
+    share_compiled_kernels(tmp_path / "site")
 
     key_file = shutil.copy(FIXTURES / "keys-v1.json", tmp_path)
     env = environment(V2_NEWEST)
@@ -145,7 +157,8 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
     # As if this release were newer than the plugin, so that it must prove itself first.
     env |= {"WEPA_KEY_FILE": str(key_file), "VLLM_SERVER_DEV_MODE": "1"}
     checks = tmp_path / "site/wepa_vllm/engine/checks.py"
-    checks.write_text(checks.read_text() + "NEWEST = OLDEST\n")
+    says_which_copy = "import wepa_kernels; print(wepa_kernels.__file__, flush=True)\n"
+    checks.write_text(checks.read_text() + "NEWEST = OLDEST\n" + says_which_copy)
     with server([*command, "--allow-untested-vllm"], tmp_path / "log", env) as url:
         assert scrape(url)("wepa:canary_runs_total", result="detected") >= 1
         body = {"prompt": "Terms", "max_tokens": 24, "ignore_eos": True, "return_token_ids": True}
@@ -169,9 +182,7 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
             http.post(f"{url}/{route}").raise_for_status()
         eventually(lambda: scrape(url)("wepa:canary_runs_total", result="detected") == 3)
         assert scrape(url)("wepa:info", key_id=found["key_id"], backend="triton") == 1
-    assert list(
-        (tmp_path / "site/wepa_kernels/cpu/__pycache__").glob("*.nbi")
-    )  # so it ran from there
+    assert str(tmp_path / "site/wepa_kernels") in (tmp_path / "log").read_text()
 
 
 def test_loading_the_plugin_loads_no_compiler(tmp_path):

@@ -66,14 +66,13 @@ def generate(llm, batch):
 
 
 def start(engine):
-    """vLLM's CPU platform rules out async scheduling and forked workers; GPU users have both."""
+    """vLLM's CPU platform rules out async scheduling, which GPU users have."""
     platform = type(current_platform)
     adjust = platform.check_and_update_config
 
     def as_on_a_gpu(config):
         adjust(config)
         config.scheduler_config.async_scheduling = engine.get("async_scheduling", False)
-        os.environ["VLLM_WORKER_MULTIPROC_METHOD"] = "fork"
 
     if engine.get("pipeline_parallel_size") and os.environ["VLLM_USE_V2_MODEL_RUNNER"] == "0":
         # An eager CPU worker skips the run in which runner V1 makes the buffers between stages.

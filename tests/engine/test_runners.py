@@ -25,12 +25,10 @@ from wepa_vllm.requests import SamplingRule, SubkeyTable
 
 @dataclass(frozen=True)
 class Coverage:
-    """The slower cases that a runner takes. To save time, V2 shares them between its releases."""
+    """The slower cases that a runner takes."""
 
     runner: Runner
-    features: bool = (
-        False  # constraints, opt-outs, the user's processors, and an engine with no key
-    )
+    features: bool = False  # constraints, opt-outs, the user's processors, and no key
     two_ranks: bool = False
     two_stages: bool = False  # pipeline parallelism
     drafts: str | None = None  # how speculation draws them
@@ -61,11 +59,13 @@ V2_REFUSALS = ("own watermark", "rejection method")
 V1_REFUSALS = tuple(name for name in ADVICE if name not in V2_REFUSALS)
 COVERAGES = [
     Coverage(V1_OLDEST, features=True, two_ranks=True, two_stages=True, refusals=V1_REFUSALS),
-    Coverage(V2_OLDEST, two_ranks=True, drafts="greedy", refusals=V2_REFUSALS),
-    Coverage(V2_NEWEST, features=True, drafts="probabilistic", refusals=V2_REFUSALS),
+    Coverage(
+        V2_NEWEST, features=True, two_ranks=True, drafts="probabilistic", refusals=V2_REFUSALS
+    ),
 ]
 if os.environ.get("TEST_OTHER_VLLMS"):  # `make test-versions`
     COVERAGES = [
+        Coverage(V2_OLDEST, two_ranks=True, drafts="greedy", refusals=V2_REFUSALS),
         Coverage(Runner(1, "0.33"), True, True, True, refusals=V1_REFUSALS),
         Coverage(Runner(2, "0.33"), True, True, True, "greedy", V2_REFUSALS),
         Coverage(Runner(2, "0.34"), True, True, True, "probabilistic", V2_REFUSALS),

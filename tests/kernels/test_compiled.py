@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from tests.marking import NATIVE
-from tests.paths import ROOT, prepared
+from tests.paths import ROOT, prepared, python_path
 
 # torch pins these for vLLM 0.32, and for 0.33 to 0.35. `make test-versions` lays them out.
 PINNED = ["3.7.1", "3.8.0"] if os.environ.get("TEST_OTHER_VLLMS") else [None]
@@ -15,11 +15,7 @@ PINNED = ["3.7.1", "3.8.0"] if os.environ.get("TEST_OTHER_VLLMS") else [None]
 @pytest.fixture(scope="module", params=PINNED, ids=lambda version: version or "installed")
 def report(request):
     command, version = [sys.executable, "-m", "testbed.compiled"], request.param
-    env = (
-        os.environ
-        | NATIVE
-        | ({"PYTHONPATH": str(prepared(f"triton-{version}"))} if version else {})
-    )
+    env = os.environ | NATIVE | (python_path(prepared(f"triton-{version}")) if version else {})
     found = json.loads(subprocess.check_output(command, cwd=ROOT, env=env))
     assert version in (None, found["triton"])
     return found

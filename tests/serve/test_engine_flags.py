@@ -73,6 +73,50 @@ def complete(url, **more):
     return http.post(f"{url}/v1/completions", json=body | more)
 
 
+@pytest.mark.parametrize(("flags", "note"), OTHERS.items(), ids=range(len(OTHERS)))
+def test_other_flags_and_then_a_shutdown_as_in_kubernetes(
+    tiny_model, folder, tmp_path, flags, note
+):
+    manifest = (ROOT / "serve/deploy/kubernetes/server.yaml").read_text()
+    (draining,) = (word for word in manifest.split() if word.startswith("--shutdown-timeout"))
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    serve = command(tiny_model, folder, f"{flags} {draining} --host 127.0.0.1 --port {port}")
+    with process(serve, tmp_path / "log", LEAN | EAGER) as child:
+        wait_for(f"{url}/health", child, tmp_path / "log")
+        found, _ = beside_a_stream(url, lambda: detect(url, LONG), 100)
+        assert note in found["note"] if note else found["used_model"]
+        assert detect(url, complete(url).json()["choices"][0]["token_ids"])["watermarked"]
+
+        body = {"prompt": "Terms", "max_tokens": 500, "ignore_eos": True, "stream": True}
+        with http.stream("POST", f"{url}/v1/completions", json=body) as reply:
+            lines = filter(None, reply.iter_lines())
+            next(lines)
+            child.terminate()
+            *_, last, _ = lines
+    assert '"finish_reason":"length"' in last
+
+
+def test_the_command_line_ends_quietly_with_a_local_model(tiny_model, folder):
+    detecting = [WEPA, "detect", "--key-file", folder / "keys.json", "--model", tiny_model]
+    result = subprocess.run(detecting, input=LONG[:99], capture_output=True, text=True)
+    assert ("with the model" in result.stdout, result.stderr) == (True, "")
+
+
+def test_an_engine_starts_after_a_detection(tiny_model, folder, tmp_path):
+    program = f"""
+from wepa_vllm import Detector, Key
+Detector(Key.generate()).detect([list(range(9))])
+from vllm import LLM
+LLM("{tiny_model}", enforce_eager=True, max_model_len=64, dtype="float32").generate("Terms")
+"""
+    with process([sys.executable, "-c", program], tmp_path / "log", LEAN | EAGER) as child:
+        assert child.wait(600) == 0, (tmp_path / "log").read_text()[-3000:]
+
+
+# The tests from here on share one server. They come last, since its canary keeps a core busy.
+
+
 @pytest.fixture(scope="module")
 def tuned(url):
     return complete(url, model="tuned", seed=1).json()["choices"][0]["token_ids"]
@@ -279,44 +323,3 @@ def test_an_overloaded_engine_is_not_called_unmarked(url):
         finally:
             seen.set()
     eventually(lambda: not canary(url))
-
-
-@pytest.mark.parametrize(("flags", "note"), OTHERS.items(), ids=range(len(OTHERS)))
-def test_other_flags_and_then_a_shutdown_as_in_kubernetes(
-    tiny_model, folder, tmp_path, flags, note
-):
-    manifest = (ROOT / "serve/deploy/kubernetes/server.yaml").read_text()
-    (draining,) = (word for word in manifest.split() if word.startswith("--shutdown-timeout"))
-    port = free_port()
-    url = f"http://127.0.0.1:{port}"
-    serve = command(tiny_model, folder, f"{flags} {draining} --host 127.0.0.1 --port {port}")
-    with process(serve, tmp_path / "log", LEAN | EAGER) as child:
-        wait_for(f"{url}/health", child, tmp_path / "log")
-        found, _ = beside_a_stream(url, lambda: detect(url, LONG), 100)
-        assert note in found["note"] if note else found["used_model"]
-        assert detect(url, complete(url).json()["choices"][0]["token_ids"])["watermarked"]
-
-        body = {"prompt": "Terms", "max_tokens": 500, "ignore_eos": True, "stream": True}
-        with http.stream("POST", f"{url}/v1/completions", json=body) as reply:
-            lines = filter(None, reply.iter_lines())
-            next(lines)
-            child.terminate()
-            *_, last, _ = lines
-    assert '"finish_reason":"length"' in last
-
-
-def test_the_command_line_ends_quietly_with_a_local_model(tiny_model, folder):
-    detecting = [WEPA, "detect", "--key-file", folder / "keys.json", "--model", tiny_model]
-    result = subprocess.run(detecting, input=LONG[:99], capture_output=True, text=True)
-    assert ("with the model" in result.stdout, result.stderr) == (True, "")
-
-
-def test_an_engine_starts_after_a_detection(tiny_model, folder, tmp_path):
-    program = f"""
-from wepa_vllm import Detector, Key
-Detector(Key.generate()).detect([list(range(9))])
-from vllm import LLM
-LLM("{tiny_model}", enforce_eager=True, max_model_len=64, dtype="float32").generate("Terms")
-"""
-    with process([sys.executable, "-c", program], tmp_path / "log", LEAN | EAGER) as child:
-        assert child.wait(600) == 0, (tmp_path / "log").read_text()[-3000:]

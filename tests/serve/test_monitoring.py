@@ -12,11 +12,12 @@ import pytest
 from prometheus_client import REGISTRY
 
 from scripts.server import WEPA, free_port, http, process, server, wait_for
-from tests.marking import FIXTURES, LEAN, entry, key, marked
+from tests.marking import FIXTURES, LEAN, PROSE, entry, key, marked
 from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
 from wepa_serve.canary import Canary
 from wepa_serve.self_test import SelfTest
+from wepa_vllm import Detector
 
 DEPLOY = ROOT / "serve/deploy"
 
@@ -25,11 +26,14 @@ DEPLOY = ROOT / "serve/deploy"
 def url(tiny_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("monitored")
     key().save(folder / "keys.json")
+    # Beside two spinning engines, a thread of low priority takes minutes to compile rare kernels.
+    borderline = [marked(key(), length, pool=range(512)) for length in range(4, 12)]
+    Detector(key(), tiny_model).detect([PROSE[:900], *borderline])
     command = [WEPA, "serve", tiny_model, "--key-file", folder / "keys.json", "--enforce-eager"]
     command += ["--api-server-count", 2, "--enforce-watermark", "--canary-interval", 2]
     command += ["--max-logprobs", 1]  # too few for the detector, which must then do without
     command += ["--data-parallel-size", 2, "--self-test-share", 1]
-    with server(command, folder / "log", LEAN) as url:
+    with server(command, folder / "log", LEAN | {"TORCHDYNAMO_DISABLE": "1"}) as url:
         eventually(lambda: (folder / "log").read_text().count("Application startup complete") == 2)
         yield url
 
@@ -88,6 +92,16 @@ def test_the_server_tests_its_own_answers_by_length(url, stream):
     def tested(length, result):
         return scrape(url)("wepa:self_tests_total", length=length, result=result)
 
+    def has_caught_up():  # with a full queue, the server would rightly drop these two samples
+        value = scrape(url)
+        done = value("wepa:self_tests_dropped_total") + sum(
+            value("wepa:self_tests_total", length=length, result=result)
+            for length in ("0-49", "100-199", "200-399")
+            for result in ("found_alone", "found_with_model", "missed")
+        )
+        return done == value("wepa:requests_total", status="marked")
+
+    eventually(has_caught_up)
     found, missed = tested("100-199", "found_alone"), tested("200-399", "missed")
     complete(url, max_tokens=150, stream=stream, seed=1)
     complete(url, max_tokens=200, stream=stream, seed=1, logit_bias={"300": 100})  # no choice left

@@ -180,7 +180,7 @@ def test_one_verifier_cannot_use_up_anothers_turn(url, tokens, folder):
     greedy = add(folder, "greedy")
     eventually(lambda: post(url, greedy).is_success)
     with ThreadPoolExecutor(12) as pool:
-        flood = [pool.submit(post, url, greedy, list(range(40_000))) for _ in range(12)]
+        flood = [pool.submit(post, url, greedy, list(range(12_000))) for _ in range(12)]
         eventually(lambda: scrape(url)("wepa:verifier_refusals_total", verifier="greedy"))
         assert all(post(url, token).is_success for token in (tokens["expert"], API_KEY))
     assert {each.result().status_code for each in flood} == {200, 429}

@@ -13,7 +13,7 @@ import pytest
 from scripts import isolated
 from scripts.server import WEPA, process
 from tests.marking import NATIVE, PROSE, automaton, context_key, key, vllm_key
-from tests.paths import ROOT
+from tests.paths import ROOT, python_path
 from tests.serve import files
 from tests.serve.command import records
 from wepa_serve.reading import Reading, read_paths
@@ -28,7 +28,7 @@ PADDING = "x" * 4000  # so that there are many pieces, and little to test
 
 def rows(writer, count):
     for n in range(count):
-        text = writer(KEYS[n // 50 % len(KEYS)], 40, n) if n % 50 == 0 else PROSE[n : n + 900]
+        text = writer(KEYS[n // 50 % len(KEYS)], 40, n) if n % 50 == 0 else PROSE[n : n + 500]
         yield {"id": n, "body": {"text": text}, "padding": f"{n} {PADDING}"}
 
 
@@ -64,7 +64,7 @@ def namespace():
 def story(folder, common, namespace):
     (folder / "flags.json").write_text(json.dumps([*common, "--output", f"file://{folder}/out"]))
     with tempfile.TemporaryDirectory() as logs:  # Ray's sockets need a short path
-        env = NATIVE | {"RAY_TMPDIR": logs, "PYTHONPATH": str(ROOT)}
+        env = NATIVE | python_path(ROOT) | {"RAY_TMPDIR": logs}
         command = [*namespace, sys.executable, Path(__file__).with_name("scan_story.py"), folder]
         with process(command, folder / "story.log", env) as child:
             assert child.wait(900) == 0, "".join(log.read_text() for log in folder.glob("*.log"))

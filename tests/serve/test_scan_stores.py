@@ -17,7 +17,7 @@ from pyarrow import fs
 from scripts import isolated
 from scripts.server import WEPA
 from tests.marking import NATIVE, PROSE, key
-from tests.paths import ROOT
+from tests.paths import ROOT, python_path
 from tests.serve import files
 from wepa_serve.reading import Reading
 from wepa_serve.results import Outcome, Summary
@@ -157,7 +157,7 @@ def test_a_scan_reads_from_s3_writes_to_it_and_mends_a_torn_file(demo_model, tmp
     key().save(tmp_path / "keys.json")
     scan = [WEPA, "scan", "--key-file", tmp_path / "keys.json", "--tokenizer", demo_model]
     with tempfile.TemporaryDirectory() as logs:  # Ray's sockets need a short path
-        env = NATIVE | {"RAY_TMPDIR": logs, "PYTHONPATH": str(ROOT)}
+        env = NATIVE | python_path(ROOT) | {"RAY_TMPDIR": logs}
         story = [sys.executable, "-m", "tests.serve.s3_story", tmp_path, json.dumps(ODD_NAMES)]
         command = ["env", *map("=".join, env.items()), *namespace, *story, *scan]
         result = subprocess.run(command, capture_output=True, text=True, timeout=600)

@@ -15,7 +15,7 @@ import pytest
 
 from scripts.server import WEPA, http, server
 from tests.marking import LEAN, PROSE, context_key, entry, key, marked
-from tests.paths import ROOT
+from tests.paths import ROOT, python_path
 from tests.serve import examples
 from tests.serve.browser import check_in_browser
 from tests.serve.scraping import eventually, scrape
@@ -65,7 +65,8 @@ def url(demo_model, folder):
     command += ["--middleware", "tests.serve.recording.Holding"]
     env = LEAN | {
         "VLLM_API_KEY": API_KEY,
-        "PYTHONPATH": str(ROOT),
+        **python_path(ROOT),
+        "TEST_FORK_ENGINES": "0",  # this server starts as a user's does
         "RECORD": str(folder / "passes"),
     }
     with server(command, folder / "log", env) as url:

@@ -1,9 +1,6 @@
-"""Lets runner V2 run on a CPU, in Triton's interpreter. Python imports this in every process that
-has the folder on PYTHONPATH, so tensor-parallel workers get it too."""
+"""Changes to Triton's interpreter and to vLLM, by the name of the module that each one alters."""
 
 import dataclasses
-import importlib.abc
-import importlib.machinery
 import sys
 
 
@@ -44,26 +41,12 @@ def define_log1p(module):
     module.log1p = lambda x: sys.modules["triton.language"].log(x + 1)
 
 
-PATCHES = {
+FOR_SPEED = {"triton.runtime.interpreter": skip_idle_work}
+FOR_RUNNER_V2 = {  # these let it run on a CPU
     "triton.language.extra.libdevice": define_log1p,
-    "triton.runtime.interpreter": lambda module: (
-        accept_integer_masks(module),
-        skip_idle_work(module),
-    ),
+    "triton.runtime.interpreter": accept_integer_masks,
     # vLLM's CPU platform asks for a back end of this name before it will use Triton.
     "triton.backends": lambda module: module.backends.setdefault("cpu", module.backends["nvidia"]),
     # The interpreter cannot run vLLM's own top-k and top-p kernel.
     "vllm.v1.sample.ops.topk_topp_sampler": lambda module: setattr(module, "HAS_TRITON", False),
 }
-
-
-class PatchAfterImport(importlib.abc.MetaPathFinder):
-    def find_spec(self, name, path, target=None):
-        spec = importlib.machinery.PathFinder.find_spec(name, path) if name in PATCHES else None
-        if spec:
-            execute = spec.loader.exec_module
-            spec.loader.exec_module = lambda module: (execute(module), PATCHES[name](module))
-        return spec
-
-
-sys.meta_path.insert(0, PatchAfterImport())
