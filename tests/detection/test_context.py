@@ -11,7 +11,7 @@ from wepa_vllm import Detector
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.evidence import context
-from wepa_vllm.detection.evidence.context import readings
+from wepa_vllm.detection.evidence.context import passages, readings
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule
@@ -91,6 +91,18 @@ def test_an_answer_is_found_after_text_that_has_used_up_its_contexts(detect, mon
     assert detect(text).p_value < 1e-9
     monkeypatch.setattr(readings, "_fresh_starts", lambda _: [])
     assert not detect(text).watermarked
+
+
+def test_a_greeting_before_a_weak_mark_is_mostly_left_out_of_its_span(detect, writer, monkeypatch):
+    greeting = "Was this written by hand? It came in with the others on Friday.\n\n"
+    texts = [greeting + writer(KEY, 150, nonce, choices=2) for nonce in range(20)]
+
+    def taken_in():
+        return sum(detect(text).spans[0].start == 0 for text in texts)
+
+    assert taken_in() < 10
+    monkeypatch.setattr(passages, "_EDGE_ODDS", 1e9)
+    assert taken_in() > 15
 
 
 def test_a_long_answer_is_one_span(detect):

@@ -1,6 +1,7 @@
 """Finding the marked passages of a window: the runs of tokens with the most evidence."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,15 @@ from wepa_vllm.detection.evidence.interface import Passage
 # Text that was sure to come, such as a repeated phrase, says nothing either way. So that a passage
 # does not spread over it, each token pays this share of what the passage's tokens add on average.
 _TOLL = 0.25
+# The test expects a passage to fill its text. Where its edges are drawn, those of the text get no
+# more than these odds over any other place, or a person's greeting would be shown as marked.
+_EDGE_ODDS = 20
 _GAP = 10  # nats; a passage that holds a run which loses this much is taken for two
+
+
+class _Edges(NamedTuple):
+    starts: F64  # [tokens] the log chance that a passage starts with each
+    ends: F64
 
 
 class _Search:
@@ -21,13 +30,18 @@ class _Search:
         self._sums = np.zeros((lanes * regimes, length + 1))
         np.cumsum(gains, axis=1, out=self._sums[:, 1:])
         self._log_shares = np.tile(np.log(text.shares / all_lanes), lanes)
-        self._log_starts = np.log(text.starts)
-        self._log_ends = np.log(text.ends)
+        self._expected = _Edges(np.log(text.starts), np.log(text.ends))
+        self._drawn = _Edges(
+            *(np.minimum(each, each.min() + math.log(_EDGE_ODDS)) for each in self._expected)
+        )
 
-    def _best_run(self, sums: F64, log_shares: F64, low: int, high: int) -> tuple[int, int, int]:
+    @staticmethod
+    def _best_run(
+        sums: F64, log_shares: F64, edges: _Edges, low: int, high: int
+    ) -> tuple[int, int, int]:
         """The track, the first token and the end of the run with the most evidence."""
-        opening = self._log_starts[low:high] - sums[:, low:high]
-        closing = self._log_ends[low:high] + sums[:, low + 1 : high + 1]
+        opening = edges.starts[low:high] - sums[:, low:high]
+        closing = edges.ends[low:high] + sums[:, low + 1 : high + 1]
         log_es = np.maximum.accumulate(opening, axis=1) + closing + log_shares[:, None]
         track, last = divmod(int(log_es.argmax()), high - low)
         first = int(opening[track, : last + 1].argmax())
@@ -35,12 +49,13 @@ class _Search:
 
     def best(self, low: int, high: int) -> tuple[Passage, F64]:
         """The best passage among these tokens, and the running sums of its net gains."""
-        track, begin, end = self._best_run(self._sums, self._log_shares, low, high)
+        track, begin, end = self._best_run(self._sums, self._log_shares, self._expected, low, high)
         sums = self._sums[track]
         toll = _TOLL * max(sums[end] - sums[begin], 0) / (end - begin)
         net = sums - toll * np.arange(len(sums))
-        _, begin, end = self._best_run(net[None], np.zeros(1), begin, end)
-        log_prior = self._log_shares[track] + self._log_starts[begin] + self._log_ends[end - 1]
+        _, begin, end = self._best_run(net[None], np.zeros(1), self._drawn, begin, end)
+        starts, ends = self._expected
+        log_prior = self._log_shares[track] + starts[begin] + ends[end - 1]
         passage = Passage(begin, end, float(log_prior + sums[end] - sums[begin]))
         return passage, net[begin : end + 1]
 
