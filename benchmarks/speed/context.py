@@ -76,7 +76,7 @@ def detection(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
         marked = [corpus.decode(answer.tokens) for answer in corpus.chat(scheme, 64, 200)]
         for name, texts in (("human texts", human), ("marked chat answers", marked)):
             entrants = {"wepa": partial(ours.detect, texts), "vllm": partial(theirs, texts)}
-            times = race(entrants, seconds=3)
+            times = race(entrants, seconds=8)
             each = {side: scaled(its, 1 / len(texts)) for side, its in times.items()}
             results[f"{mark}, {name}"] = each | {"times_faster": ratio(times, "vllm", "wepa")}
     return results

@@ -26,7 +26,7 @@ from wepa_vllm.detection.common.prompt import Chat
 from wepa_vllm.detection.common.view import TOP
 
 ROUNDS = 6
-LONE_ROUNDS = 12  # for one request at a time, whose rounds are short and vary most
+LONE_ROUNDS = 10  # for one request at a time, whose rounds are short and vary most
 DETECTION_ROUNDS = 4
 ANSWER_TOKENS = 128
 _STREAMS = (1, 16, 64) if DEVICE == "cuda" else (1, 16)
