@@ -11,6 +11,7 @@ from fitting.examples import Editor, Example, examples
 from testbed.cached_model import CachedModel
 from testbed.model import Model
 from testbed.store import Store
+from wepa_vllm.detection.expectation.model.local import LocalModel
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 _TEXT_COPIES = 6  # with other edits each; examples without a view cost next to nothing
@@ -23,7 +24,9 @@ class Source:
         tokenizer = AutoTokenizer.from_pretrained(name)
         vocabulary = AutoConfig.from_pretrained(name).get_text_config().vocab_size
         self._tokenizer = TextTokenizer(tokenizer)
-        self._viewing = CachedModel(store, tokenizer, vocabulary, lambda: self._model.network)
+        self._viewing = CachedModel(
+            store, tokenizer, vocabulary, lambda: LocalModel(self._model.network)
+        )
         self.answers = [
             answer for group in groups for answer in group.answers(lambda: self._model, store)
         ]

@@ -1,4 +1,4 @@
-"""The product's local model, with its views kept on disk."""
+"""A model whose views are kept on disk."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -15,21 +15,26 @@ from wepa_vllm.detection.expectation.model import local
 from wepa_vllm.detection.expectation.model.protocol import Pass
 
 
+def _as_json(view: ModelView) -> list[Any]:
+    return [view.logprobs.astype(float).round(4).tolist(), view.favourites.tolist()]
+
+
 class CachedModel:
     """The model is causal, so a pass also serves all that it begins with."""
 
     max_length = 2048
 
     def __init__(
-        self, store: Store, tokenizer: Any, vocabulary: int, network: Callable[[], Any]
+        self, store: Store, tokenizer: Any, vocabulary: int, load: Callable[[], Any]
     ) -> None:
-        self._store, self._tokenizer, self._network = store, tokenizer, network
+        """`load` gives a model with a `score` method. It is called when a view is first missing."""
+        self._store, self._tokenizer, self._load = store, tokenizer, load
         self.vocabulary = vocabulary
         self._seen: dict[tuple[int, ...], list[tuple[list[int], ModelView]]] = defaultdict(list)
 
     @cached_property
-    def _model(self) -> local.LocalModel:
-        return local.LocalModel(self._network())
+    def _model(self) -> Any:
+        return self._load()
 
     def render(self, prompt: Prompt, checkpoint: Checkpoint) -> list[int]:
         return local.render(self._tokenizer, prompt)
@@ -37,10 +42,14 @@ class CachedModel:
     def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
         return map(self._view, passes)
 
+    def keep(self, wanted: Pass, view: ModelView) -> None:
+        """Store a view that came for free, as while the text was generated."""
+        self._store.get("view", (wanted, TOP), lambda: _as_json(view))
+
     def _view(self, wanted: Pass) -> ModelView:
         def compute() -> list[Any]:
             (view,) = self._model.score([wanted], lambda: None)
-            return [view.logprobs.astype(float).round(4).tolist(), view.favourites.tolist()]
+            return _as_json(view)
 
         alike = self._seen[tuple(wanted.ids[: len(wanted.ids) - wanted.scored + 1])]
         for ids, view in alike:

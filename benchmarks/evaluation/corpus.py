@@ -15,6 +15,7 @@ from testbed.model import CHAT, NEWS, Model, Sampling
 from testbed.prompts import articles, as_chat, instructions, split_prompts
 from testbed.stand_ins import stand_in
 from testbed.store import Store
+from wepa_vllm.detection.expectation.model.local import LocalModel
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 NEWS_PROMPT_TOKENS = 30
@@ -39,7 +40,7 @@ class Corpus:
         self.vocabulary = AutoConfig.from_pretrained(model).get_text_config().vocab_size
         self.text_tokenizer = TextTokenizer(self.tokenizer)
         self.viewing_model = CachedModel(
-            self.store, self.tokenizer, self.vocabulary, lambda: self.model.network
+            self.store, self.tokenizer, self.vocabulary, lambda: LocalModel(self.model.network)
         )
         self.articles = [self.encode(text) for text in articles(news)]
         self.news_prompts = [self.decode(ids[:NEWS_PROMPT_TOKENS]) for ids in self.articles]

@@ -65,15 +65,17 @@ class Unmarked:
 class VllmGumbel:
     """vLLM's noise and detector at their defaults. Noise is drawn for kept tokens only."""
 
+    seed: int = 0  # of the key
+
     @property
     def key(self) -> Key:
         """For our detector, as `wepa keys import` makes it."""
-        return key_of(KeyEntry(Imported(PEER_KEY.to_bytes(8, "big"))))
+        return key_of(KeyEntry(Imported((PEER_KEY + self.seed).to_bytes(8, "big"))))
 
     def sampler(self, sampling: Sampling, seed: int) -> Sampler:
         from vllm.v1.watermarking import GumbelWatermarker
 
-        prf = GumbelWatermarker(PEER_KEY, CONTEXT).prf
+        prf = GumbelWatermarker(PEER_KEY + self.seed, CONTEXT).prf
 
         def race(probs: torch.Tensor, ids: torch.Tensor, contexts: torch.Tensor) -> torch.Tensor:
             uniforms = prf.uniform(contexts, ids).clamp_min(torch.finfo(torch.float32).tiny)
@@ -85,7 +87,8 @@ class VllmGumbel:
     def log10_p(self, tokens: Sequence[int]) -> float:
         from vllm.v1.watermarking import GumbelWatermarkDetector
 
-        p_value = GumbelWatermarkDetector(PEER_KEY, CONTEXT).detect(list(tokens)).p_value
+        detector = GumbelWatermarkDetector(PEER_KEY + self.seed, CONTEXT)
+        p_value = detector.detect(list(tokens)).p_value
         return math.log10(max(p_value, 1e-300))
 
 

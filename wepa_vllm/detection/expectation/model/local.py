@@ -12,6 +12,7 @@ from wepa_vllm.detection.common.view import TOP, ModelView
 from wepa_vllm.detection.expectation.model.protocol import Pass
 
 if TYPE_CHECKING:
+    import torch
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 _UNSTATED_LENGTH = 1024
@@ -50,6 +51,17 @@ def render(tokenizer: "PreTrainedTokenizerBase", prompt: Prompt) -> list[int]:
         raise BadPrompt.because(error) from error
 
 
+def view_of(logits: "torch.Tensor", tokens: Sequence[int]) -> ModelView:
+    """The view of some tokens, from the logits [tokens, vocabulary] before each."""
+    import torch
+
+    logprobs = logits.float().log_softmax(-1)
+    of_tokens = logprobs.gather(1, torch.tensor(tokens, device=logits.device)[:, None])
+    top = logprobs.topk(TOP)
+    both = torch.cat([of_tokens, top.values], 1)
+    return ModelView(both.cpu().numpy(), top.indices.cpu().numpy())
+
+
 class LocalModel:
     """A transformers causal model, given as an object, folder or hub name."""
 
@@ -80,9 +92,5 @@ class LocalModel:
             scored = each.scored
             with torch.inference_mode():
                 logits = self._model(ids[:, :-1], logits_to_keep=scored, use_cache=False).logits
-                logprobs = logits[0, -scored:].float().log_softmax(-1)
-                of_tokens = logprobs.gather(1, ids[0, -scored:, None])
-                top = logprobs.topk(TOP)
-            yield ModelView(
-                torch.cat([of_tokens, top.values], 1).cpu().numpy(), top.indices.cpu().numpy()
-            )
+                view = view_of(logits[0, -scored:], each.ids[-scored:])
+            yield view

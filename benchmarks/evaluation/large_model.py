@@ -1,0 +1,157 @@
+"""The large model's answers. They take hours to generate, so their ids are kept with the results."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from transformers import AutoConfig, AutoTokenizer
+
+from benchmarks.evaluation.schemes import VllmGumbelLate
+from testbed import tasks
+from testbed.batching import BatchedModel, Request
+from testbed.cached_model import CachedModel
+from testbed.marking import WepaContext
+from testbed.model import CHAT, Sampler, Sampling
+from testbed.store import Store
+from testbed.tasks import Task
+from wepa_vllm.detection.common.prompt import Chat
+from wepa_vllm.detection.common.view import ModelView
+from wepa_vllm.detection.expectation.model.local import render, view_of
+from wepa_vllm.detection.expectation.model.protocol import Pass
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
+
+NAME = "HuggingFaceTB/SmolLM2-1.7B-Instruct"
+ANSWERS = Path(__file__).parents[1] / "measured" / "answers"
+TASKS_FOR_A_KEY = 50
+_KEPT = 16  # of the sampler's likeliest tokens
+
+
+@dataclass(frozen=True)
+class Continued:
+    """An answer that is cut every `every` tokens, and continued by a new request."""
+
+    scheme: Any
+    every: int
+
+    @property
+    def key(self) -> Any:
+        return self.scheme.key
+
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
+            start = history.shape[1] - history.shape[1] % self.every
+            return self.scheme.sampler(sampling, seed + start)(logits, history[:, start:])
+
+        return step
+
+
+@dataclass(frozen=True)
+class Writer:
+    """One way to have the model answer."""
+
+    name: str
+    scheme: Callable[[int], Any]  # from the number of a key
+    max_tokens: int = 256
+
+
+CONTEXT = Writer("context", lambda key: WepaContext(seed=key))
+VLLM = Writer("vllm", VllmGumbelLate)
+CONTINUED = Writer("continued", lambda key: Continued(WepaContext(seed=key), 32), 128)
+
+
+@dataclass(frozen=True)
+class Answer:
+    task: Task
+    scheme: Any
+    tokens: list[int]
+    surprise: float  # nats, under the sampler
+
+
+@dataclass
+class _Watched:
+    """A sampler that notes what it saw."""
+
+    sampler: Sampler
+    views: list[ModelView] = field(default_factory=list)
+    # For each token: its probability, then the likeliest ids and their probabilities
+    draws: list[tuple[float, list[int], list[float]]] = field(default_factory=list)
+
+    def __call__(self, logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
+        token = self.sampler(logits.clone(), history)
+        self.views.append(view_of(logits, token.tolist()))
+        (probs,), (ids,) = CHAT.kept(logits)
+        of_token = max(float(probs[ids == token].sum()), 1e-9)
+        self.draws.append((of_token, ids[:_KEPT].tolist(), probs[:_KEPT].tolist()))
+        return token
+
+
+class LargeModel:
+    def __init__(self, name: str, data: Path, cache: Path, answers: Path = ANSWERS) -> None:
+        self.name = name
+        self.data = data
+        self.store = Store(cache, name)
+        self.reported, self.tuning = tasks.split(data)
+        self.tokenizer = TextTokenizer(name)
+        self._templates = AutoTokenizer.from_pretrained(name)
+        self._folder = answers / Path(name).name
+        vocabulary = AutoConfig.from_pretrained(name).vocab_size
+        self.reader = CachedModel(self.store, self._templates, vocabulary, lambda: self.network)
+
+    @cached_property
+    def network(self) -> BatchedModel:
+        return BatchedModel(self.name)
+
+    @cached_property
+    def _key_numbers(self) -> dict[Task, int]:
+        in_order = enumerate([*self.reported, *self.tuning])
+        return {task: number // TASKS_FOR_A_KEY for number, task in in_order}
+
+    def _file(self, writer: Writer) -> Path:
+        return self._folder / f"{writer.name}.jsonl"
+
+    def _stored(self, writer: Writer) -> dict[str, Any]:
+        lines = self._file(writer).read_text().splitlines() if self._file(writer).exists() else []
+        return {record["task"]: record for record in map(json.loads, lines)}
+
+    def generate(self, wanted: Sequence[tuple[Writer, Task]]) -> None:
+        """Store the answers that are missing. Neighbours with one prompt share its prefill."""
+        stored = {writer: self._stored(writer) for writer in {writer for writer, _ in wanted}}
+        requests = {}
+        for writer, task in wanted:
+            if task.id not in stored[writer]:
+                scheme = writer.scheme(self._key_numbers[task])
+                watched = _Watched(scheme.sampler(CHAT, int(task.id, 16)))
+                prompt = render(self._templates, Chat.of(task.prompt))
+                requests[Request(prompt, watched, writer.max_tokens)] = writer, task, watched
+        for request in self.network.answer(requests) if requests else ():
+            self._keep(request, *requests[request])
+
+    def _keep(self, request: Request, writer: Writer, task: Task, watched: _Watched) -> None:
+        tokens = request.tokens
+        draws = watched.draws[: len(tokens)]
+        view = ModelView.joined(watched.views, prompted=True)[: len(tokens)]
+        self.reader.keep(Pass(request.prompt + tokens, len(tokens)), view)
+        self.store.get("draws", (task, tokens), lambda: draws)
+        surprise = round(float(-np.log([draw[0] for draw in draws]).sum()), 1)
+        record = {"task": task.id, "surprise": surprise, "tokens": tokens}
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with self._file(writer).open("a") as file:
+            file.write(json.dumps(record, separators=(",", ":")) + "\n")
+
+    def answers(self, writer: Writer, some: Sequence[Task]) -> list[Answer]:
+        self.generate([(writer, task) for task in some])
+        stored = self._stored(writer)
+        return [
+            Answer(
+                task,
+                writer.scheme(self._key_numbers[task]),
+                stored[task.id]["tokens"],
+                stored[task.id]["surprise"],
+            )
+            for task in some
+        ]

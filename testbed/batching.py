@@ -1,0 +1,146 @@
+"""Running a transformers model on sequences of unequal lengths, with no padding.
+
+A sequence leaves the batch when it ends, and starts from what it shares with an earlier prompt. On
+a CPU that saves more than half of the work on answers that end by themselves.
+"""
+
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch.nn.functional import scaled_dot_product_attention
+from transformers import AttentionInterface, AutoModelForCausalLM
+
+from testbed import fixed_point
+from testbed.model import Sampler
+from wepa_vllm.detection.common.options import Checkpoint
+from wepa_vllm.detection.common.view import ModelView
+from wepa_vllm.detection.expectation.model.local import view_of
+from wepa_vllm.detection.expectation.model.protocol import Pass
+
+_ROWS = 24
+_KEPT_PROMPTS = 2
+
+
+@dataclass
+class _Sequence:
+    capacity: int
+    ids: list[int] = field(default_factory=list)  # those that the model has read
+    # For each layer, the keys and the values: [2, heads, capacity, size]
+    cache: dict[int, torch.Tensor] = field(default_factory=dict)
+
+    def start_from(self, other: "_Sequence", length: int) -> None:
+        self.ids = other.ids[:length]
+        for layer, theirs in other.cache.items():
+            self.cache[layer] = theirs.new_empty(2, theirs.shape[1], self.capacity, theirs.shape[3])
+            self.cache[layer][:, :, :length] = theirs[:, :, :length]
+
+    def attend(self, layer: int, query: Any, new: Any, scale: float | None) -> torch.Tensor:
+        """`query` is [heads, tokens, size], and `new` holds those tokens' keys and values."""
+        if layer not in self.cache:
+            self.cache[layer] = new.new_empty(2, new.shape[1], self.capacity, new.shape[3])
+        start = len(self.ids)
+        end = start + query.shape[1]
+        self.cache[layer][:, :, start:end] = new
+        keys, values = self.cache[layer][:, None, :, :end]
+        mask = torch.arange(end) <= torch.arange(start, end)[:, None] if end > start + 1 else None
+        return scaled_dot_product_attention(
+            query[None], keys, values, mask, scale=scale, enable_gqa=True
+        )
+
+
+def _attention(module: Any, query: Any, key: Any, value: Any, _: Any, **more: Any) -> Any:
+    sequences, lengths = more["batch"]
+    queries = query[0].split(lengths, dim=1)
+    news = torch.cat([key, value]).split(lengths, dim=2)
+    outputs = [
+        sequence.attend(module.layer_idx, its_query, new, more.get("scaling"))
+        for sequence, its_query, new in zip(sequences, queries, news, strict=True)
+    ]
+    return torch.cat(outputs, dim=2).transpose(1, 2), None
+
+
+@dataclass(eq=False)
+class Request:
+    prompt: list[int]
+    sampler: Sampler
+    max_tokens: int
+    tokens: list[int] = field(default_factory=list)  # the answer, less the token that ended it
+
+
+class BatchedModel:
+    def __init__(self, name: str) -> None:
+        AttentionInterface.register("ragged", _attention)
+        network = AutoModelForCausalLM.from_pretrained(name, attn_implementation="ragged")
+        for module in network.modules():
+            if isinstance(module, torch.nn.Linear) and fixed_point.fits(module):
+                fixed_point.convert(module)
+        self._network = network.float().eval()
+        ends = network.generation_config.eos_token_id
+        self._ends = {ends} if isinstance(ends, int) else set(ends)
+        self._prompts = deque[_Sequence](maxlen=_KEPT_PROMPTS)
+
+    @torch.inference_mode()
+    def _read(self, sequences: list[_Sequence], news: list[list[int]], kept: Any) -> torch.Tensor:
+        """Have each sequence read its new ids. Gives the logits at the places in `kept`."""
+        pairs = list(zip(sequences, news, strict=True))
+        positions = [len(each.ids) + n for each, new in pairs for n in range(len(new))]
+        output = self._network(
+            torch.tensor([[token for new in news for token in new]]),
+            position_ids=torch.tensor([positions]),
+            use_cache=False,
+            logits_to_keep=kept,
+            batch=(sequences, list(map(len, news))),
+        )
+        for sequence, new in pairs:
+            sequence.ids += new
+        return output.logits[0]
+
+    @torch.inference_mode()
+    def _begin(self, prompt: Sequence[int], capacity: int) -> _Sequence:
+        """A sequence that has read all of `prompt`."""
+        known = _Sequence(len(prompt))
+        if self._prompts:
+            shared = [len(os.path.commonprefix([each.ids, list(prompt)])) for each in self._prompts]
+            known.start_from(self._prompts[shared.index(max(shared))], max(shared))
+        if len(known.ids) < len(prompt):
+            self._read([known], [list(prompt[len(known.ids) :])], 1)
+            self._prompts.append(known)
+        sequence = _Sequence(capacity)
+        sequence.start_from(known, len(prompt))
+        return sequence
+
+    def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
+        """As `LanguageModel.score`."""
+        for each in passes:
+            start = len(each.ids) - each.scored - 1
+            sequence = self._begin(each.ids[:start], len(each.ids))
+            logits = self._read([sequence], [each.ids[start:-1]], each.scored)
+            yield view_of(logits, each.ids[start + 1 :])
+
+    def answer(self, requests: Iterable[Request]) -> Iterator[Request]:
+        """Fill in each request's `tokens`, and give it back when it has ended."""
+        waiting = iter(requests)
+        running: list[tuple[Request, _Sequence]] = []
+        while True:
+            while len(running) < _ROWS and (request := next(waiting, None)):
+                capacity = len(request.prompt) + request.max_tokens
+                running.append((request, self._begin(request.prompt[:-1], capacity)))
+            if not running:
+                return
+            lasts = [(request.tokens or request.prompt)[-1:] for request, _ in running]
+            logits = self._read([sequence for _, sequence in running], lasts, len(running))
+            going_on = []
+            for (request, sequence), row in zip(running, logits, strict=True):
+                history = torch.tensor([request.tokens], dtype=torch.long)
+                token = int(request.sampler(row[None].clone(), history))
+                if token not in self._ends:
+                    request.tokens.append(token)
+                if token in self._ends or len(request.tokens) == request.max_tokens:
+                    yield request
+                else:
+                    going_on.append((request, sequence))
+            running = going_on
