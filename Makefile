@@ -23,10 +23,10 @@ test-tools:
 test: test-tools test-data
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
-# The runners and vLLM releases that `test` leaves out, their Tritons, and PTX at a large vocabulary.
+# The vLLM releases between the oldest and the newest, and the Tritons that all of them bring.
 test-versions: .cache/vllm-0.33.0 .cache/vllm-0.34.0 .cache/triton-3.7.1 .cache/triton-3.8.0
 	TEST_OTHER_VLLMS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup \
-		tests/engine/test_runners.py tests/kernels/test_compiled.py tests/kernels/test_ptx.py $(ARGS)
+		tests/engine/test_runners.py tests/kernels/test_compiled.py $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

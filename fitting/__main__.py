@@ -30,15 +30,21 @@ def main(arguments: list[str] | None = None) -> None:
 
     _, unreported = split_prompts(instructions(args.chat))
     prompts = answers.split(unreported)[0][: args.prompts]
+    fitted_on = {
+        "model": Path(args.model).name,
+        "prompts": f"{len(prompts)} of {args.chat.name if args.chat else 'those built in'}",
+        "steps": args.steps,
+    }
     for kind in args.kind:
-        weights = {}
+        weights: dict[str, object] = {"fitted_on": fitted_on}
         for name, (hidden, decay) in _NETWORKS.items():
             data = _KINDS[kind].tokens(args.model, args.cache, prompts, name == "model")
             student = _KINDS[kind].Student(data, hidden)
             training.train(student, data, args.steps, decay)
             nats = training.nats_by_regime(student, data)
             print(f"{kind}, {name}: nats a token by regime: {nats}", flush=True)
-            weights[name] = student.stored()
+            features = _KINDS[kind].feature_names(name == "model")
+            weights[name] = {"features": features, **student.stored()}
         (args.out / kind).mkdir(parents=True, exist_ok=True)
         text = json.dumps(weights, separators=(",", ":"))
         (args.out / kind / "weights.json").write_text(text + "\n")

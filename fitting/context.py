@@ -17,17 +17,18 @@ from fitting.source import Source
 from testbed.model import CHAT, Sampling
 from testbed.prompts import as_chat
 from testbed.stand_ins import FACTORS, stand_in
-from wepa_kernels.cpu import products
-from wepa_kernels.layout import LONGEST_CONTEXT, OPTIONS
+from wepa_kernels.layout import HYPOTHESES, LONGEST_CONTEXT
 from wepa_vllm.automata.shapes import ContextShape
 from wepa_vllm.detection.evidence.context import prior, states
 from wepa_vllm.detection.evidence.context.prior import Regime
 from wepa_vllm.detection.evidence.ring.prior import Regime as Handling
 from wepa_vllm.detection.expectation.network import EDITS
 from wepa_vllm.detection.expectation.rivals import rivals
+from wepa_vllm.detection.text.candidates import tokenize
 from wepa_vllm.detection.text.traits import boundaries
 from wepa_vllm.requests import FRESH_SHARE, FRESH_START
 
+feature_names = prior.feature_names
 _COLD = Sampling(0.3, 0.9)
 _TEXT_COPIES = 6
 # Examples are labelled with the ring's regimes.
@@ -45,8 +46,10 @@ _REGIMES = {
 
 @dataclass(frozen=True)
 class Tokens(training.Tokens):
-    marked_in: Tensor  # [tokens, OPTIONS] the chance that each option is the token's true state
-    usable: Tensor  # [tokens, OPTIONS]
+    marked_in: (
+        Tensor  # [tokens, HYPOTHESES] the chance that each hypothesis is the token's true state
+    )
+    usable: Tensor  # [tokens, HYPOTHESES]
     intact: Tensor  # [tokens] whether the token still follows the four tokens that were new then
 
 
@@ -54,14 +57,15 @@ def _columns(example: Example, is_cold: bool) -> training.Columns:
     candidate = example.candidate
     origins = example.origins
     written = example.answer.tokens
-    found = states.of_text(products, ContextShape(), candidate.tokens)
-    true_states = states.of_text(products, ContextShape(), written).words[origins, :1]
+    as_written = tokenize(written, None).sent
+    found = states.of_text(ContextShape(), candidate)
+    true_states = states.of_text(ContextShape(), as_written).words[origins, :1]
     is_true = (found.words == true_states).all(axis=2) & found.usable
     keyed = (origins >= FRESH_START) * (1 - FRESH_SHARE)
 
     before = states.tokens_before(candidate.tokens, LONGEST_CONTEXT)
     intact = (before == states.tokens_before(written, LONGEST_CONTEXT)[origins]).all(axis=1)
-    intact &= products.earlier(written, LONGEST_CONTEXT)[origins] == 0
+    intact &= as_written.repeats.of_contexts(LONGEST_CONTEXT)[origins] == 0
 
     regime = _REGIMES[example.regime]
     if is_cold:
@@ -69,9 +73,7 @@ def _columns(example: Example, is_cold: bool) -> training.Columns:
     opponents = rivals(candidate.tokens, candidate.view) if candidate.view else None
     at_boundary = boundaries(candidate.traits)
     columns = training.race_columns(example, opponents) | {
-        "features": prior.all_features(
-            candidate.tokens, candidate.traits, at_boundary, candidate.view, opponents
-        ),
+        "features": prior.all_features(candidate, at_boundary, opponents),
         "regimes": np.full(len(origins), int(regime)),
         "marked_in": (is_true * keyed[:, None]).astype(np.float32),
         "usable": found.usable,
@@ -149,11 +151,11 @@ class Student(training.Student):
             own * other + longer * another + neither,
         ]
         chances = torch.cat([batch.marked_in, 1 - batch.marked_in.sum(1, keepdim=True)], dim=1)
-        with_options = sum(chances[:, n] * _mean_log(cases[n]) for n in range(OPTIONS + 1))
+        with_hypotheses = sum(chances[:, n] * _mean_log(cases[n]) for n in range(HYPOTHESES + 1))
 
         whole = edits[:, prior.INTACT_LOGIT, None].sigmoid()
         in_one_state = torch.where(batch.intact[:, None] > 0, marked, other)
-        return torch.stack([with_options, _mean_log(whole * in_one_state + 1 - whole)])
+        return torch.stack([with_hypotheses, _mean_log(whole * in_one_state + 1 - whole)])
 
     def forward(self, batch: Tokens) -> Tensor:
         logits, racing = self.logits(batch)

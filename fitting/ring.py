@@ -13,10 +13,12 @@ from fitting.examples import FOREIGN, Example
 from fitting.source import Source
 from wepa_kernels.layout import JUMP_DECAY, REGIMES, SHORT_JUMP_STATES
 from wepa_vllm.detection.evidence.ring.prior import ADVANCES
-from wepa_vllm.detection.expectation.features import features
+from wepa_vllm.detection.expectation.features import features, names
 from wepa_vllm.detection.expectation.network import EDITS
 from wepa_vllm.detection.expectation.rivals import rivals
 from wepa_vllm.detection.text.traits import boundaries
+
+feature_names = names
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ def _columns(example: Example) -> training.Columns:
     candidate = example.candidate
     opponents = rivals(candidate.tokens, candidate.view) if candidate.view else None
     columns = training.race_columns(example, opponents) | {
-        "features": features(candidate.tokens, candidate.traits, candidate.view, opponents),
+        "features": features(candidate, opponents),
         "regimes": np.full(len(candidate.tokens), int(example.regime)),
         "advances": example.advances,
         "boundaries": boundaries(candidate.traits).astype(np.int64),

@@ -11,7 +11,7 @@ from fitting.examples import Editor, Example, examples
 from testbed.cached_model import CachedModel
 from testbed.model import Model
 from testbed.store import Store
-from wepa_vllm.detection.expectation.model.local import LocalModel
+from wepa_vllm.detection.models.local import LocalModel
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 _TEXT_COPIES = 6  # with other edits each; examples without a view cost next to nothing

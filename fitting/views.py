@@ -7,11 +7,10 @@ import numpy as np
 
 from fitting.examples import Example
 from testbed.prompts import as_prompt
-from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.common.view import ModelView
 from wepa_vllm.detection.evidence.ring.prior import Regime
-from wepa_vllm.detection.expectation.model.protocol import LanguageModel
-from wepa_vllm.detection.expectation.model.viewer import Viewer
+from wepa_vllm.detection.models.protocol import LanguageModel
+from wepa_vllm.detection.models.viewer import Viewer
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 _UNEDITED = Regime.UNTOUCHED, Regime.HOT
@@ -40,7 +39,7 @@ def viewed(
         if example.regime in _UNEDITED or number % 5 == 0:
             prompts.append(as_prompt(example.answer.prompt))
         for prompt in prompts:
-            viewer = Viewer(model, tokenizer, Options(prompt=prompt))
+            viewer = Viewer(model, tokenizer, prompt)
             (seen,) = viewer.with_views([example.candidate])
             if seen.view and rng.random() < 0.5:
                 seen = replace(seen, view=_in_half_precision(seen.view, rng))

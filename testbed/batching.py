@@ -4,7 +4,6 @@ A sequence leaves the batch when it ends, and starts from what it shares with an
 a CPU that saves more than half of the work on answers that end by themselves.
 """
 
-import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,10 +15,10 @@ from transformers import AttentionInterface, AutoModelForCausalLM
 
 from testbed import fixed_point
 from testbed.model import Sampler
-from wepa_vllm.detection.common.options import Checkpoint
+from wepa_vllm.detection.common.control import Checkpoint
 from wepa_vllm.detection.common.view import ModelView
-from wepa_vllm.detection.expectation.model.local import view_of
-from wepa_vllm.detection.expectation.model.protocol import Pass
+from wepa_vllm.detection.models.local import view_of
+from wepa_vllm.detection.models.protocol import Pass
 
 _ROWS = 24
 _KEPT_PROMPTS = 2
@@ -50,6 +49,12 @@ class _Sequence:
         return scaled_dot_product_attention(
             query[None], keys, values, mask, scale=scale, enable_gqa=True
         )
+
+
+def _shared(one: Sequence[int], other: Sequence[int]) -> int:
+    """How many ids the two begin with alike."""
+    differences = (n for n, (a, b) in enumerate(zip(one, other, strict=False)) if a != b)
+    return next(differences, min(len(one), len(other)))
 
 
 def _attention(module: Any, query: Any, key: Any, value: Any, _: Any, **more: Any) -> Any:
@@ -104,7 +109,7 @@ class BatchedModel:
         """A sequence that has read all of `prompt`."""
         known = _Sequence(len(prompt))
         if self._prompts:
-            shared = [len(os.path.commonprefix([each.ids, list(prompt)])) for each in self._prompts]
+            shared = [_shared(each.ids, prompt) for each in self._prompts]
             known.start_from(self._prompts[shared.index(max(shared))], max(shared))
         if len(known.ids) < len(prompt):
             self._read([known], [list(prompt[len(known.ids) :])], 1)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from testbed.store import Store
-from wepa_vllm.detection.common.options import Checkpoint
+from wepa_vllm.detection.common.control import Checkpoint
 from wepa_vllm.detection.common.prompt import Prompt
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.expectation.model import local
-from wepa_vllm.detection.expectation.model.protocol import Pass
+from wepa_vllm.detection.models import local
+from wepa_vllm.detection.models.protocol import Pass
 
 
 def _as_json(view: ModelView) -> list[Any]:

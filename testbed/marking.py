@@ -16,7 +16,7 @@ from wepa_vllm import Key
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.context import Context
 from wepa_vllm.automata.shapes import DEFAULT_LANES, ContextShape
-from wepa_vllm.key import entry_of, key_of
+from wepa_vllm.key import entry_of
 from wepa_vllm.keyfile import KeyEntry
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 
@@ -32,7 +32,7 @@ def key(states: int = 4096, degree: int = 1, bits: int | None = None, seed: int 
 
 @cache
 def context_key(lanes: int = DEFAULT_LANES, seed: int = 0) -> Key:
-    return key_of(KeyEntry(Context(_secret(seed), ContextShape(lanes))))
+    return Key(KeyEntry(Context(_secret(seed), ContextShape(lanes))))
 
 
 class Marking:

@@ -12,7 +12,7 @@ from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import AttentionMaskInterface, sdpa_mask
 
 from testbed.prompts import as_prompt
-from wepa_vllm.detection.expectation.model.local import render
+from wepa_vllm.detection.models.local import render
 
 # (logits [rows, vocabulary], tokens generated so far [rows, position]) -> next tokens [rows]
 Sampler = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wepa_kernels.cpu import products, vllm_noise
+from wepa_kernels.cpu import vllm_noise
 from wepa_kernels.cpu.contexts import fill
 from wepa_kernels.cpu.sampling import sample
 from wepa_kernels.layout import NO_TOKEN, History
@@ -17,8 +17,9 @@ from wepa_vllm.automata.shapes import ContextShape, RingShape, VllmShape
 from wepa_vllm.detection.common.view import TOP, ModelView
 from wepa_vllm.detection.evidence import context
 from wepa_vllm.detection.evidence.ring import prior
+from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.traits import Trait
-from wepa_vllm.key import entry_of, key_of
+from wepa_vllm.key import entry_of
 from wepa_vllm.keyfile import KeyEntry
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 
@@ -40,11 +41,11 @@ def key(seed=0, states=4096, degree=1, bits=None):
 
 def context_key(seed=0, lanes=4):
     secret = hashlib.sha256(b"test %d" % seed).digest()
-    return key_of(KeyEntry(Context(secret, ContextShape(lanes))))
+    return Key(KeyEntry(Context(secret, ContextShape(lanes))))
 
 
 def vllm_key(number=2**63 + 12345, **shape):
-    return key_of(KeyEntry(Imported(number.to_bytes(8, "big"), VllmShape(**shape))))
+    return Key(KeyEntry(Imported(number.to_bytes(8, "big"), VllmShape(**shape))))
 
 
 def _as_vllm_writes(key, logits, nonce, rule):
@@ -132,20 +133,20 @@ class Writer:
 
 def expect(tokens, view=None, bits=None):
     """The prior for token ids, with a line end now and then so that every kind of jump is there."""
-    return prior.expect(RingShape(bits=bits), np.array(tokens), _lined(len(tokens)), view)
+    return prior.expect(RingShape(bits=bits), _lined(tokens, view))
 
 
-def _lined(length):
-    return np.where(np.arange(length) % 7 == 4, Trait.NEWLINE.value, 0).astype(np.uint16)
+def _lined(tokens, view):
+    traits = np.where(np.arange(len(tokens)) % 7 == 4, Trait.NEWLINE.value, 0).astype(np.uint16)
+    return Candidate(np.array(tokens), traits, 1.0, view=view)
 
 
 def expect_in_context(tokens, view=None):
     """The states and the prior under a context key."""
-    tokens = np.array(tokens)
+    text = _lined(tokens, view)
     shape = ContextShape()
-    states = context.RULE.states(products, shape, tokens)
-    chances = context.RULE.option_chances
-    return states, context.prior.expect(shape, chances, states, tokens, _lined(len(tokens)), view)
+    states = context.RULE.states(shape, text)
+    return states, context.prior.expect(shape, context.RULE.hypothesis_chances, states, text)
 
 
 def sampled(key, logits, nonce=0):

@@ -5,6 +5,7 @@ import pytest
 
 from tests.paths import ROOT
 from tests.serve.examples import PAGES
+from wepa_vllm import __version__
 
 
 def anchors(page):
@@ -31,3 +32,15 @@ def test_every_metric_and_variable_is_documented():
 @pytest.mark.parametrize("module", ["scripts.demo", "scripts.evaluated_model"])
 def test_the_scripts_that_the_manual_names_can_be_imported(module):
     assert importlib.import_module(module).__doc__
+
+
+def test_every_code_of_a_note_is_documented():
+    sources = [*(ROOT / "serve").rglob("*.py"), *(ROOT / "wepa_vllm").rglob("*.py")]
+    codes = re.findall(r'Note\(\s*"(\w+)"', "".join(file.read_text() for file in sources))
+    manual = (ROOT / "docs/api.md").read_text()
+    assert len(codes) > 5
+    assert [code for code in codes if f"`{code}`" not in manual] == []
+
+
+def test_the_changelog_begins_with_this_release():
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == __version__

@@ -40,6 +40,7 @@ def test_the_weights_are_shaped_as_those_that_ship_and_find_the_mark(fitted, kin
 
     for name, with_model in (("text", False), ("model", True)):
         shipped = network.stored(f"wepa_vllm.detection.evidence.{kind}", with_model)
+        assert fitted[kind][name]["features"] == shipped["features"]
         assert shapes(fitted[kind][name]) == shapes(shipped)
 
     text = marked(KINDS[kind], 60, pool=range(500))

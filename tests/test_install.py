@@ -44,7 +44,8 @@ def test_the_wheel_holds_its_data_and_no_stray_package(wheel):
     assert {name.split("/")[0] for name in names if ".dist-info" not in name} == packages
     data = {f"wepa_vllm/detection/evidence/{kind}/weights.json" for kind in ("ring", "context")}
     data |= {
-        f"wepa_serve/{n}" for n in ("page/page.js", "auditing/page.html", "auditing/prompts.txt")
+        f"wepa_serve/{n}"
+        for n in ("service/page/page.js", "auditing/page.html", "auditing/prompts.txt")
     }
     assert data | {f"{package}/py.typed" for package in packages} <= set(names)
 
@@ -103,7 +104,7 @@ def test_it_finds_vllms_own_watermark_with_the_model_of_a_stock_server(light, ti
 
 
 def test_a_light_install_can_audit_and_sign(light):
-    modules = "wepa_serve.auditing.running, wepa_serve.auditing.page, wepa_serve.reports"
+    modules = "wepa_serve.auditing.running, wepa_serve.auditing.page, wepa_serve.reports.signing"
     assert run(light.with_name("python"), "-c", f"import {modules}; print(1)", cwd=light.parent)
 
 

@@ -12,11 +12,11 @@ import pytest
 from scripts.server import WEPA
 from tests.marking import FIXTURES, automaton, context_key, key
 from wepa_kernels import interface
-from wepa_kernels.cpu import products
 from wepa_kernels.reference.noise import philox
 from wepa_kernels.reference.siphash import siphash
 from wepa_vllm import Detector, Key, keyfile
 from wepa_vllm.detection.evidence import context
+from wepa_vllm.detection.text.candidates import tokenize
 
 
 @pytest.fixture
@@ -216,6 +216,6 @@ def test_a_context_key_has_the_bits_that_the_manual_gives():
 
     stored = keyfile.load(FIXTURES / "context-keys-v1.json")[-1].automaton
     tokens = np.array([10, 20, 30])
-    states = context.RULE.states(products, stored.shape, tokens)
+    states = context.RULE.states(stored.shape, tokenize(tokens, None).sent)
     found = context.RULE.words(interface.cpu(), stored, states.words, tokens[:, None])
     assert found[3, 2, 0, 0] == word == 0xEB10C180

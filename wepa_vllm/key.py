@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -18,25 +18,33 @@ from wepa_vllm.keyfile import KeyEntry
 _DEFAULT: Any = object()  # for a parameter that was not given
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Key:
-    """Get one from `generate` or `load`. `id` is a fingerprint that is safe to publish.
+    """A key of any kind. Get one from `generate` or `load`.
 
-    `states`, `degree` and `bits` are a ring's, and are None for a key of another kind.
+    `id` is a fingerprint that is safe to publish. `states`, `degree` and `bits` are a ring's, and
+    are None for a key of another kind.
     """
 
-    _secret: bytes = field(repr=False)
-    states: int | None = DEFAULT_STATES
-    degree: int | None = DEFAULT_DEGREE
-    bits: int | None = None
+    _secret: bytes
+    states: int | None
+    degree: int | None
+    bits: int | None
     _shape: Shape = field(init=False)
     _entry: KeyEntry = field(init=False, compare=False)
 
-    def __post_init__(self) -> None:
-        parameters: Any = self.states, self.degree, self.bits  # which the shape checks
-        self._hold(KeyEntry(Ring(self._secret, RingShape(*parameters))))
-
-    def _hold(self, entry: KeyEntry) -> None:
+    def __init__(
+        self,
+        _secret: bytes | KeyEntry,
+        states: int = DEFAULT_STATES,
+        degree: int = DEFAULT_DEGREE,
+        bits: int | None = None,
+    ) -> None:
+        """Hold a key file's entry, or the ring that has this secret and these parameters."""
+        if isinstance(_secret, KeyEntry):
+            entry = _secret
+        else:
+            entry = KeyEntry(Ring(_secret, RingShape(states, degree, bits)))
         shape = entry.automaton.shape
         of_ring = {name: getattr(shape, name, None) for name in ("states", "degree", "bits")}
         self.__dict__.update(of_ring, _secret=entry.automaton.secret, _shape=shape, _entry=entry)
@@ -54,7 +62,7 @@ class Key:
         degree: int = _DEFAULT,
         bits: int | None = _DEFAULT,
         *,
-        kind: str = RingShape.kind,
+        kind: Literal["ring", "context"] = "ring",
         lanes: int = _DEFAULT,
     ) -> "Key":
         """A new key, of the kind "ring" or "context".
@@ -64,7 +72,7 @@ class Key:
         """
         parameters = {"states": states, "degree": degree, "bits": bits, "lanes": lanes}
         given = {name: value for name, value in parameters.items() if value is not _DEFAULT}
-        return key_of(KeyEntry.generate(new_shape(RingShape(), kind, **given)), cls)
+        return cls(KeyEntry.generate(new_shape(RingShape(), kind, **given)))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Key":
@@ -74,7 +82,7 @@ class Key:
     @classmethod
     def load_all(cls, path: str | os.PathLike[str]) -> list["Key"]:
         """Every key in the file, the active one first."""
-        return [key_of(entry, cls) for entry in keyfile.load(path)]
+        return [cls(entry) for entry in keyfile.load(path)]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a new key file that only its owner can read. An existing one is never replaced."""
@@ -111,10 +119,3 @@ class Key:
 def entry_of(key: Key) -> KeyEntry:
     """The way from the public class to the package's own."""
     return key._entry
-
-
-def key_of(entry: KeyEntry, cls: type[Key] = Key) -> Key:
-    """And the way back. `Key`'s own constructor makes only rings."""
-    key = cls.__new__(cls)
-    key._hold(entry)
-    return key

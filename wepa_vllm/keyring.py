@@ -12,12 +12,15 @@ class UnusableKey(ValueError):
 
 
 def merge(keys: Iterable[KeyEntry]) -> list[KeyEntry]:
-    """Each key once. It is revoked if any file says so."""
+    """Each key once. It is revoked if any file says so, and was used with the tokenizers of all."""
     merged: dict[str, KeyEntry] = {}
     for key in keys:
         first = merged.setdefault(key.id, key)
         merged[key.id] = replace(
-            first, name=first.name or key.name, revoked=first.revoked or key.revoked
+            first,
+            name=first.name or key.name,
+            revoked=first.revoked or key.revoked,
+            tokenizers=tuple(dict.fromkeys([*first.tokenizers, *key.tokenizers])),
         )
     return list(merged.values())
 

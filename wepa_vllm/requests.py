@@ -46,7 +46,7 @@ class SubkeyTable:
         for_rows = np.zeros((4, self.rows), np.uint32)
         return np.concatenate([*(ring.subkeys for ring in self._rings), for_rows], axis=1)
 
-    def make_room(self, rows: int) -> None:
+    def reserve(self, rows: int) -> None:
         """Have columns for at least this many rows. `subkeys` may then be another array."""
         if rows > self.rows:
             self.rows = rows

@@ -59,7 +59,7 @@ def wepa(
     def score(texts: Texts, prompts: Sequence[Any]) -> list[float]:
         def run() -> list[float]:
             viewing = corpus.viewing_model if model else None
-            detector = Pipeline([entry_of(scheme.key)], corpus.text_tokenizer, viewing)
+            detector = Pipeline.of([entry_of(scheme.key)], corpus.text_tokenizer, viewing)
             options, inputs = Options(method, alpha, NULL_KEYS), list(map(detector.tokenize, texts))
             if model != "prompt":
                 return [found.log10_p_value for found in detector.test(inputs, options)]

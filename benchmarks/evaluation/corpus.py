@@ -15,7 +15,7 @@ from testbed.model import CHAT, NEWS, Model, Sampling
 from testbed.prompts import articles, as_chat, instructions, split_prompts
 from testbed.stand_ins import stand_in
 from testbed.store import Store
-from wepa_vllm.detection.expectation.model.local import LocalModel
+from wepa_vllm.detection.models.local import LocalModel
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 NEWS_PROMPT_TOKENS = 30

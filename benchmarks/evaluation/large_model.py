@@ -1,4 +1,4 @@
-"""The large model's answers. They take hours to generate, so their ids are kept with the results."""
+"""The large model's answers. They take hours to generate, so their ids are kept."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -21,8 +21,8 @@ from testbed.store import Store
 from testbed.tasks import Task
 from wepa_vllm.detection.common.prompt import Chat
 from wepa_vllm.detection.common.view import ModelView
-from wepa_vllm.detection.expectation.model.local import render, view_of
-from wepa_vllm.detection.expectation.model.protocol import Pass
+from wepa_vllm.detection.models.local import render, view_of
+from wepa_vllm.detection.models.protocol import Pass
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 NAME = "HuggingFaceTB/SmolLM2-1.7B-Instruct"

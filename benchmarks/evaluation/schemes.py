@@ -16,7 +16,6 @@ from testbed.marking import Wepa
 from testbed.model import Sampler, Sampling
 from wepa_vllm import Key
 from wepa_vllm.automata.imported import Imported
-from wepa_vllm.key import key_of
 from wepa_vllm.keyfile import KeyEntry
 
 CONTEXT = 4  # tokens that seed the noise of vLLM's watermark, SynthID-Text and delta-reweighting
@@ -70,7 +69,7 @@ class VllmGumbel:
     @property
     def key(self) -> Key:
         """For our detector, as `wepa keys import` makes it."""
-        return key_of(KeyEntry(Imported((PEER_KEY + self.seed).to_bytes(8, "big"))))
+        return Key(KeyEntry(Imported((PEER_KEY + self.seed).to_bytes(8, "big"))))
 
     def sampler(self, sampling: Sampling, seed: int) -> Sampler:
         from vllm.v1.watermarking import GumbelWatermarker

@@ -17,7 +17,7 @@ from testbed.hostile import SHAPES
 from testbed.marking import Wepa
 from wepa_vllm import Detector, Key
 from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.expectation.model.local import LocalModel
+from wepa_vllm.detection.models.local import LocalModel
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
 
@@ -69,7 +69,7 @@ def beside_the_prefill(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
     """With the model: all else that a text takes, as a share of the model's own time."""
     model = LocalModel(corpus.name)
     pipeline, score = (
-        Pipeline([entry_of(Wepa().key)], corpus.text_tokenizer, model, DEVICE),
+        Pipeline.of([entry_of(Wepa().key)], corpus.text_tokenizer, model, DEVICE),
         model.score,
     )
     prefills: list[float] = []

@@ -8,7 +8,7 @@ from typing import Any
 
 from benchmarks.speed.timing import race, ratio
 from tests.serve import files
-from wepa_serve.reading import Reading, read
+from wepa_serve.reading import ReadOptions, read
 
 _ROWS = 1000
 
@@ -29,7 +29,7 @@ _WRITERS = {
 
 
 def _read(name: str, content: bytes) -> None:
-    deque(read(name, io.BytesIO(content), Reading()), maxlen=0)
+    deque(read(name, io.BytesIO(content), ReadOptions()), maxlen=0)
 
 
 def _peak_bytes(name: str, content: bytes) -> int:

@@ -16,7 +16,7 @@ from benchmarks.speed.timing import race
 from scripts.server import LOCAL
 from tests import tiny_model
 from wepa_vllm import Key
-from wepa_vllm.detection.expectation.model.protocol import VIEW_ARGUMENT
+from wepa_vllm.detection.models.protocol import VIEW_ARGUMENT
 
 STREAMS, PASSES = 1000, 32
 

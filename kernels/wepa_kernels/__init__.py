@@ -2,8 +2,8 @@
 
 `reference` (NumPy), `cpu` (Numba) and `triton` hold files of the same names and functions;
 `reference` documents them and judges the other two. `layout` defines the arrays that they share,
-and `interface` their signatures. Small serial jobs, such as `planting` and `chains`, run on the
-host whatever the device, and so have no Triton version.
+and `interface` their signatures. Small serial jobs, such as `ring_proposals` and `chains`, run on
+the host whatever the device, and so have no Triton version.
 """
 
 import os

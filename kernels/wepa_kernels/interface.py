@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments, History, Product
+from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments, ContextPrior, History
 
 _Array = TypeVar("_Array", contravariant=True)
 _Tokens = TypeVar("_Tokens")
@@ -41,7 +41,7 @@ class Levenshtein(Protocol):
     ) -> F64: ...
 
 
-class Products(Protocol):
+class ContextLikelihood(Protocol):
     """Has no Triton form: it is too little work for a GPU."""
 
     def earlier(self, tokens: I64, size: int) -> I64: ...
@@ -50,9 +50,9 @@ class Products(Protocol):
 
     def levels(self, words: U32, weights: F32) -> U8: ...
 
-    def ratios(self, levels: U8, text: Product) -> F32: ...
+    def ratios(self, levels: U8, text: ContextPrior) -> F32: ...
 
-    def log_evidence(self, ratios: F32, text: Product) -> F64: ...
+    def log_evidence(self, ratios: F32, text: ContextPrior) -> F64: ...
 
 
 class VllmNoise(Protocol):
@@ -87,27 +87,47 @@ class DetectionKernels:
     race: Race
     likelihood: Likelihood
     levenshtein: Levenshtein
-    products: Products
+    context_likelihood: ContextLikelihood
     vllm_noise: VllmNoise
 
 
 def reference() -> DetectionKernels:
-    from wepa_kernels.reference import levenshtein, likelihood, noise, products, race, vllm_noise
+    from wepa_kernels.reference import (
+        context_likelihood,
+        levenshtein,
+        likelihood,
+        noise,
+        race,
+        vllm_noise,
+    )
 
-    return DetectionKernels("numpy", noise, race, likelihood, levenshtein, products, vllm_noise)
+    return DetectionKernels(
+        "numpy", noise, race, likelihood, levenshtein, context_likelihood, vllm_noise
+    )
 
 
 def cpu() -> DetectionKernels:
-    from wepa_kernels.cpu import levenshtein, likelihood, noise, products, race, vllm_noise
+    from wepa_kernels.cpu import (
+        context_likelihood,
+        levenshtein,
+        likelihood,
+        noise,
+        race,
+        vllm_noise,
+    )
 
-    return DetectionKernels("numba", noise, race, likelihood, levenshtein, products, vllm_noise)
+    return DetectionKernels(
+        "numba", noise, race, likelihood, levenshtein, context_likelihood, vllm_noise
+    )
 
 
 def triton() -> DetectionKernels:
-    from wepa_kernels.cpu import products, vllm_noise
+    from wepa_kernels.cpu import context_likelihood, vllm_noise
     from wepa_kernels.triton import levenshtein, likelihood, noise, race
 
-    return DetectionKernels("triton", noise, race, likelihood, levenshtein, products, vllm_noise)
+    return DetectionKernels(
+        "triton", noise, race, likelihood, levenshtein, context_likelihood, vllm_noise
+    )
 
 
 if TYPE_CHECKING:

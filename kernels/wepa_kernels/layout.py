@@ -127,19 +127,34 @@ class Alignments:
         return self.components[self.chosen].transpose(0, 2, 1) @ self.mixtures
 
 
+@dataclass(frozen=True)
+class Proposals:
+    """Alignments that calibration drew from the prior, with the noise planted on them."""
+
+    states: I64  # [draws, tokens] on the line; -1 for a token that meets no state
+    levels: I64  # [draws, tokens]
+    log_weights: F64  # [draws] of each alignment alone, which is a lower bound on log E
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, part: slice | np.ndarray) -> "Proposals":
+        return Proposals(self.states[part], self.levels[part], self.log_weights[part])
+
+
 # A test without alignment offers each token this many states, one of which may have marked it.
-OPTIONS = 2
+HYPOTHESES = 2
 
 
 @dataclass(frozen=True)
-class Product:
+class ContextPrior:
     """One text, with the prior over which of its tokens carry a mark, and in which state."""
 
     components: F32  # [any, LEVELS] likelihood ratios of the levels
     chosen: I64  # [tokens, COMPONENTS] which of the components each token mixes
     mixtures: F32  # [tokens, COMPONENTS, REGIMES] and with what weights
-    # [tokens, OPTIONS + 1, REGIMES] chance that each option marked the token, then that none did
-    options: F32
+    # [tokens, HYPOTHESES + 1, REGIMES] chance that each marked the token, then that none did
+    hypotheses: F32
     shares: F64  # [REGIMES]
     starts: F64  # [tokens] chance that the marked passage starts with each token
     ends: F64  # [tokens] and that it ends with each

@@ -8,19 +8,17 @@ from typing import TYPE_CHECKING
 from fastapi import FastAPI
 from starlette.datastructures import State
 
-from wepa_serve import headers, metrics, routes
-from wepa_serve.canary import Canary
-from wepa_serve.self_test import SelfTest
-from wepa_serve.service import DetectionService
-from wepa_serve.settings import DEVICE, ServiceSettings
-from wepa_vllm import keyfile
-from wepa_vllm.detection.expectation.model.protocol import VIEWS_ROUTE
-from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.text.tokenizer import TextTokenizer
-from wepa_vllm.engine import checks, environment
+from wepa_serve.service import metrics, routes
+from wepa_serve.service.answering import DetectionService
+from wepa_serve.service.settings import DEVICE, ServiceSettings
+from wepa_serve.watching import headers
+from wepa_serve.watching.canary import Canary
+from wepa_serve.watching.metrics import request_counter
+from wepa_serve.watching.self_test import SelfTest
+from wepa_vllm.internal import VIEWS_ROUTE, Pipeline, TextTokenizer, checks, environment, keyfile
 
 if TYPE_CHECKING:
-    from wepa_vllm.engine.served_model import EngineClient
+    from wepa_vllm.internal.engine import EngineClient
 
 logger = logging.getLogger(f"vllm.{__name__}")
 
@@ -28,7 +26,7 @@ _NICENESS = 10  # generation comes first
 
 
 def _device(settings: ServiceSettings) -> str:
-    """The device to detect on. A bare `cuda` is GPU 0, where the engine has left no room."""
+    """The device to detect on. A bare `cuda` is GPU 0, where the engine has left no memory."""
     if settings.device != "cuda":
         return settings.device
     logger.warning("WEPA detects on the CPU here; name a spare GPU, as in %s=cuda:1.", DEVICE)
@@ -53,18 +51,17 @@ class WepaEndpoints:
         path = environment.key_file()
         if not path:
             return
-        from wepa_vllm.engine.answer_samples import AnswerSampler
-        from wepa_vllm.engine.served_model import ServedModel, Status
+        from wepa_vllm.internal.engine import AnswerSampler, ServedModel, Status
 
         settings = ServiceSettings.from_environment(default_threads=1)
         model = ServedModel(engine_client, state.online_renderer, state.openai_serving_models)
         tokenizer = model.tokenizer and TextTokenizer(model.tokenizer)
-        pipeline = Pipeline(model.keys, tokenizer, model, _device(settings), settings.threads)
+        pipeline = Pipeline.of(model.keys, tokenizer, model, _device(settings), settings.threads)
         if pipeline.tokenizer and pipeline.tokenizer.fingerprint:
             keyfile.record_tokenizer(path, pipeline.tokenizer.fingerprint)
 
         measured = metrics.DetectionMetrics()
-        requests = metrics.request_counter(Status)
+        requests = request_counter(Status)
         measured.info.labels(model.keys[0].id, model.backend).set(1)
         model.admission.count = lambda status: requests.labels(status).inc()
         model.admission.decided = headers.note

@@ -9,9 +9,9 @@ from wepa_serve.measuring import handling
 from wepa_serve.measuring.edits import edit
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.evidence import context
-from wepa_vllm.detection.evidence.context import passages, readings
+from wepa_vllm.detection.evidence.context import passages, restarts
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule
@@ -68,7 +68,7 @@ def test_the_models_view_adds_evidence_where_the_sampler_had_few_choices():
     def log_e(secret_of, view):
         candidate = Candidate(tokens, np.zeros(300, np.uint16), 1.0, view=view)
         keys = [entry_of(secret_of).automaton]
-        (score,) = context.KIND.score(Backend.load("cpu", 1), keys, [candidate], Options())
+        (score,) = context.KIND.score(Backend.load("cpu", 1), keys, [candidate], Control())
         return score.log_e
 
     view = view_of(tokens, logits)
@@ -89,7 +89,7 @@ def test_an_answer_is_found_after_text_that_has_used_up_its_contexts(detect, mon
     before = np.random.default_rng(0).choice(pool, 8000).tolist()
     text = before + marked(KEY, 150, pool=pool, choices=5)
     assert detect(text).p_value < 1e-9
-    monkeypatch.setattr(readings, "_fresh_starts", lambda _: [])
+    monkeypatch.setattr(restarts, "_fresh_starts", lambda _: [])
     assert not detect(text).watermarked
 
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.detection.validity import valid
+from tests.detection.validity import accuses, valid
 from tests.marking import PROSE, context_key, expect_in_context, view_of
-from wepa_kernels.cpu import products
-from wepa_kernels.cpu.product_planting import plant
+from wepa_kernels.cpu import context_likelihood
+from wepa_kernels.cpu.context_proposals import propose
 from wepa_kernels.layout import NO_TOKEN
 from wepa_kernels.reference import race
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.evidence.context import calibration, readings, scoring
+from wepa_vllm.detection.evidence.context import calibration, restarts, scoring
 from wepa_vllm.detection.expectation import components
 from wepa_vllm.key import entry_of
 
@@ -40,9 +40,11 @@ REPETITIVE = ["one token", "a b a b", "a paragraph again and again", "a table", 
 
 def null_evidence(words, expected, count):
     """log E of one lane under `count` keys. Lanes are as unrelated as keys are."""
-    noise = products.context_words(SECRET, count, words, expected.racers)
-    ratios = products.ratios(products.levels(noise, expected.weights), expected.product)
-    return products.log_evidence(ratios, expected.product)
+    noise = context_likelihood.context_words(SECRET, count, words, expected.racers)
+    ratios = context_likelihood.ratios(
+        context_likelihood.levels(noise, expected.weights), expected.passages
+    )
+    return context_likelihood.log_evidence(ratios, expected.passages)
 
 
 @pytest.mark.parametrize("name", ["prose", *REPETITIVE])
@@ -57,13 +59,13 @@ def test_using_no_state_twice_is_what_keeps_e_valid(texts, name):
     assert valid(np.exp(-null_evidence(states.words, expected, 2000)))
     always_a_pair = states.words.copy()
     always_a_pair[:, 0, [0, 3, 4]] = 0, NO_TOKEN, NO_TOKEN
-    assert not valid(np.exp(-null_evidence(always_a_pair, expected, 2000)))
+    assert accuses(np.exp(-null_evidence(always_a_pair, expected, 2000)))
 
 
 def test_each_reading_pays_for_the_others(monkeypatch):
-    """Short readings, since in a long one nearly every E is too small to show a fault."""
-    monkeypatch.setattr(readings, "_STRIDE", 8)
-    monkeypatch.setattr(readings, "_SIZE", 16)
+    """Short restarts, since in a long one nearly every E is too small to show a fault."""
+    monkeypatch.setattr(restarts, "_STRIDE", 8)
+    monkeypatch.setattr(restarts, "_SIZE", 16)
     text = range(30_000, 30_600)  # too long for calibration
 
     def p_values():
@@ -71,7 +73,7 @@ def test_each_reading_pays_for_the_others(monkeypatch):
 
     assert valid(p_values())
     monkeypatch.setattr(scoring.ContextScore, "log_share", 0.0)
-    assert not valid(p_values())
+    assert accuses(p_values())
 
 
 def test_the_prior_has_mass_at_most_one_whatever_the_model_says():
@@ -84,10 +86,12 @@ def test_the_prior_has_mass_at_most_one_whatever_the_model_says():
         _, expected = expect_in_context(tokens, view)
         raced = expected.weights.any(axis=1)[:, None]
         chances = np.where(raced, -np.diff(1 / (1 + edges)), -np.diff(np.exp(-edges)))
-        means = np.einsum("tl,ltr->tr", chances, products.ratios(every_level, expected.product))
+        means = np.einsum(
+            "tl,ltr->tr", chances, context_likelihood.ratios(every_level, expected.passages)
+        )
         assert ((means > 0.999) & (means <= 1)).all()
         flat = np.ones((1, 300, means.shape[1]), np.float32)
-        assert -1 < products.log_evidence(flat, expected.product)[0] <= 0
+        assert -1 < context_likelihood.log_evidence(flat, expected.passages)[0] <= 0
 
 
 @pytest.fixture(scope="module", params=["own noise", "races"])
@@ -111,12 +115,12 @@ def either_kind(request, texts):
 def test_planted_levels_have_the_density_e(either_kind):
     """Planted noise then lands in a set as often as unrelated noise does, weighted by its E."""
     states, expected = either_kind(16)
-    text = replace(expected.product, pauses=20 * expected.product.pauses)
-    expected = replace(expected, product=text)
+    text = replace(expected.passages, pauses=20 * expected.passages.pauses)
+    expected = replace(expected, passages=text)
     races = expected.weights.any(axis=1)
     rng = np.random.default_rng(1)
-    levels = plant(text, components.of_races().cumulative, races, 20_000, rng)
-    planted = products.log_evidence(products.ratios(levels, text), text)
+    levels = propose(text, components.of_races().cumulative, races, 20_000, rng)
+    planted = context_likelihood.log_evidence(context_likelihood.ratios(levels, text), text)
     null = null_evidence(states.words, expected, 100_000)
     for low, high in ((-9, -0.5), (-0.5, 1), (1, 3)):
         share = np.mean(np.exp(null) * ((low < null) & (null <= high)))
@@ -131,10 +135,10 @@ def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind):
     keys = (entry_of(context_key(seed)).automaton for seed in range(800))
     p_values = np.exp(
         [
-            calibration.calibrate(products, key, expected, lanes.max(), lanes=4)
+            calibration.calibrate(context_likelihood, key, expected, lanes.max(), lanes=4)
             for key, lanes in zip(keys, by_lane, strict=True)
         ]
     )
     assert valid(p_values)
-    assert not valid(p_values / 4)  # as if the lanes were not paid for
+    assert accuses(p_values / 4)  # as if the lanes were not paid for
     assert valid(1 / np.exp(by_lane).mean(axis=1) / 4)

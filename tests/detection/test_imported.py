@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from tests.detection.validity import check_spans, valid
+from tests.detection.validity import accuses, check_spans, valid
 from tests.marking import PROSE, context_key, marked, view_of, vllm_key, written
-from wepa_kernels.cpu import products, vllm_noise
+from wepa_kernels.cpu import context_likelihood, vllm_noise
 from wepa_kernels.reference import vllm_noise as reference
 from wepa_serve.measuring import handling
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.evidence import imported
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.key import entry_of
@@ -54,7 +54,7 @@ def test_handled_passages_are_found_beside_those_of_our_own_key(demo_model, writ
 def log_es(keys, tokens, view):
     candidate = Candidate(np.array(tokens), np.zeros(len(tokens), np.uint16), 1.0, view=view)
     automata = [entry_of(each).automaton for each in keys]
-    scores = imported.KIND.score(Backend.load("cpu", 1), automata, [candidate], Options())
+    scores = imported.KIND.score(Backend.load("cpu", 1), automata, [candidate], Control())
     return np.array([score.log_e for score in scores])
 
 
@@ -80,5 +80,5 @@ def test_races_are_valid_unless_a_context_is_scored_twice(shape, monkeypatch):
     tokens = logits.argmax(1)
     keys = [vllm_key(number, **shape) for number in range(2000)]
     assert valid(np.exp(-log_es(keys, tokens, view_of(tokens, logits))))
-    monkeypatch.setattr(products, "earlier", lambda tokens, _: 0 * tokens)
-    assert not valid(np.exp(-log_es(keys, tokens, view_of(tokens, logits))))
+    monkeypatch.setattr(context_likelihood, "earlier", lambda tokens, _: 0 * tokens)
+    assert accuses(np.exp(-log_es(keys, tokens, view_of(tokens, logits))))

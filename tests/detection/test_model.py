@@ -7,17 +7,19 @@ from importlib.resources import files
 import numpy as np
 import pytest
 from openai.types.chat import ChatCompletionMessage
+from tokenizers import Tokenizer
 
 from tests import tiny_model as tiny
 from tests.marking import PROSE, entry, key, marked, sampled, view_of
 from tests.serve.examples import PROMPTS
 from wepa_vllm import Detector
 from wepa_vllm.automata.shapes import RingShape
+from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.common.prompt import Chat
 from wepa_vllm.detection.evidence.ring import scoring
-from wepa_vllm.detection.expectation.model import framing
-from wepa_vllm.detection.expectation.model.local import LocalModel
+from wepa_vllm.detection.models import framing
+from wepa_vllm.detection.models.local import LocalModel
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
@@ -33,15 +35,15 @@ def chat_like(ring, length=300):
     """Marked tokens of about a chat's entropy, as a candidate with the sampler's own view."""
     logits = np.random.default_rng(0).exponential(3, (length, 300))
     tokens = sampled(ring, logits)
-    return replace(Pipeline([entry()], None).tokenize(tokens).sent, view=view_of(tokens, logits))
+    return replace(Pipeline.of([entry()], None).tokenize(tokens).sent, view=view_of(tokens, logits))
 
 
 def test_the_race_adds_evidence_under_the_right_key_only(monkeypatch):
-    backend, candidate = Pipeline([entry()], None).backend, chat_like(key())
+    backend, candidate = Pipeline.of([entry()], None).backend, chat_like(key())
 
     def log_es():
         automata = [entry(0).automaton, entry(1).automaton]
-        return [scored.log_e for scored in scoring.score(backend, automata, [candidate], Options())]
+        return [scored.log_e for scored in scoring.score(backend, automata, [candidate], Control())]
 
     raced, wrong = log_es()
     expect = scoring.prior.expect
@@ -54,7 +56,7 @@ def test_a_key_with_fewer_bits_keeps_to_its_own_noise():
     ring = entry(0, 4096, 1, 6)
     candidate = chat_like(ring.automaton)
     (scored,) = scoring.score(
-        Pipeline([ring], None).backend, [ring.automaton], [candidate], Options()
+        Pipeline.of([ring], None).backend, [ring.automaton], [candidate], Control()
     )
     assert (scored.aligned.window.expected.rivals, scored.log_e > 15) == (None, True)
 
@@ -94,9 +96,9 @@ def test_a_model_reads_texts_longer_than_its_context(tiny_model):
 
 
 def test_a_call_that_is_out_of_time_goes_on_without_the_model(model):
-    pipeline = Pipeline([entry()], None, model)
+    pipeline = Pipeline.of([entry()], None, model)
     text = pipeline.tokenize(marked(key(), 40, pool=range(1, tiny.VOCABULARY)))
-    (late,) = pipeline.test([text], Options(max_model_seconds=-1))
+    (late,) = pipeline.test([text], Options(), Control(max_model_seconds=-1))
     assert (late.watermarked, late.used_model) == (True, False)
     assert "out of time" in late.note
 
@@ -137,3 +139,15 @@ def test_mistrals_tokenizers_give_exact_spans(kind, tmp_path):
     assert (span.start, span.end) == pytest.approx((len(before), len(before + piece)), abs=25)
     _, offsets = tokenizer.encode(before + piece)
     assert len(before) in offsets[:, 0]
+
+
+@pytest.mark.parametrize("given", ["folder", "file", "object"])
+def test_a_model_without_a_tokenizer_of_its_own_uses_the_given_one(tiny_model, tmp_path, given):
+    for name in ("config.json", "model.safetensors"):
+        shutil.copy(tiny_model / name, tmp_path)
+    file = tiny_model / "tokenizer.json"
+    sources = {"folder": tiny_model, "file": file, "object": Tokenizer.from_file(str(file))}
+    texts = [marked(key(), 40, pool=range(1, 500))]
+    found = Detector(key(), sources[given], model=tmp_path).detect(texts, prompt="Terms")
+    assert found[0].used_model
+    assert found == Detector(key(), model=tiny_model).detect(texts, prompt="Terms")

@@ -6,6 +6,7 @@ import json
 import textwrap
 import tracemalloc
 import unicodedata
+from urllib.parse import quote
 
 import numpy as np
 import pytest
@@ -13,14 +14,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.hostile import SHAPES
-from tests.detection.validity import check_spans, valid
-from tests.marking import PROSE, entry, key, marked
+from tests.detection.validity import accuses, check_spans, valid
+from tests.marking import PROSE, context_key, key, marked
 from wepa_serve.measuring import handling
 from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.evidence.trials import Scorer
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.candidates import tokenize
 from wepa_vllm.detection.text.originals import Spelling, originals
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
+from wepa_vllm.key import entry_of
 
 ANSWER = (
     "Here's a well-known way to find an efficient route between two offices, and it isn't "
@@ -161,15 +164,20 @@ def test_other_scripts_emoji_and_broken_characters(detect, tokenizer):
     assert detect("\ud800 \x00" + text).watermarked
 
 
-def test_p_values_pay_for_every_spelling(demo_model):
+def test_p_values_pay_for_every_spelling(demo_model, monkeypatch):
+    """These spellings have few tokens in common, so each is a fresh chance."""
     tokenizer = TextTokenizer(demo_model)
-    text = handling.mailed(ANSWER[:200].lower(), None) + " <b>x</b>"
-    assert len(tokenize(text, tokenizer).candidates) >= 3
-    item = tokenize(text, tokenizer)
-    pipelines = (Pipeline([entry(seed, 64)], tokenizer, threads=1) for seed in range(400))
-    p_values = [pipeline.test([item], Options())[0].p_value for pipeline in pipelines]
-    assert valid(p_values)
-    assert not valid([p / 8 for p in p_values])
+    item = tokenize(quote(ANSWER[:90].upper()).replace("%20", "  "), tokenizer)
+    assert len(item.candidates) >= 3
+
+    def p_values():
+        keys = (entry_of(context_key(seed)) for seed in range(2000))
+        pipelines = (Pipeline.of([each], tokenizer, threads=1) for each in keys)
+        return [pipeline.test([item], Options())[0].p_value for pipeline in pipelines]
+
+    assert valid(p_values())
+    monkeypatch.setattr(Scorer, "_log_share", lambda *_: 0.0)
+    assert accuses(p_values())
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -6,11 +6,12 @@ import math
 import numpy as np
 import pytest
 
-from tests.detection.validity import check_spans, valid
+from tests.detection.validity import accuses, check_spans, valid
 from tests.marking import PROSE, entry, key
 from wepa_kernels.cpu import chains
 from wepa_serve.measuring import handling
 from wepa_serve.measuring.edits import sentences
+from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.evidence.ring import reordering, scoring
 from wepa_vllm.detection.pipeline import Pipeline
@@ -22,7 +23,7 @@ SENTENCE = "The ferry left the harbour a little after nine, with twelve lorries 
 @pytest.fixture(scope="module")
 def pipeline(demo_model):
     tokenizer = TextTokenizer(demo_model)
-    return lambda seed: Pipeline([entry(seed, 256)], tokenizer, threads=1)
+    return lambda seed: Pipeline.of([entry(seed, 256)], tokenizer, threads=1)
 
 
 def test_shuffled_sentences_are_found_where_no_one_of_them_would_be(detect, writer, monkeypatch):
@@ -42,7 +43,7 @@ def test_shuffled_sentences_are_found_where_no_one_of_them_would_be(detect, writ
 
 
 def test_reversed_paragraphs_add_up(demo_model, writer):
-    pipeline = Pipeline([entry()], TextTokenizer(demo_model))
+    pipeline = Pipeline.of([entry()], TextTokenizer(demo_model))
     text = "\n\n".join(writer.prose(key(), 203, choices=4).split("\n\n")[::-1])
     (found,) = pipeline.test([pipeline.tokenize(text)], Options(alpha=1e-20))
     assert (found.watermarked, found.undone) == (True, ["paragraphs in another order"])
@@ -86,10 +87,10 @@ def test_a_search_that_lets_pieces_overlap_is_not_valid(pipeline):
     edges = np.linspace(0, len(item.sent.tokens), 11).astype(np.int64)
     for seed in range(300):
         own = pipeline(seed)
-        (scored,) = scoring.score(own.backend, [own.keys[0].automaton], [item.sent], Options())
+        (scored,) = scoring.score(own.backend, [own.keys[0].automaton], [item.sent], Control())
         first = scored.aligned.window.expected[: edges[1]]
         ratios = first.components(0).ratios
         logs = np.tile(chains.log_ratios(ratios, first.chosen, first.mixtures[:, :, 0]), (10, 1))
         placed = chains.placements(scored.aligned.levels, scored.aligned.rows, logs, edges)
         p_values.append(math.exp(-(placed.max(axis=1) - math.log(256)).sum()))
-    assert not valid(p_values)
+    assert accuses(p_values)

@@ -5,18 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.detection.validity import valid
+from tests.detection.validity import accuses, valid
 from tests.marking import PROSE, automaton, expect, key, view_of
-from wepa_kernels.cpu.planting import plant
+from wepa_kernels.cpu.ring_proposals import propose
 from wepa_kernels.reference import race
 from wepa_kernels.reference.noise import level_edges
 from wepa_vllm import Detector
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.evidence import windows
-from wepa_vllm.detection.evidence.ring import calibration, prior, scoring
+from wepa_vllm.detection.evidence import importance, windows
+from wepa_vllm.detection.evidence.ring import calibration, levenshtein, prior, scoring
 from wepa_vllm.detection.evidence.ring.noise import noise_for
+from wepa_vllm.detection.evidence.trials import Scorer
 
 KERNELS = Backend.load("cpu", 1)
 
@@ -70,7 +71,18 @@ def test_p_values_are_valid_over_keys(texts, name, shape, method):
     detectors = (Detector(key(seed, *shape), threads=1) for seed in range(500))
     p_values = [each.detect([texts[name]], method, null_keys=199)[0].p_value for each in detectors]
     assert valid(p_values)
-    assert method == "likelihood" or not valid([p / 2 for p in p_values])
+
+
+def test_every_closer_null_key_must_count(texts, monkeypatch):
+    def p_values():
+        detectors = (Detector(key(seed, 64), threads=1) for seed in range(300))
+        return [
+            each.detect([texts["prose"]], "levenshtein", 0.1, 199)[0].p_value for each in detectors
+        ]
+
+    assert valid(p_values())
+    monkeypatch.setattr(levenshtein, "_TIE", -0.05)  # those that are only a little closer do not
+    assert accuses(p_values())
 
 
 def test_p_values_are_valid_over_the_windows_of_a_long_text(monkeypatch):
@@ -84,7 +96,7 @@ def test_p_values_are_valid_over_the_windows_of_a_long_text(monkeypatch):
 
     assert valid(p_values())
     monkeypatch.setattr(scoring.RingScore, "log_share", 0.0)  # no window pays for the others
-    assert not valid(p_values())
+    assert accuses(p_values())
 
 
 @pytest.mark.parametrize("name", ["one token", "a b a b", "laps"])
@@ -94,7 +106,7 @@ def test_cutting_the_ring_is_what_keeps_e_valid(texts, name):
 
     tokens, shape = texts[name] * 3, RingShape(24)
     assert valid(np.exp(-null_evidence(shape, tokens, expect(tokens), 3000)))
-    assert not valid(np.exp(-null_evidence(shape, tokens, expect(tokens), 1000, uncut)))
+    assert accuses(np.exp(-null_evidence(shape, tokens, expect(tokens), 1000, uncut)))
 
 
 @pytest.mark.parametrize(("degree", "bits"), [(1, None), (2, 1), (3, 6), (4, 32)])
@@ -121,7 +133,7 @@ def test_races_are_valid_unless_a_rival_is_counted_twice():
     assert valid(np.exp(-null_evidence(RingShape(128), tokens, expected, 3000)))
     twice = np.tile(((tokens + 1) % 8)[:, None], TOP)  # which lose to a token far too often
     broken = replace(expected, rivals=replace(expected.rivals, tokens=twice))
-    assert not valid(np.exp(-null_evidence(RingShape(128), tokens, broken, 3000)))
+    assert accuses(np.exp(-null_evidence(RingShape(128), tokens, broken, 3000)))
 
 
 def test_planted_keys_have_the_density_e(either_kind):
@@ -134,7 +146,7 @@ def test_planted_keys_have_the_density_e(either_kind):
         return replace(blocks, lines=blocks.lines[:, :1])
 
     block = first_block(prior.alignments(shape, [expected], evidence.rows))
-    draws = plant(block, expected.ends, expected.components(0).cumulative, 8000, rng)
+    draws = propose(block, expected.ends, expected.components(0).cumulative, 8000, rng)
     masses = KERNELS.forward(evidence.planted_levels(draws, 32, rng), block)
     planted = prior.log_evidence(masses, expected)
     null = null_evidence(shape, tokens, expected, 80_000, first_block)
@@ -144,20 +156,28 @@ def test_planted_keys_have_the_density_e(either_kind):
         assert ((low < planted) & (planted <= high)).sum() / 8000 == pytest.approx(share, rel=0.12)
 
 
-def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind):
+def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind, monkeypatch):
     tokens, expected = either_kind(30)
-    keys = (automaton(seed, 256) for seed in range(400))
-    p_values = np.exp([calibration.calibrate(KERNELS, key, tokens, expected) for key in keys])
-    assert valid(p_values)
-    assert not valid(p_values / 3)  # as if the three blocks were not paid for
+
+    def p_values():
+        keys = (automaton(seed, 256) for seed in range(400))
+        return np.exp([calibration.calibrate(KERNELS, key, tokens, expected) for key in keys])
+
+    assert valid(p_values())
+    monkeypatch.setattr(importance, "best_of", lambda blocks, log_p: log_p)
+    assert accuses(p_values())
+    # Without calibration, there is so much slack that the same fault would not show.
     assert valid(np.exp(-null_evidence(RingShape(256), tokens, expected, 400)) / 3)
 
 
 @pytest.mark.parametrize("method", ["likelihood", "levenshtein"])
-def test_p_pays_for_every_key_tried(texts, method):
-    rings = ([key(8 * seed + n, 32, 1 + n % 2) for n in range(8)] for seed in range(150))
-    results = [
-        Detector(ring, threads=1).detect([texts["prose"]], method, null_keys=199) for ring in rings
-    ]
-    assert valid([found.p_value for (found,) in results])
-    assert not valid([found.p_value / 8 for (found,) in results])
+def test_p_pays_for_every_key_tried(texts, method, monkeypatch):
+    def p_values():
+        rings = ([key(16 * seed + n, 32, 1 + n % 2) for n in range(16)] for seed in range(150))
+        detectors = (Detector(keys, threads=1) for keys in rings)
+        return [each.detect([texts["prose"]], method, 0.1, 199)[0].p_value for each in detectors]
+
+    assert valid(p_values())
+    monkeypatch.setattr(Scorer, "_log_share", lambda *_: 0.0)
+    monkeypatch.setattr(levenshtein, "_best_of", lambda keys, p_value: p_value)
+    assert accuses(p_values())

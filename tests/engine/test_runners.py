@@ -17,8 +17,8 @@ from tests.engine.offline import INTERPRETED, SMALL, V1_OLDEST, V2_NEWEST, V2_OL
 from tests.kernels.backends import sample
 from tests.marking import context_key, key, vllm_key, written
 from wepa_kernels.reference import contexts, sampling, vllm_noise
-from wepa_vllm import Detector, keyfile, vllm_config
-from wepa_vllm.key import entry_of, key_of
+from wepa_vllm import Detector, Key, keyfile, vllm_config
+from wepa_vllm.key import entry_of
 from wepa_vllm.keyfile import KeyEntry
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 
@@ -59,13 +59,13 @@ V2_REFUSALS = ("own watermark", "rejection method")
 V1_REFUSALS = tuple(name for name in ADVICE if name not in V2_REFUSALS)
 COVERAGES = [
     Coverage(V1_OLDEST, features=True, two_ranks=True, two_stages=True, refusals=V1_REFUSALS),
+    Coverage(V2_OLDEST, two_ranks=True, drafts="greedy", refusals=V2_REFUSALS),
     Coverage(
         V2_NEWEST, features=True, two_ranks=True, drafts="probabilistic", refusals=V2_REFUSALS
     ),
 ]
 if os.environ.get("TEST_OTHER_VLLMS"):  # `make test-versions`
     COVERAGES = [
-        Coverage(V2_OLDEST, two_ranks=True, drafts="greedy", refusals=V2_REFUSALS),
         Coverage(Runner(1, "0.33"), True, True, True, refusals=V1_REFUSALS),
         Coverage(Runner(2, "0.33"), True, True, True, "greedy", V2_REFUSALS),
         Coverage(Runner(2, "0.34"), True, True, True, "probabilistic", V2_REFUSALS),
@@ -369,7 +369,7 @@ def test_our_noise_function_for_imported_keys_is_vllms_bit_for_bit(ran):
 @on(lambda coverage: coverage.runner.generation == 2)
 def test_text_that_vllm_marked_by_itself_is_found(ran, coverage):
     right, wrong = (
-        key_of(KeyEntry(vllm_config.parse(json.dumps(config).encode())))
+        Key(KeyEntry(vllm_config.parse(json.dumps(config).encode())))
         for config in ({"key": 2**64 - n} | OWN_WATERMARK[coverage.drafts] for n in (5, 6))
     )
     assert matches(ran["its own"]["marked"], right) == [right.id]

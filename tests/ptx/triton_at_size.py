@@ -1,18 +1,13 @@
 """The project's self-check at sizes like a server's. Triton compiles other code for them than for
 the small, odd sizes that suit its interpreter: wider loads, and reductions across more warps."""
 
-import os
-
 import pytest
 
 from wepa_kernels import interface
 from wepa_vllm.selfcheck import detection, device, sampling
 
-# The larger takes minutes, so it is left to `make test-versions`.
-VOCABULARIES = [151_936] if os.environ.get("TEST_OTHER_VLLMS") else [32_000]
 
-
-@pytest.mark.parametrize("vocabulary", VOCABULARIES)
+@pytest.mark.parametrize("vocabulary", [32_000, 151_936])
 def test_sampling(vocabulary: int, monkeypatch: pytest.MonkeyPatch) -> None:
     monkeypatch.setattr(device, "backend_name", lambda _: "triton")
     monkeypatch.setattr(sampling, "RULES", sampling.RULES[-1:] * 3)  # every cut, under each key

@@ -20,7 +20,7 @@ import pyarrow.parquet
 from playwright.sync_api import sync_playwright
 
 from tests.serve.browser import launch
-from wepa_serve.reading import Reading, read
+from wepa_serve.reading import ReadOptions, read
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -37,7 +37,7 @@ PACKERS = {
 
 
 def documents(name, content, **how):
-    return list(read(name, io.BytesIO(content), Reading(**how)))
+    return list(read(name, io.BytesIO(content), ReadOptions(**how)))
 
 
 def zipped(members):

@@ -13,11 +13,12 @@ import pytest
 
 from scripts.server import WEPA, free_port, http, process, server, wait_for
 from tests.marking import PROSE, entry, key, marked
+from tests.paths import ROOT
 from tests.serve.browser import check_in_browser
 from tests.serve.examples import PROMPTS
 from tests.serve.scraping import eventually, scrape
 from tests.serve.streaming import abandoned
-from wepa_serve import protocol
+from wepa_serve.service import protocol
 from wepa_vllm import keyfile
 
 AUTH = {"Authorization": "Bearer test-api-key"}
@@ -261,3 +262,18 @@ def test_a_detector_runs_a_model_of_its_own(tiny_model, tmp_path):
             "data"
         ]
     assert (found["watermarked"], found["used_model"]) == (True, True)
+
+
+def test_a_server_compiles_the_rare_kernels_before_its_first_call():
+    """In a new process, where no kernel has been loaded yet."""
+    program = """
+from tests.marking import context_key, entry, entry_of
+from wepa_kernels.cpu import chains, context_proposals, ring_proposals
+from wepa_serve.service import answering, metrics, settings
+pipeline = answering.Pipeline.of([entry(), entry_of(context_key())], None)
+answering.DetectionService(pipeline, ["m"], settings.ServiceSettings(), metrics.DetectionMetrics())
+for module in (chains, context_proposals, ring_proposals):
+    print(any(getattr(each, "signatures", 0) for each in vars(module).values()))
+"""
+    ran = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert ran.stdout.split() == ["True"] * 3, ran.stderr

@@ -1,6 +1,7 @@
 """The default detection call beside a stream, on servers with the flags that operators use."""
 
 import json
+import re
 import subprocess
 import sys
 import threading
@@ -17,10 +18,10 @@ from tests.serve.browser import launch
 from tests.serve.gateway import in_front_of
 from tests.serve.scraping import eventually, scrape
 from tests.serve.streaming import beside_a_stream
-from wepa_vllm import keyfile
+from wepa_vllm import __version__, keyfile
 from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.expectation.model.connection import Connection
-from wepa_vllm.detection.expectation.model.remote import RemoteModel
+from wepa_vllm.detection.models.connection import Connection
+from wepa_vllm.detection.models.remote import RemoteModel
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.key import entry_of
@@ -193,7 +194,7 @@ def gateway(url):
 def through_gateway(gateway, tiny_model):
     tokenizer = TextTokenizer(tiny_model)
     model = RemoteModel(Connection(gateway.url, None, 60), tokenizer, None)
-    pipeline = Pipeline([entry()], tokenizer, model)
+    pipeline = Pipeline.of([entry()], tokenizer, model)
     return lambda: pipeline.test([pipeline.tokenize(list(range(9, 40)))], Options())[0]
 
 
@@ -221,6 +222,12 @@ def test_a_stock_server_with_adapters_is_not_put_at_risk(gateway, through_gatewa
     assert not gateway.asked
 
 
+def as_0_1_0_left_it(journal):
+    """Rewrite a journal in that release's form, with trials that no audit could sum up."""
+    text = journal.read_text().replace('"versions": {', '"versions": {"wepa-vllm": "0.1.0", ')
+    journal.write_text(re.sub(rf'(?m) by {__version__}": .*', '": {}}', text))
+
+
 def test_an_audit_compares_keys_survives_failures_and_resumes(
     wepa, url, gateway, tiny_model, folder, tmp_path
 ):
@@ -246,6 +253,11 @@ def test_an_audit_compares_keys_survives_failures_and_resumes(
     asked = gateway.chats, len(gateway.asked)
     assert wepa(*flags)[0] == 0
     assert (gateway.chats, len(gateway.asked)) == asked
+    assert json.loads((tmp_path / "out/audit.json").read_text())["keys"] == audit["keys"]
+
+    as_0_1_0_left_it(tmp_path / "out/journal.jsonl")
+    assert wepa(*flags)[0] == 0
+    assert (gateway.chats, len(gateway.asked) > asked[1]) == (asked[0], True)
     assert json.loads((tmp_path / "out/audit.json").read_text())["keys"] == audit["keys"]
     assert "other sampling" in wepa(*flags, "--temperature", 0.5)[2]
 

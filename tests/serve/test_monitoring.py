@@ -12,12 +12,11 @@ import pytest
 from prometheus_client import REGISTRY
 
 from scripts.server import WEPA, free_port, http, process, server, wait_for
-from tests.marking import FIXTURES, LEAN, PROSE, entry, key, marked
+from tests.marking import FIXTURES, LEAN, entry, key, marked
 from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
-from wepa_serve.canary import Canary
-from wepa_serve.self_test import SelfTest
-from wepa_vllm import Detector
+from wepa_serve.watching.canary import Canary
+from wepa_serve.watching.self_test import SelfTest
 
 DEPLOY = ROOT / "serve/deploy"
 
@@ -26,9 +25,6 @@ DEPLOY = ROOT / "serve/deploy"
 def url(tiny_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("monitored")
     key().save(folder / "keys.json")
-    # Beside two spinning engines, a thread of low priority takes minutes to compile rare kernels.
-    borderline = [marked(key(), length, pool=range(512)) for length in range(4, 12)]
-    Detector(key(), tiny_model).detect([PROSE[:900], *borderline])
     command = [WEPA, "serve", tiny_model, "--key-file", folder / "keys.json", "--enforce-eager"]
     command += ["--api-server-count", 2, "--enforce-watermark", "--canary-interval", 2]
     command += ["--max-logprobs", 1]  # too few for the detector, which must then do without

@@ -5,7 +5,6 @@ import io
 import json
 import unicodedata
 from dataclasses import replace
-from importlib.metadata import version
 
 import pypdf
 import pytest
@@ -14,7 +13,7 @@ from scripts.server import WEPA, server
 from tests.marking import PROSE, context_key, entry, key, vllm_key
 from tests.serve import files
 from tests.serve.browser import check_in_browser, settled
-from wepa_vllm import keyfile
+from wepa_vllm import __version__, keyfile
 from wepa_vllm.key import entry_of
 
 API_KEY = "test-api-key"
@@ -162,7 +161,7 @@ def test_stronger_evidence_can_be_asked_for_and_a_report_saved(check, writer):
         page.click("#save")
     report = json.loads(download.value.path().read_text())
     assert report["text_sha256"] == hashlib.sha256(text.encode()).hexdigest()
-    assert (report["version"], report["settings"]["alpha"]) == (version("wepa-vllm"), 1e-9)
+    assert (report["version"], report["settings"]["alpha"]) == (__version__, 1e-9)
     assert report["time"].endswith("Z")
     assert 1e-9 < report["result"]["p_value"] < 1e-3
     page.select_option("#alpha", index=0)

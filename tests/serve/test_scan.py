@@ -16,10 +16,11 @@ from tests.marking import NATIVE, PROSE, automaton, context_key, key, vllm_key
 from tests.paths import ROOT, python_path
 from tests.serve import files
 from tests.serve.command import records
-from wepa_serve.reading import Reading, read_paths
+from wepa_serve.reading import ReadOptions, read_paths
 from wepa_serve.scanning import pieces
+from wepa_serve.scanning.columns import SCHEMA
 from wepa_serve.scanning.inputs import find_inputs
-from wepa_vllm import keyfile
+from wepa_vllm import __version__, keyfile
 from wepa_vllm.key import entry_of
 
 KEYS = key(), context_key(), vllm_key()
@@ -76,7 +77,7 @@ def story(folder, common, namespace):
 
 
 def test_pieces_hold_each_record_once(folder):
-    how, inputs = Reading(field="body.text"), find_inputs([str(folder / "in")])
+    how, inputs = ReadOptions(field="body.text"), find_inputs([str(folder / "in")])
     cut = [piece for n, each in enumerate(inputs) for piece in pieces.cut(n, each, how, 30_000)]
     assert len(cut) > 150
     found = [document for piece in cut for document in pieces.documents(piece)]
@@ -121,3 +122,23 @@ def test_a_scan_resumes_only_as_it_began(story, folder, common, namespace, more,
     command = [*namespace, WEPA, "scan", *common, "--output", "out", *more]
     result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert (result.returncode, cause in result.stderr) == (2, True)
+
+
+def test_a_scan_of_another_release_is_not_resumed(story, folder, common, namespace, tmp_path):
+    manifest = (folder / "out/_scan.json").read_text()
+    (tmp_path / "_scan.json").write_text(manifest.replace(f'"{__version__}"', '"0.1.0"'))
+    command = [*namespace, WEPA, "scan", *common, "--output", tmp_path]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, "other release of wepa-vllm" in result.stderr) == (2, True)
+
+
+def test_the_released_columns_keep_their_places_and_types():
+    span = "start: int64, end: int64, token_start: int64, token_end: int64, "
+    span += "key_id: string, key_name: string"
+    released = (
+        "source string|id string|problem string|watermarked bool|p_value double|"
+        "log10_p_value double|num_tokens int64|key_id string|key_name string|"
+        f"key_ids list<item: string>|spans list<item: struct<{span}>>|undone list<item: string>|"
+        "method string|used_model bool|note string|outcome string|"
+    )
+    assert "|".join(f"{each.name} {each.type}" for each in SCHEMA).startswith(released)

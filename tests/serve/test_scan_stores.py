@@ -19,14 +19,14 @@ from scripts.server import WEPA
 from tests.marking import NATIVE, PROSE, key
 from tests.paths import ROOT, python_path
 from tests.serve import files
-from wepa_serve.reading import Reading
-from wepa_serve.results import Outcome, Summary
+from wepa_serve.bulk.results import DocumentResult, Summary
+from wepa_serve.reading import ReadOptions
 from wepa_serve.scanning import pieces, stores
 from wepa_serve.scanning.inputs import find_inputs
 from wepa_serve.scanning.output import Output
 
 ROWS = [{"id": n, "text": PROSE[n : n + 900]} for n in range(600)]
-HOW = Reading(id_field="id")
+HOW = ReadOptions(id_field="id")
 ODD_NAMES = ["a b.jsonl", "caf\u00e9.jsonl", "x#1.jsonl", "100%.jsonl", "50%25.jsonl", "why?.jsonl"]
 
 
@@ -102,7 +102,9 @@ def scan(folder, target):
     finished = output.finished()
     for piece in plan:
         if piece.name not in finished:
-            output.write(piece.name, [list(map(Outcome, pieces.documents(piece)))], Summary(0.1))
+            output.write(
+                piece.name, [list(map(DocumentResult, pieces.documents(piece)))], Summary(0.1)
+            )
 
 
 def test_each_row_appears_once_whatever_the_store_does(tmp_path, monkeypatch):

@@ -9,12 +9,15 @@ from wepa_vllm.detection.common.options import (
     DEFAULT_ALPHA,
     DEFAULT_METHOD,
     DEFAULT_NULL_KEYS,
+    Method,
     Options,
 )
-from wepa_vllm.detection.common.prompt import prompt_from
+from wepa_vllm.detection.common.prompt import Message, prompt_from
 from wepa_vllm.detection.common.result import Detection
-from wepa_vllm.detection.expectation.model import loading
+from wepa_vllm.detection.models import loading
+from wepa_vllm.detection.models.local import ModelSource
 from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.detection.text.tokenizer import TokenizerSource
 from wepa_vllm.key import Key, entry_of
 
 _INPUTS_AT_ONCE = 1024
@@ -31,28 +34,28 @@ class Detector:
     def __init__(
         self,
         key_or_keys: Key | Iterable[Key],
-        tokenizer: object = None,
+        tokenizer: TokenizerSource | None = None,
         *,
-        model: object = None,
+        model: "ModelSource | None" = None,
         device: str = DEFAULT_DEVICE,
         threads: int | None = None,
     ) -> None:
         keys = list(key_or_keys) if isinstance(key_or_keys, Iterable) else [key_or_keys]
         if not keys or not all(isinstance(key, Key) for key in keys):
             raise ValueError("a detector needs a Key or a list of them, as from Key.load_all(path)")
-        self._pipeline = Pipeline(
+        self._pipeline = Pipeline.of(
             list(map(entry_of, keys)), *loading.load(tokenizer, model), device, threads
         )
 
     def detect(
         self,
         inputs: Iterable[str | Sequence[int]],
-        method: str = DEFAULT_METHOD,
+        method: Method = DEFAULT_METHOD,
         alpha: float = DEFAULT_ALPHA,
         null_keys: int = DEFAULT_NULL_KEYS,
         *,
         use_model: bool | None = None,
-        prompt: str | Sequence[object] | None = None,
+        prompt: str | Sequence[Message] | None = None,
         tools: Sequence[Mapping[str, Any]] | None = None,
         chat_template_kwargs: Mapping[str, Any] | None = None,
         continue_final_message: bool = False,

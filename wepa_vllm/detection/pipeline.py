@@ -1,10 +1,12 @@
-"""Detection in two steps, tokenize and test, so that a server can apply its limits in between."""
+"""Detection in three steps: `tokenize`, `score` and `decide`.
 
-import copy
+A server applies its limits after the first. What the second returns can be kept.
+"""
+
 import math
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from wepa_kernels import usable_cores
@@ -12,21 +14,22 @@ from wepa_vllm import keyring
 from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import DEFAULT_DEVICE, Backend
-from wepa_vllm.detection.common.options import METHODS, Options
-from wepa_vllm.detection.common.result import Detection, Outcome
+from wepa_vllm.detection.common.control import UNLIMITED, Control
+from wepa_vllm.detection.common.options import METHODS, Method, Options
+from wepa_vllm.detection.common.result import Detection, Note
 from wepa_vllm.detection.evidence import kinds
-from wepa_vllm.detection.evidence.interface import OtherOrder
 from wepa_vllm.detection.evidence.ring import levenshtein
-from wepa_vllm.detection.expectation import room
-from wepa_vllm.detection.expectation.model.protocol import LanguageModel
-from wepa_vllm.detection.expectation.model.viewer import Viewer
-from wepa_vllm.detection.text.candidates import Candidate, TokenizedInput, tokenize
+from wepa_vllm.detection.evidence.scores import Evidence, Score
+from wepa_vllm.detection.evidence.trials import Scorer
+from wepa_vllm.detection.models.protocol import LanguageModel
+from wepa_vllm.detection.models.viewer import Viewer
+from wepa_vllm.detection.text.candidates import TokenizedInput, tokenize
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
-from wepa_vllm.detection.verdict import likelihood, notes
+from wepa_vllm.detection.verdict.decision import decide
+from wepa_vllm.detection.verdict.notes import Tested
 from wepa_vllm.keyfile import KeyEntry
 
 TESTED_TOKENS = 4  # fewer are not tested
-_VIEWED_SHARE = 0.05  # a spelling with less is not worth a pass of the model
 _FEW_TEXTS = 8  # the least that are worth a thread
 _PART_TEXTS = 48  # the most that a thread takes at a time
 _USEFUL_THREADS = 2  # Python is about half of the work, so further threads go to the kernels
@@ -35,60 +38,55 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def _with_views(viewer: Viewer, inputs: list[TokenizedInput]) -> list[TokenizedInput]:
-    wanted = [each for item in inputs for each in item.candidates if each.share >= _VIEWED_SHARE]
-    viewed = dict(zip(wanted, viewer.with_views(wanted), strict=True))
-    return [TokenizedInput([viewed.get(each, each) for each in item.candidates]) for item in inputs]
-
-
-def _outcome(result: Detection, item: TokenizedInput, alpha: float) -> Outcome:
-    if result.watermarked:
-        return "watermarked"
-    can_tell = result.num_tokens >= notes.TELLING_TOKENS and room.is_enough(item.likeliest, alpha)
-    return "not_found" if can_tell else "too_little_text"
-
-
+@dataclass(frozen=True, eq=False)
 class Pipeline:
-    def __init__(
-        self,
+    """Get one from `of`. It never changes, so a call sees one set of keys throughout."""
+
+    keys: tuple[KeyEntry, ...]
+    tokenizer: TextTokenizer | None
+    model: LanguageModel | None
+    backend: Backend
+    withheld_keys: int = 0  # revoked ones that were dropped before the pipeline could see them
+
+    @classmethod
+    def of(
+        cls,
         keys: Sequence[KeyEntry],
         tokenizer: TextTokenizer | None,
         model: LanguageModel | None = None,
         device: str = DEFAULT_DEVICE,
         threads: int | None = None,
-    ) -> None:
-        self.keys = keyring.merge(keys)  # a server may replace this list at any time
-        self.tokenizer = tokenizer
-        self.model = model
-        # A model's output layer may be wider than its tokenizer.
-        sizes = [part.vocabulary for part in (tokenizer, model) if part]
-        self._vocabulary = max(sizes, default=MAX_TOKEN_ID + 1)
+        withheld_keys: int = 0,
+    ) -> "Pipeline":
         threads = usable_cores() if threads is None else whole_number("threads", threads, 1, 4096)
-        self.backend = Backend.load(device, threads)
+        backend = Backend.load(device, threads)
+        return cls(tuple(keyring.merge(keys)), tokenizer, model, backend, withheld_keys)
 
     def with_model(self, model: LanguageModel) -> "Pipeline":
-        twin = copy.copy(self)
-        twin.model = model
-        return twin
+        return replace(self, model=model)
 
-    def with_keys(self, wanted: Sequence[str]) -> "Pipeline":
-        """A pipeline that knows no keys but those of these ids or names."""
-        twin = copy.copy(self)
-        twin.keys = [key for key in self.keys if key.id in wanted or key.name in wanted]
-        return twin
+    def with_keys(self, keys: Sequence[KeyEntry]) -> "Pipeline":
+        return replace(self, keys=tuple(keys))
 
-    def warm_up(self, methods: Sequence[str] = METHODS) -> None:
-        """Compile the kernels, or load them from disk."""
-        one_of_each_kind = {key.automaton.shape.kind: key.id for key in reversed(self.keys)}
-        for kind, key_id in one_of_each_kind.items():
+    def warm_up(self, methods: Sequence[Method] = METHODS, rare_too: bool = False) -> None:
+        """Compile the kernels, or load them from disk.
+
+        `rare_too` adds those that few texts need, so that no user of a server waits for them.
+        """
+        one_of_each_kind = {key.automaton.shape.kind: key for key in reversed(self.keys)}
+        item = self.tokenize([0] * 8)
+        for kind, key in one_of_each_kind.items():
             for method in methods:
                 if method == "likelihood" or kind == RingShape.kind:
-                    options = Options(method, null_keys=1, use_model=False, keys=[key_id])
-                    self.test([self.tokenize([0] * 8)], options)
+                    self.test([item], Options(method, null_keys=1, use_model=False, keys=[key.id]))
+            if rare_too:
+                kinds.warm_up(self.backend, key.automaton, with_view=self.model is not None)
 
     def tokenize(self, item: str | Sequence[int], max_tokens: float = math.inf) -> TokenizedInput:
+        # A model's output layer may be wider than its tokenizer.
+        sizes = [part.vocabulary for part in (self.tokenizer, self.model) if part]
         with self.backend.out_of_turn():
-            return tokenize(item, self.tokenizer, max_tokens, self._vocabulary)
+            return tokenize(item, self.tokenizer, max_tokens, max(sizes, default=MAX_TOKEN_ID + 1))
 
     def wants_model(self, options: Options) -> bool:
         """Whether to ask for the model's view, or else to say why there is none."""
@@ -106,57 +104,84 @@ class Pipeline:
             return levenshtein.cells_per_token(automata, options.null_keys)
         return sum(kinds.kind_of(each.shape).cells_per_token(each.shape) for each in automata)
 
-    def test(self, inputs: list[TokenizedInput], options: Options) -> list[Detection]:
-        """A result for each input, in order."""
-        keys = self.chosen_keys(options)
+    def score(
+        self, inputs: Sequence[TokenizedInput], options: Options, control: Control = UNLIMITED
+    ) -> list[Evidence]:
+        """The evidence in each input, in order."""
+        automata = [key.automaton for key in self.chosen_keys(options)]
+        scorer = Scorer(self.backend, automata, options.alpha, control)
         tested = [item for item in inputs if len(item.sent.tokens) >= TESTED_TOKENS]
-        viewer = Viewer(self.model, self.tokenizer, options) if self.wants_model(options) else None
-        if viewer:
-            tested = _with_views(viewer, tested)
-        found = zip(tested, self._test(keys, tested, options, viewer), strict=True)
+        test = self._likelihoods if options.method == "likelihood" else self._distances
+        found = iter(test(scorer, tested, options))
+        return [
+            next(found)
+            if len(item.sent.tokens) >= TESTED_TOKENS
+            else Evidence(item, options.method)
+            for item in inputs
+        ]
 
-        mismatch = notes.tokenizer_mismatch(keys, self.tokenizer)
-        revoked = options.revoked_left_out + keyring.left_out(self.keys, options.keys)
-        names: dict[str | None, str | None] = {key.id: key.name for key in keys}
-        results = []
+    def _distances(
+        self, scorer: Scorer, inputs: list[TokenizedInput], options: Options
+    ) -> list[Evidence]:
+        automata = scorer.automata
+        null_keys = options.null_keys
+        notes = []
+        if len(automata) / (null_keys + 1) > options.alpha:
+            notes.append(Note("too_few_null_keys", "no text can reach this alpha; raise null_keys"))
+        found = []
         for item in inputs:
-            result = Detection(False, 1.0, 0.0, len(item.sent.tokens))
-            without_model = None
-            if len(item.sent.tokens) >= TESTED_TOKENS:
-                item, result = next(found)
-                if viewer and not item.likeliest.view:
-                    without_model = f"judged by the text alone: {viewer.problem}"
-            doubts = notes.doubts(result, keys, mismatch if item.sent.spelling else None, revoked)
-            results.append(
-                replace(
-                    result,
-                    outcome=_outcome(result, item, options.alpha),
-                    method=options.method,
-                    used_model=item.likeliest.view is not None,
-                    note="; ".join(filter(None, [*doubts, result.note, without_model])) or None,
-                    key_name=names.get(result.key_id),
-                    spans=[replace(s, key_name=names.get(s.key_id)) for s in result.spans],
+            checkpoint = scorer.control.checkpoint
+            score = levenshtein.score(self.backend, automata, item, null_keys, checkpoint)
+            found.append(Evidence(item, "levenshtein", (score,), tuple(notes)))
+        return found
+
+    def _likelihoods(
+        self, scorer: Scorer, inputs: list[TokenizedInput], options: Options
+    ) -> list[Evidence]:
+        viewer = None
+        if self.wants_model(options):
+            viewer = Viewer(self.model, self.tokenizer, options.prompt, scorer.control)
+            inputs = viewer.of_inputs(inputs)
+        found = []
+        for item, scores in zip(inputs, scorer.of_inputs(inputs), strict=True):
+            notes = viewer.notes_on(item) if viewer else ()
+            evidence = Evidence(item, "likelihood", tuple(scores), notes)
+            if not evidence.matches(options.alpha):
+                promising = (each for each in scores if each.other_orders)
+                evidence = evidence.plus(
+                    self._reordered(scorer, viewer, each) for each in promising
                 )
-            )
-        return results
+            found.append(evidence)
+        return found
 
-    def _test(
-        self,
-        keys: list[KeyEntry],
-        inputs: list[TokenizedInput],
-        options: Options,
-        viewer: Viewer | None,
+    def _reordered(self, scorer: Scorer, viewer: Viewer | None, score: Score) -> Score:
+        """Score the other orders that a score points to, as texts of their own."""
+        assert self.tokenizer is not None
+        candidates = [order.candidate(self.tokenizer) for order in score.other_orders]
+        if viewer:
+            candidates = viewer.with_views(candidates)
+        return scorer.of_other_orders(score.key_id, candidates)
+
+    def _tested(self, options: Options) -> Tested:
+        keys = self.chosen_keys(options)
+        used_with = {key.id: key.tokenizers for key in keys if key.tokenizers}
+        return Tested(
+            names={key.id: key.name for key in keys},
+            revoked=frozenset(key.id for key in keys if key.revoked),
+            left_out=self.withheld_keys + keyring.left_out(self.keys, options.keys),
+            used_with=used_with,
+            tokenizer=self.tokenizer.fingerprint if used_with and self.tokenizer else None,
+        )
+
+    def decide(self, found: Sequence[Evidence], options: Options) -> list[Detection]:
+        tested = self._tested(options)
+        return [decide(evidence, tested, options.alpha) for evidence in found]
+
+    def test(
+        self, inputs: Sequence[TokenizedInput], options: Options, control: Control = UNLIMITED
     ) -> list[Detection]:
-        automata = [key.automaton for key in keys]
-        if options.method == "levenshtein":
-            return levenshtein.test(self.backend, automata, inputs, options)
-
-        def rebuild(orders: list[OtherOrder]) -> list[Candidate]:
-            tokenizer = self.tokenizer
-            rebuilt = [order.candidate(tokenizer) for order in orders] if tokenizer else []
-            return viewer.with_views(rebuilt) if viewer else rebuilt
-
-        return likelihood.test(self.backend, automata, inputs, options, rebuild)
+        """A result for each input, in order."""
+        return self.decide(self.score(inputs, options, control), options)
 
     def in_parts(
         self, work: Callable[["Pipeline", Sequence[Item]], list[Result]], items: Sequence[Item]
@@ -174,8 +199,8 @@ class Pipeline:
         size = min(-(-len(items) // threads), _PART_TEXTS)
         parts = [list[Result]() for _ in range(0, len(items), size)]
         turn = threading.Lock()
-        shared = copy.copy(self)
-        shared.backend = replace(self.backend, threads=self.backend.threads // threads, turn=turn)
+        backend = replace(self.backend, threads=self.backend.threads // threads, turn=turn)
+        shared = replace(self, backend=backend)
 
         def run_part(number: int) -> None:
             with turn:

@@ -19,7 +19,7 @@ from vllm.sampling_params import SamplingParams
 from vllm.v1.engine import EngineCoreRequest
 
 from wepa_vllm import keyring
-from wepa_vllm.detection.expectation.model.protocol import VIEW_ARGUMENT
+from wepa_vllm.detection.models.protocol import VIEW_ARGUMENT
 from wepa_vllm.engine import stamp
 from wepa_vllm.engine.answer_samples import AnswerSampler
 from wepa_vllm.keyfile import KeyEntry

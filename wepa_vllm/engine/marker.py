@@ -121,7 +121,7 @@ class Marker:
         depths: torch.Tensor,
     ) -> None:
         """Give the rows their subkeys. The last three arguments are as in `History`."""
-        self._make_room(len(slots))
+        self._reserve(len(slots))
         if self._backend == "numba":
             on_host = History(tokens.numpy(), drafts.numpy(), depths.numpy(), self._reasoning_end)
             self._fill_on_host(slots.numpy(), positions.numpy(), on_host)
@@ -134,7 +134,7 @@ class Marker:
     def read_on_host(self, slots: I64, positions: I64, tokens: I32) -> None:
         """The same for a runner that has the output on the host, and no draft tokens."""
         rows = len(slots)
-        self._make_room(rows)
+        self._reserve(rows)
         no_drafts = np.zeros(rows, np.int32)
         history = History(tokens, no_drafts, no_drafts, self._reasoning_end)
         self._fill_on_host(slots, positions, history)
@@ -148,9 +148,9 @@ class Marker:
 
         fill(self._subkeys.subkeys, self._table, slots, positions, history)
 
-    def _make_room(self, rows: int) -> None:
+    def _reserve(self, rows: int) -> None:
         if rows > self._subkeys.rows:
-            self._subkeys.make_room(rows)
+            self._subkeys.reserve(rows)
             self._on_device = None
 
     def mark(

@@ -21,11 +21,11 @@ from vllm.platforms import current_platform
 from vllm.renderers.online_renderer import OnlineRenderer
 from vllm.sampling_params import SamplingParams
 
-from wepa_vllm.detection.common.options import Checkpoint
+from wepa_vllm.detection.common.control import Checkpoint
 from wepa_vllm.detection.common.prompt import BadPrompt, Chat, Prompt
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.expectation.model.protocol import VIEW_ARGUMENT, ModelUnavailable, Pass
-from wepa_vllm.detection.expectation.model.waiting import in_order
+from wepa_vllm.detection.models.protocol import VIEW_ARGUMENT, ModelUnavailable, Pass
+from wepa_vllm.detection.models.waiting import in_order
 from wepa_vllm.engine import canary, pacing
 from wepa_vllm.engine.admission import INTERNAL, Status
 from wepa_vllm.engine.api_hooks import admission_of

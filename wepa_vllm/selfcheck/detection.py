@@ -11,7 +11,7 @@ from wepa_kernels.layout import I64
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.common.control import UNLIMITED
 from wepa_vllm.detection.evidence import context
 from wepa_vllm.detection.evidence.ring import prior
 from wepa_vllm.detection.text.candidates import Candidate
@@ -23,7 +23,7 @@ Job = Callable[[DetectionKernels], ArrayLike]
 
 def _under_a_context_key(kernels: DetectionKernels, tokens: I64, traits: Traits) -> list[float]:
     candidate = Candidate(tokens, traits, 1.0)
-    scores = context.KIND.score(Backend(kernels, 1), PUBLIC_KEYS[-1:], [candidate], Options())
+    scores = context.KIND.score(Backend(kernels, 1), PUBLIC_KEYS[-1:], [candidate], UNLIMITED)
     return [score.log_e for score in scores]
 
 
@@ -37,7 +37,7 @@ def jobs(states: int, length: int) -> dict[str, tuple[Job, float]]:
     subkeys = key.subkeys[None]
     bits = key.shape.kernel_bits
     traits = np.where(np.arange(length) % 11 == 3, Trait.NEWLINE.value, 0).astype(np.uint16)
-    expected = prior.expect(key.shape, tokens, traits, None)
+    expected = prior.expect(key.shape, Candidate(tokens, traits, 1.0))
     text = prior.alignments(key.shape, [expected], np.arange(length))
     levels = reference.noise.levels(subkeys, tokens, bits)
     noise = reference.race.exponentials(subkeys, tokens)

@@ -24,7 +24,7 @@ _LANES = 16
 _HALF = 8
 _GROUPS_PER_TASK = 8
 _LN2 = math.log(2)
-_CACHE_BYTES = 2**21  # a thread's room for the costs of tokens that come again
+_CACHE_BYTES = 2**21  # a thread's buffer for the costs of tokens that come again
 # A float's bits, read as a number, are its logarithm up to a function of its mantissa m. This is
 # that function, lowest power first. It is off by about 1e-4 at most, for real and null keys alike.
 # Chebyshev's nodes are stretched to both ends, so that powers of 2 come out right.
@@ -57,7 +57,7 @@ def _advance(row: F32, old: F32, costs: F32, degree: int) -> None:
     """One token, in place, which keeps the work in the first-level cache.
 
     `row` is [degree + states, _LANES]: the ring's last states stand before it too, and are an upper
-    bound until the ring closes. `old` is room for a copy.
+    bound until the ring closes. `old` is a buffer for a copy.
     """
     states = len(costs)
     if degree == 1:  # at low degrees the states behind stay in registers

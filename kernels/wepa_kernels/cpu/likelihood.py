@@ -161,9 +161,9 @@ def _forward(
     """Run one text through each job, which is one key on one line; `out` is [jobs, tokens]."""
     components, mixtures, moves, starts, jumps = prior
     jobs = len(out)
-    room = moves.shape[1] - 1 + lines[:, 1].max()
+    width = moves.shape[1] - 1 + lines[:, 1].max()
     ratios = np.empty((LEVELS, REGIMES), np.float32)
-    weights = np.zeros((jobs, 2, room, REGIMES), np.float32)  # under way, and paused
+    weights = np.zeros((jobs, 2, width, REGIMES), np.float32)  # under way, and paused
     sums = np.zeros((jobs, 2, REGIMES), np.float32)
     log_scale = np.zeros((jobs, REGIMES))
     relative = np.ones((jobs, REGIMES))

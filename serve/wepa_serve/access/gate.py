@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from prometheus_client import CollectorRegistry
 
 from wepa_serve.access import file
-from wepa_serve.metrics import VerifierMetrics
-from wepa_serve.protocol import Refusal
+from wepa_serve.access.metrics import VerifierMetrics
+from wepa_serve.service.protocol import Refusal
 
 logger = logging.getLogger(f"uvicorn.error.{__name__}")
 

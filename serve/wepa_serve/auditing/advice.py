@@ -63,7 +63,7 @@ def _on_finding(key: Key, reader: str, kinds: set[str]) -> Iterator[str]:
 def _warnings(key: Key, audit: dict[str, Any]) -> Iterator[str]:
     said = key["server_said"]
     if said.get("greedy"):
-        yield "The server counts these settings as greedy: they leave no room for a mark."
+        yield "The server counts these settings as greedy: they leave no choice to mark."
     if said.get("not stated") and key["kind"] != "vllm":
         yield "The server did not say that it marks. Is it an up-to-date `wepa serve`?"
     own, plain = key["variety"], audit["unmarked"].get("variety")

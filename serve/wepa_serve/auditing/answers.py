@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from wepa_serve import headers
-from wepa_vllm.detection.expectation.model.connection import Connection, Refused
-from wepa_vllm.detection.expectation.model.protocol import ModelUnavailable
-from wepa_vllm.keyfile import KeyEntry
+from wepa_serve.watching import headers
+from wepa_vllm.internal import KeyEntry, ModelUnavailable
+from wepa_vllm.internal.remote import Connection, Refused
 
 VARIETY_PROMPT = "Give me an idea for a short story."
 VARIETY_TOKENS = 32

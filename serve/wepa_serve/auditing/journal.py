@@ -19,7 +19,9 @@ class Journal:
                 self._entries |= json.loads(line)
         if (before := self.get("settings")) is None:
             self.put("settings", settings)
-        elif changed := [name for name in settings if before.get(name) != settings[name]]:
+            return
+        before.get("versions", {}).pop("wepa-vllm", None)  # release 0.1.0 stored its own number
+        if changed := [name for name in settings if before.get(name) != settings[name]]:
             raise ValueError(
                 f"the output folder holds an audit with other {', '.join(changed)}; resume it as "
                 "it began, or choose a new folder"

@@ -16,9 +16,8 @@ from wepa_serve.auditing.answers import VARIETY_PROMPT, VARIETY_TOKENS, Request,
 from wepa_serve.auditing.journal import Journal
 from wepa_serve.auditing.trials import Trials
 from wepa_serve.measuring import edits
-from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.keyfile import KeyEntry, now
+from wepa_vllm import __version__
+from wepa_vllm.internal import KeyEntry, Options, Pipeline, now
 
 _MOST_FOR_VARIETY = 100
 _TRIES = 3  # rounds over the requests that failed
@@ -93,8 +92,11 @@ class Audit:
         self.failures.update(each["failure"] for each in failed)
 
     def _tested(self, key: KeyEntry, request: Request, text: str, seed: int) -> dict[str, Any]:
-        """An answer's trials under a key. Those that lacked the model are run again on resuming."""
-        name = f"trials of {request.name} under {key.id}"
+        """An answer's trials under a key.
+
+        On resuming, those that lacked the model are run again, as are those of another release.
+        """
+        name = f"trials of {request.name} under {key.id} by {__version__}"
         result: dict[str, Any] | None = self.journal.get(name)
         if result is None:
             trials = Trials(self.pipeline, Options(alpha=self.alpha, keys=[key.id]))
@@ -106,7 +108,7 @@ class Audit:
             else:
                 result = dict(trials.found(text))
             if trials.problem:
-                self.failures[f"tested without the model: {trials.problem}"] += 1
+                self.failures[trials.problem] += 1
             else:
                 self.journal.put(name, result)
         return result

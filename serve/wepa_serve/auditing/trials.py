@@ -7,12 +7,19 @@ from typing import Any
 import numpy as np
 
 from wepa_serve.measuring import edits, handling
-from wepa_vllm.detection.common.options import Checkpoint, Options
-from wepa_vllm.detection.common.prompt import Chat, Prompt
-from wepa_vllm.detection.common.view import ModelView
-from wepa_vllm.detection.expectation.model.protocol import LanguageModel, Pass
-from wepa_vllm.detection.expectation.model.viewer import Viewer
-from wepa_vllm.detection.pipeline import TESTED_TOKENS, Pipeline
+from wepa_vllm.internal import (
+    TESTED_TOKENS,
+    WITHOUT_MODEL,
+    Chat,
+    Checkpoint,
+    LanguageModel,
+    ModelView,
+    Options,
+    Pass,
+    Pipeline,
+    Prompt,
+    Viewer,
+)
 
 LENGTHS = (25, 50, 75, 100, 150, 200, 300, 400, 600, 800, 1200, 1600)  # tokens
 AS_WRITTEN = "as written"
@@ -76,14 +83,14 @@ class Trials:
         (seen,) = self._pipeline.test([item], self._options)
         has_failed = not seen.used_model and seen.num_tokens >= TESTED_TOKENS
         if has_failed:
-            self.problem = (seen.note or "").rpartition("judged by the text alone: ")[2]
+            self.problem = next(note.text for note in seen.notes if note.code == WITHOUT_MODEL)
         return {"alone": alone.watermarked, "model": None if has_failed else seen.watermarked}
 
     def _entropy(self, text: str, prompt: str) -> float | None:
         """The mean of -log(probability) over the answer's tokens, given its prompt."""
         pipeline = self._pipeline
         sent = pipeline.tokenize(text).sent
-        viewer = Viewer(pipeline.model, pipeline.tokenizer, Options(prompt=Chat.of(prompt)))
+        viewer = Viewer(pipeline.model, pipeline.tokenizer, Chat.of(prompt))
         view = viewer.with_views([sent])[0].view if len(sent.tokens) else None
         return float(np.nan_to_num(-view.logprobs[:, 0]).clip(0, 30).mean()) if view else None
 

@@ -7,21 +7,14 @@ from collections.abc import Sequence
 
 from wepa_serve.cli import access, audit, check, detect, keys, scan, servers, verify
 from wepa_serve.cli.terminal import complain, printable
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from importlib.metadata import version
-
-        print(f"wepa-vllm {version('wepa-vllm')}")
-        parser.exit()
+from wepa_vllm import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="wepa", description="Watermark a vLLM server's output, and find the mark again."
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
+    parser.add_argument("--version", action="version", version=f"wepa-vllm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for module in (check, keys, servers, detect, scan, audit, verify, access):
         module.add_commands(commands)

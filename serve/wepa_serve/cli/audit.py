@@ -5,22 +5,25 @@ import asyncio
 import hashlib
 import json
 import sys
-from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from wepa_serve.cli.terminal import Commands, add_key_file, key_files, printable, secret
-from wepa_serve.reading import Reading, read_paths
-from wepa_vllm import keyring
-from wepa_vllm.arguments import whole_number
-from wepa_vllm.detection.common.options import DEFAULT_ALPHA, Options
-from wepa_vllm.detection.expectation.model.protocol import ModelUnavailable
-from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.text.tokenizer import TextTokenizer
+from wepa_serve.reading import ReadOptions, read_paths
+from wepa_vllm import __version__
+from wepa_vllm.internal import (
+    DEFAULT_ALPHA,
+    ModelUnavailable,
+    Options,
+    Pipeline,
+    TextTokenizer,
+    keyring,
+    whole_number,
+)
 
 if TYPE_CHECKING:
-    from wepa_vllm.detection.expectation.model.connection import Connection
+    from wepa_vllm.internal.remote import Connection
 
 _API_KEY = "VLLM_API_KEY"
 _SECONDS = 600  # for one answer
@@ -55,9 +58,9 @@ def add_commands(commands: Commands) -> None:
 
 
 def _read_prompts(path: str, field: str | None) -> list[str]:
-    documents = list(read_paths([path], Reading(field=field)))
+    documents = list(read_paths([path], ReadOptions(field=field)))
     if not field and path != "-" and all("assistant" in (each.problem or "") for each in documents):
-        documents = list(read_paths([path], Reading(field=_FIRST_QUESTION)))
+        documents = list(read_paths([path], ReadOptions(field=_FIRST_QUESTION)))
     for each in documents:
         if each.problem:
             print(printable(f"wepa: {each.source}: {each.problem}"), file=sys.stderr)
@@ -103,8 +106,7 @@ def _introductions(connection: "Connection") -> tuple[list[str], str]:
 
 def _run(args: argparse.Namespace) -> int:
     from wepa_serve.auditing import advice, answers, journal, page, running
-    from wepa_vllm.detection.expectation.model import remote
-    from wepa_vllm.detection.expectation.model.connection import Connection
+    from wepa_vllm.internal.remote import Connection, RemoteModel, UnknownName, WrongTokenizer
 
     for flag in ("answers", "max_tokens", "concurrency"):
         whole_number(f"--{flag.replace('_', '-')}", getattr(args, flag), 1, 10**6)
@@ -116,23 +118,23 @@ def _run(args: argparse.Namespace) -> int:
     connection = Connection(args.url, secret(args.api_key_file, _API_KEY), _SECONDS)
     names, vllm_version = _introductions(connection)
     name = args.model_name or names[0]
-    model = remote.RemoteModel(connection, tokenizer, name)
+    model = RemoteModel(connection, tokenizer, name)
     try:
         model.connect()
-    except (remote.WrongTokenizer, remote.UnknownName) as error:
+    except (WrongTokenizer, UnknownName) as error:
         raise ValueError(f"{error}; check --tokenizer and --model-name") from None
     except ModelUnavailable as error:
         print(printable(f"wepa: {error}"), file=sys.stderr)
 
     given = {each: getattr(args, each) for each in (*_SAMPLING, "max_tokens")}
     sampling = {each: value for each, value in given.items() if value is not None}
-    versions = {"wepa-vllm": version("wepa-vllm"), "vLLM": vllm_version}
+    versions = {"wepa-vllm": __version__, "vLLM": vllm_version}
     settings = {"model": name, "tokenizer": args.tokenizer, "sampling": sampling, "alpha": alpha}
     settings["prompts"] = named_prompts
     audit = running.Audit(
         answers.Server(connection, name, sampling),
-        Pipeline(keys, tokenizer, model),
-        journal.Journal(args.output, settings | {"versions": versions}),
+        Pipeline.of(keys, tokenizer, model),
+        journal.Journal(args.output, settings | {"versions": {"vLLM": vllm_version}}),
         prompts,
         args.answers,
         alpha,

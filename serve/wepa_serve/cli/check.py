@@ -65,9 +65,8 @@ def _versions(gpu: str | None) -> Iterator[tuple[str, str]]:
 
 
 def _checks(device: str, sizes: _Sizes) -> Iterator[tuple[str, Check]]:
-    from wepa_vllm.detection.common.backend import Backend
-    from wepa_vllm.requests import SamplingRule
-    from wepa_vllm.selfcheck import contexts, detection, sampling
+    from wepa_vllm.internal import Backend
+    from wepa_vllm.internal.selfcheck import SamplingRule, contexts, detection, sampling
 
     kernels = Backend.load(device, 1).kernels
     where = "cpu" if sizes is _INTERPRETED else device

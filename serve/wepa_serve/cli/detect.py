@@ -10,16 +10,26 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 
-from wepa_serve import results, settings
+from wepa_serve.bulk import results
 from wepa_serve.cli import model, verify
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files, printable
-from wepa_serve.reading import FORMATS, Reading, read_paths
-from wepa_vllm import Detection, keyring
-from wepa_vllm.detection.common.options import DEFAULT_METHOD, DEFAULT_NULL_KEYS, METHODS, Options
-from wepa_vllm.detection.common.prompt import BadPrompt, Chat, Prompt
-from wepa_vllm.detection.expectation.model.protocol import ModelUnavailable
-from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.keyfile import KeyEntry
+from wepa_serve.reading import FORMATS, ReadOptions, read_paths
+from wepa_serve.service import settings
+from wepa_vllm import Detection
+from wepa_vllm.internal import (
+    DEFAULT_METHOD,
+    DEFAULT_NULL_KEYS,
+    METHODS,
+    BadPrompt,
+    Chat,
+    Control,
+    KeyEntry,
+    ModelUnavailable,
+    Options,
+    Pipeline,
+    Prompt,
+    keyring,
+)
 
 _MODEL_BATCH_CHARACTERS = 10_000
 _VERDICTS = {
@@ -27,7 +37,7 @@ _VERDICTS = {
     "not_found": "no watermark found",
     "too_little_text": "too little text to tell",
 }
-Reporter = Callable[[results.Outcome], str]
+Reporter = Callable[[results.DocumentResult], str]
 
 
 def add_commands(commands: Commands) -> None:
@@ -76,7 +86,7 @@ def _in_words(result: Detection) -> str:
     if result.used_model:
         facts.append("with the model")
     verdict = _VERDICTS[result.outcome]
-    notes = [each for each in (result.note or "").split("; ") if not each.startswith(verdict)]
+    notes = [note.text for note in result.notes if note.code != "too_few_tokens"]
     undone = "undid " + ", ".join(result.undone) if result.undone else None
     return "; ".join(filter(None, [f"{verdict} ({', '.join(facts)})", undone, *notes]))
 
@@ -85,18 +95,18 @@ def _reporter(args: argparse.Namespace, options: Options, keys: list[KeyEntry]) 
     verify.export_signing_flags(args)
     if (signer := settings.signer()) is None:
         return None
-    from wepa_serve import reports
+    from wepa_serve.reports import signing
 
-    def report(outcome: results.Outcome) -> str:
-        document = outcome.document
-        assert outcome.detection is not None
-        named = reports.digest(document.content) | {
+    def report(tested: results.DocumentResult) -> str:
+        document = tested.document
+        assert tested.of_text is not None
+        named = signing.digest(document.content) | {
             "file_sha256": document.file_sha256,
             "part": document.part,
             "has_untested_parts": bool(document.skipped),
         }
         # A reader's remarks may repeat a file's column names, which a report must not hold.
-        result = asdict(outcome.detection) | {"note": outcome.own_note}
+        result = asdict(tested.of_text)
         asked = replace(options, prompt=document.prompt or args.prompt)
         name = args.model_name or args.tokenizer or args.model
         return signer.sign(named, result, asked, [key.id for key in keys], name)
@@ -104,20 +114,22 @@ def _reporter(args: argparse.Namespace, options: Options, keys: list[KeyEntry]) 
     return report
 
 
-def _show(outcome: results.Outcome, args: argparse.Namespace, reporter: Reporter | None) -> None:
-    document = outcome.document
-    result = outcome.detection
+def _show(
+    tested: results.DocumentResult, args: argparse.Namespace, reporter: Reporter | None
+) -> None:
+    document = tested.document
+    result = tested.detection
     label = document.source + (f" ({document.id})" if document.id is not None else "")
     if result is None:
         print(printable(f"wepa: {label}: {document.problem}"), file=sys.stderr)
     elif args.json:
         about = {"source": document.source} | ({"id": document.id} if args.id_field else {})
-        signed = {"report": reporter(outcome)} if reporter else {}
+        signed = {"report": reporter(tested)} if reporter else {}
         print(json.dumps(about | asdict(result) | signed, default=str))
     else:
         print(printable(f"{label}: {_in_words(result)}"))
         if reporter:
-            print(f"report: {reporter(outcome)}")
+            print(f"report: {reporter(tested)}")
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -132,11 +144,11 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError(f"unknown encoding {args.encoding}") from None
 
 
-def _load(args: argparse.Namespace, keys: list[KeyEntry]) -> Pipeline:
+def _load(args: argparse.Namespace, keys: list[KeyEntry], withheld: int) -> Pipeline:
     """Load the model and the kernels. Collecting garbage meanwhile would be slow."""
     gc.disable()
     try:
-        pipeline = Pipeline(keys, *model.load(args))
+        pipeline = Pipeline.of(keys, *model.load(args), withheld_keys=withheld)
         pipeline.warm_up([args.method])
         return pipeline
     finally:
@@ -164,11 +176,11 @@ def _run(args: argparse.Namespace) -> int:
     _check(args)
     options = Options(args.method, args.alpha, args.null_keys, keys=args.key)
     keys = keyring.load(key_files(args))
-    options = replace(options, revoked_left_out=keyring.left_out(keys, args.key))
+    withheld = keyring.left_out(keys, args.key)
     keys = keyring.choose(keys, args.key)
     reporter = _reporter(args, options, keys)
-    pipeline = _load(args, keys)
-    how = Reading(args.format, args.encoding, args.field, args.id_field, args.header)
+    pipeline = _load(args, keys, withheld)
+    how = ReadOptions(args.format, args.encoding, args.field, args.id_field, args.header)
     size = _MODEL_BATCH_CHARACTERS if pipeline.model else results.BATCH_CHARACTERS
     batches = results.batches(
         read_paths(args.files or ["-"], how, hashing=bool(reporter)),
@@ -179,13 +191,14 @@ def _run(args: argparse.Namespace) -> int:
 
     summary = results.Summary(args.alpha)
     with tqdm(unit=" tokens", unit_scale=True, delay=2, leave=False, disable=None) as bar:
-        options = replace(options, prompt=_prompt(pipeline, args.prompt), advance=bar.update)
+        options = replace(options, prompt=_prompt(pipeline, args.prompt))
+        work = partial(results.test, options=options, control=Control(advance=bar.update))
         for batch in batches:
-            outcomes = pipeline.in_parts(partial(results.outcomes, options=options), batch)
+            all_tested = pipeline.in_parts(work, batch)
             bar.clear()
-            for outcome in outcomes:
-                summary.add(outcome)
-                _show(outcome, args, reporter)
+            for tested in all_tested:
+                summary.add(tested)
+                _show(tested, args, reporter)
             sys.stdout.flush()
     if not summary.tested + summary.unreadable:
         raise ValueError("found no text to test")

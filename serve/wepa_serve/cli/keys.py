@@ -8,16 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, printable
-from wepa_vllm import keyfile, keyring, vllm_config
-from wepa_vllm.automata.kinds import MARKING, new_shape
-from wepa_vllm.automata.shapes import (
+from wepa_vllm.internal import (
     DEFAULT_DEGREE,
     DEFAULT_LANES,
     DEFAULT_STATES,
+    MARKING,
     RingShape,
     Shape,
+    TextTokenizer,
+    keyfile,
+    keyring,
+    new_shape,
+    vllm_config,
 )
-from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 _RELOAD = "Back up the file, and restart vLLM servers to load it."
 

@@ -5,9 +5,7 @@ import os
 import sys
 
 from wepa_serve.cli.terminal import printable, secret
-from wepa_vllm.detection.expectation.model import loading
-from wepa_vllm.detection.expectation.model.protocol import LanguageModel, ModelUnavailable
-from wepa_vllm.detection.text.tokenizer import TextTokenizer
+from wepa_vllm.internal import LanguageModel, ModelUnavailable, TextTokenizer, loading
 
 MODEL_API_KEY = "WEPA_MODEL_API_KEY"
 _SECONDS = 60.0
@@ -50,12 +48,7 @@ def load(args: argparse.Namespace) -> tuple[TextTokenizer | None, LanguageModel 
     tokenizer, local = loading.load(args.tokenizer, args.model)
     if not args.model_url or tokenizer is None:
         return tokenizer, local
-    from wepa_vllm.detection.expectation.model.connection import Connection
-    from wepa_vllm.detection.expectation.model.remote import (
-        RemoteModel,
-        UnknownName,
-        WrongTokenizer,
-    )
+    from wepa_vllm.internal.remote import Connection, RemoteModel, UnknownName, WrongTokenizer
 
     api_key = secret(args.model_api_key_file, MODEL_API_KEY)
     connection = Connection(args.model_url, api_key, args.model_timeout)

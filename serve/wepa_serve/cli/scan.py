@@ -7,10 +7,8 @@ import secrets
 import sys
 
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files
-from wepa_serve.reading import Reading
-from wepa_vllm import keyring
-from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.text.tokenizer import TextTokenizer
+from wepa_serve.reading import ReadOptions
+from wepa_vllm.internal import Options, TextTokenizer, keyring
 
 
 def add_commands(commands: Commands) -> None:
@@ -51,7 +49,7 @@ def _run(args: argparse.Namespace) -> int:
         output.Output(args.output),
         keyring.left_out(loaded, args.key),
     )
-    how = Reading(field=args.field, id_field=args.id_field)
+    how = ReadOptions(field=args.field, id_field=args.id_field)
     summary = driver.scan(args.inputs, job, how, args.address)
     print(summary, file=sys.stderr)
     return 1 if summary.unreadable else 0

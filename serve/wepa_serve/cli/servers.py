@@ -4,12 +4,10 @@ import argparse
 import os
 
 from wepa_kernels import usable_cores
-from wepa_serve import settings
 from wepa_serve.cli import model, verify
 from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, secret
-from wepa_vllm import keyring
-from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.engine import environment, launch
+from wepa_serve.service import settings
+from wepa_vllm.internal import Pipeline, environment, keyring, launch
 
 _GRACE_SECONDS = 20  # for calls under way at SIGTERM; Kubernetes waits 30
 
@@ -99,7 +97,7 @@ def _detector(args: argparse.Namespace) -> None:
     import uvicorn
 
     from wepa_serve.access.gate import Gate
-    from wepa_serve.standalone import create_app
+    from wepa_serve.service.standalone import create_app
 
     model.check_flags(args)
     api_key = secret(args.api_key_file, settings.API_KEY)
@@ -110,6 +108,6 @@ def _detector(args: argparse.Namespace) -> None:
     paths = key_files(args)
     chosen = _settings(args)
     gate = Gate(api_key, args.access_file)
-    pipeline = Pipeline(keyring.load(paths), *model.load(args), chosen.device, chosen.threads)
+    pipeline = Pipeline.of(keyring.load(paths), *model.load(args), chosen.device, chosen.threads)
     app = create_app(pipeline, paths, args.tokenizer or args.model, chosen, gate)
     uvicorn.run(app, host=args.host, port=args.port, timeout_graceful_shutdown=_GRACE_SECONDS)

@@ -6,8 +6,7 @@ import sys
 from pathlib import Path
 from typing import TypeAlias
 
-from wepa_vllm.detection.common.options import DEFAULT_ALPHA
-from wepa_vllm.engine.environment import KEY_FILE
+from wepa_vllm.internal import DEFAULT_ALPHA, KEY_FILE
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 

@@ -9,8 +9,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from wepa_serve import settings
 from wepa_serve.cli.terminal import Commands, printable
+from wepa_serve.service import settings
 
 
 def add_signing_flags(parser: argparse.ArgumentParser, publishes: bool) -> None:
@@ -79,22 +79,22 @@ def _facts(claims: dict[str, Any]) -> dict[str, object]:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from wepa_serve import reports
+    from wepa_serve.reports import signing
 
-    keys = reports.public_keys(args.public_key)
+    keys = signing.public_keys(args.public_key)
     text = sys.stdin.buffer.read() if args.text == "-" else Path(args.text).read_bytes()
     try:
-        claims = reports.verified(_report_in(Path(args.report).read_bytes()), keys)
-    except reports.BadReport as error:
+        claims = signing.verified(_report_in(Path(args.report).read_bytes()), keys)
+    except signing.BadReport as error:
         print(f"NOT VERIFIED: {error}.")
         return 1
     hashes = [hashlib.sha256(text).hexdigest()]
     if claims["input"]["kind"] == "token_ids":  # spaces between them mean nothing
         with contextlib.suppress(ValueError, TypeError):
-            hashes.append(reports.digest(list(json.loads(text)))["sha256"])
-    if not any(reports.covers(claims, each) for each in hashes):
+            hashes.append(signing.digest(list(json.loads(text)))["sha256"])
+    if not any(signing.covers(claims, each) for each in hashes):
         trimmed = hashlib.sha256(text.rstrip(b"\r\n")).hexdigest()
-        hint = " It would without its last line end." * reports.covers(claims, trimmed)
+        hint = " It would without its last line end." * signing.covers(claims, trimmed)
         print(f"NOT VERIFIED: the signature is good, but the text does not match.{hint}")
         return 1
     print("Verified: the signature is good, and the text matches.")

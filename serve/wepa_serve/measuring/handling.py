@@ -29,10 +29,12 @@ def wrapped(text: str, width: int = 72, prefix: str = "") -> str:
 def _typeset(paragraph: str, width: int) -> Iterator[str]:
     line = ""
     for word in paragraph.split():
-        room = width - len(line) - 1
-        if line and len(word) > room:
+        columns_left = width - len(line) - 1
+        if line and len(word) > columns_left:
             syllables = re.finditer(r"(?<=[a-z]{2})(?=[^aeiou\W][aeiou][a-z])", word)
-            cut = max((each.start() for each in syllables if each.start() < room), default=0)
+            cut = max(
+                (each.start() for each in syllables if each.start() < columns_left), default=0
+            )
             yield f"{line} {word[:cut]}-" if cut else line
             line, word = "", word[cut:]
         line = f"{line} {word}".lstrip()

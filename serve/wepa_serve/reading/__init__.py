@@ -15,12 +15,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import IO
 
-from wepa_serve.reading import streams
-from wepa_serve.reading.document import Document, Reading, Unreadable
+from wepa_serve.reading import unpacking
+from wepa_serve.reading.document import Document, ReadOptions, Unreadable
 from wepa_serve.reading.formats import FORMATS
 from wepa_serve.reading.opening import read
 
-__all__ = ["FORMATS", "Document", "Reading", "read", "read_paths"]
+__all__ = ["FORMATS", "Document", "ReadOptions", "read", "read_paths"]
 
 
 def _files(path: str) -> Iterator[str | OSError]:
@@ -36,9 +36,9 @@ def _files(path: str) -> Iterator[str | OSError]:
     yield from errors
 
 
-def _read_hashed(name: str, stream: IO[bytes], how: Reading) -> Iterator[Document]:
+def _read_hashed(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Document]:
     try:
-        stream = streams.seekable(stream)
+        stream = unpacking.seekable(stream)
     except Unreadable as error:
         yield Document.unreadable(name, str(error))
         return
@@ -51,7 +51,7 @@ def _read_hashed(name: str, stream: IO[bytes], how: Reading) -> Iterator[Documen
         yield replace(each, file_sha256=sha256.hexdigest(), part=each.source.removeprefix(name))
 
 
-def read_paths(paths: Sequence[str], how: Reading, hashing: bool = False) -> Iterator[Document]:
+def read_paths(paths: Sequence[str], how: ReadOptions, hashing: bool = False) -> Iterator[Document]:
     """Read files and folders; - is standard input."""
     reading = _read_hashed if hashing else read
     for path in paths:

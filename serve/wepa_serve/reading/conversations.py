@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from wepa_vllm.detection.common.prompt import BadPrompt, Prompt, prompt_from
+from wepa_vllm.internal import BadPrompt, Prompt, prompt_from
 
 Message = dict[str, Any]
 _ROLES = {"gpt": "assistant", "model": "assistant", "bot": "assistant", "ai": "assistant"}

@@ -6,7 +6,7 @@ import io
 import re
 from typing import IO
 
-from wepa_serve.reading import streams
+from wepa_serve.reading import unpacking
 
 UTF_8 = "utf-8-sig"
 _BOMS = [
@@ -51,7 +51,7 @@ def _older_encoding(raw: bytes) -> str:
         return "mac_roman" if _MAC_APOSTROPHE.search(raw) else "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(raw.rpartition(b"\n")[0] if len(raw) == streams.HEAD_BYTES else raw).best()
+    best = from_bytes(raw.rpartition(b"\n")[0] if len(raw) == unpacking.HEAD_BYTES else raw).best()
     return best.encoding if best else "cp1252"
 
 
@@ -73,7 +73,7 @@ def characters(stream: IO[bytes], asked: str | None) -> tuple[IO[str], list[str]
     """Decode a stream. Pass what is read from it through `repair`."""
     head = b""
     if not asked:
-        head, stream = streams.look_ahead(stream)
+        head, stream = unpacking.look_ahead(stream)
     encoding, remarks = choose(head, asked)
     if not asked and encoding == "cp1252":  # `repair` does it, and spares any lines in UTF-8
         encoding, remarks = UTF_8, []

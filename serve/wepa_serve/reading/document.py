@@ -6,9 +6,7 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import IO, Any, TypeAlias
 
-from wepa_vllm.detection.common.prompt import Chat, Prompt
-from wepa_vllm.detection.text.originals import markup
-from wepa_vllm.detection.text.originals.spelling import Spelling
+from wepa_vllm.internal import Chat, Note, Prompt, Spelling, joined, markup
 
 MAX_CHARACTERS = 2**23  # in one text; tokenizing takes over a hundred bytes for each
 TOO_LONG = f"it has over {MAX_CHARACTERS:,} characters; split it"
@@ -33,7 +31,7 @@ def is_prose(text: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     format: str | None = None  # by default, from the file's first bytes and its name
     encoding: str | None = None
     field: str | None = None
@@ -90,8 +88,13 @@ class Document:
         return cls(source, joint.join(kept).strip(), skipped, [_EXTRACTED])
 
     @property
+    def notes(self) -> list[Note]:
+        skipped = [Note("not_tested", str(each)) for each in self.skipped]
+        return skipped + [Note("reading", remark) for remark in self.remarks]
+
+    @property
     def note(self) -> str | None:
-        return "; ".join([*map(str, self.skipped), *self.remarks]) or None
+        return joined(self.notes)
 
     def as_shown(self) -> str | None:
         """The text as a person should see it, without HTML's markup."""

@@ -14,14 +14,14 @@ from wepa_serve.reading.document import (
     MAX_CHARACTERS,
     TOO_LONG,
     Document,
-    Reading,
+    ReadOptions,
     Record,
     Records,
     Skipped,
     Unreadable,
     is_prose,
 )
-from wepa_vllm.detection.common.prompt import Prompt
+from wepa_vllm.internal import Prompt
 
 DEFAULT_FIELD = "text"
 _SAMPLED_RECORDS = 50
@@ -36,7 +36,7 @@ class _Text:
     field: str | None = None  # if it was chosen by its looks
 
 
-def _answers(value: Any, how: Reading) -> list[conversations.Answer] | None:
+def _answers(value: Any, how: ReadOptions) -> list[conversations.Answer] | None:
     return None if how.format in _TABLES else conversations.answers(value)
 
 
@@ -50,7 +50,7 @@ def _by_shape(answers: list[conversations.Answer]) -> list[_Text]:
     ]
 
 
-def _by_path(value: Any, how: Reading) -> list[_Text]:
+def _by_path(value: Any, how: ReadOptions) -> list[_Text]:
     assert how.field is not None
     found = paths.at(value, how.field)
     if isinstance(found, list) and found and all(isinstance(each, str | list) for each in found):
@@ -96,7 +96,7 @@ def _by_looks(value: Any, columns: Sequence[str]) -> list[_Text]:
     return named + found
 
 
-def _texts(record: Record, how: Reading, columns: Sequence[str]) -> list[_Text]:
+def _texts(record: Record, how: ReadOptions, columns: Sequence[str]) -> list[_Text]:
     value = record.value
     if record.whole is not None:
         return [_Text(record.whole)]
@@ -115,7 +115,7 @@ def _texts(record: Record, how: Reading, columns: Sequence[str]) -> list[_Text]:
     return own + shaped
 
 
-def _left_out(record: Record, texts: list[_Text], how: Reading) -> list[Skipped]:
+def _left_out(record: Record, texts: list[_Text], how: ReadOptions) -> list[Skipped]:
     if record.whole is not None:
         return []
     tested = {each.content for each in texts if isinstance(each.content, str)}
@@ -135,7 +135,7 @@ def _is_held(text: str, tested: set[str]) -> bool:
     return len(tested) <= _SAMPLED_RECORDS and any(text in each for each in tested)
 
 
-def documents_of(record: Record, how: Reading, columns: Sequence[str]) -> list[Document]:
+def documents_of(record: Record, how: ReadOptions, columns: Sequence[str]) -> list[Document]:
     """The texts in a record. It has none only if neither it nor `columns` shows any prose."""
     blank = Document(record.source, None, record.skipped, record.remarks, record.problem)
     if record.problem:
@@ -164,7 +164,7 @@ def documents_of(record: Record, how: Reading, columns: Sequence[str]) -> list[D
     return found
 
 
-def columns_of(sample: Sequence[Record], how: Reading) -> list[str]:
+def columns_of(sample: Sequence[Record], how: ReadOptions) -> list[str]:
     """The fields that hold the texts in these records. Even a short value there is tested."""
     found = []
     for value in (record.value for record in sample if not record.problem):
@@ -181,7 +181,7 @@ def sample_of(records: Iterator[Record]) -> list[Record]:
     return list(islice(records, _SAMPLED_RECORDS))
 
 
-def documents(table: Records, how: Reading) -> Iterator[Document]:
+def documents(table: Records, how: ReadOptions) -> Iterator[Document]:
     sample = sample_of(table.records)
     columns = columns_of(sample, how)
     has_text = False

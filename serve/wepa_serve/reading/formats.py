@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Iterator
 from typing import IO
 
-from wepa_serve.reading.document import Part, Reading
+from wepa_serve.reading.document import Part, ReadOptions
 
 # format: (its module in `readers/`, the suffixes that suggest it)
 _TABLE = {
@@ -35,7 +35,7 @@ FORMATS = tuple(_TABLE)
 BY_SUFFIX = {suffix: name for name, (_, some) in _TABLE.items() for suffix in some.split()}
 
 
-def parts(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def parts(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     """What the reader of `how.format` makes of a file. It is imported only now."""
     module, _ = _TABLE[how.format or "text"]
     reader = importlib.import_module(f"{__package__}.readers.{module}")

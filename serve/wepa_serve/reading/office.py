@@ -7,10 +7,10 @@ from dataclasses import replace
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from wepa_serve.reading import streams, tables
+from wepa_serve.reading import tables, unpacking
 from wepa_serve.reading.document import (
     Document,
-    Reading,
+    ReadOptions,
     Records,
     Skipped,
     Unreadable,
@@ -25,7 +25,7 @@ _FOREIGN = re.compile(r"/embeddings/.|^word/[^/]+\.(html?|mht|rtf|txt|docx|dat)$
 def parsed(archive: zipfile.ZipFile, member: str) -> Element:
     """A member's XML, with no namespaces in its names."""
     with archive.open(member) as file:
-        content = streams.whole(file)
+        content = unpacking.whole(file)
     if b"<!ENTITY" in content:
         raise Unreadable("it defines XML entities, as no office program does; save it again")
     root = ElementTree.fromstring(content)
@@ -91,7 +91,11 @@ def bold(words: str) -> str:
 
 
 def sheet(
-    name: str, title: str | None, rows: Iterator[tables.Row], how: Reading, skipped: list[Skipped]
+    name: str,
+    title: str | None,
+    rows: Iterator[tables.Row],
+    how: ReadOptions,
+    skipped: list[Skipped],
 ) -> Records:
     """A sheet of a workbook. It needs a `title` only if it is one of several."""
     source = name if title is None else f"{name}:{title}"

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
-from wepa_serve.reading import fields, formats, sniffing, streams
-from wepa_serve.reading.document import Document, InnerFile, Reading, Unreadable
+from wepa_serve.reading import fields, formats, sniffing, unpacking
+from wepa_serve.reading.document import Document, InnerFile, ReadOptions, Unreadable
 
 _MAX_DEPTH = 4  # files within files
 
@@ -15,16 +15,16 @@ class _Meter:
     """What one file has unpacked to, at all depths together."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self._size = streams.size_of(stream)
+        self._size = unpacking.size_of(stream)
         self._unpacked = 0
 
     def add(self, size: int) -> None:
         self._unpacked += size
-        streams.check_swelling(self._size, self._unpacked)
+        unpacking.check_swelling(self._size, self._unpacked)
 
     @property
     def is_over(self) -> bool:
-        return streams.swells(self._size, self._unpacked)
+        return unpacking.swells(self._size, self._unpacked)
 
 
 def describe(error: Exception) -> str:
@@ -48,7 +48,7 @@ def _measure_members(stream: IO[bytes], meter: _Meter) -> None:
     meter.add(size)
 
 
-def _inner(file: InnerFile, asked: Reading, meter: _Meter, depth: int) -> Iterator[Document]:
+def _inner(file: InnerFile, asked: ReadOptions, meter: _Meter, depth: int) -> Iterator[Document]:
     if depth > _MAX_DEPTH:
         problem = f"it lies within over {_MAX_DEPTH} other files; unpack them first"
         yield Document.unreadable(file.source, problem)
@@ -58,12 +58,12 @@ def _inner(file: InnerFile, asked: Reading, meter: _Meter, depth: int) -> Iterat
 
 
 def _documents(
-    name: str, packed: IO[bytes], asked: Reading, meter: _Meter, depth: int
+    name: str, packed: IO[bytes], asked: ReadOptions, meter: _Meter, depth: int
 ) -> Iterator[Document]:
     if depth:  # the outermost file's compression has a limit of its own
-        packed = streams.unpacked(packed, meter.add)
+        packed = unpacking.unpacked(packed, meter.add)
     stream, how = sniffing.identify(name, packed, asked)
-    head, stream = streams.look_ahead(stream, 4)
+    head, stream = unpacking.look_ahead(stream, 4)
     if head == b"PK\x03\x04":
         _measure_members(stream, meter)
     for part in formats.parts(name, stream, how):
@@ -78,7 +78,7 @@ def _documents(
 
 
 def _guarded(
-    name: str, stream: IO[bytes], how: Reading, meter: _Meter, depth: int
+    name: str, stream: IO[bytes], how: ReadOptions, meter: _Meter, depth: int
 ) -> Iterator[Document]:
     try:
         yield from _documents(name, stream, how, meter, depth)
@@ -86,5 +86,5 @@ def _guarded(
         yield Document.unreadable(name, describe(error))
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Document]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Document]:
     return _guarded(name, stream, how, _Meter(stream), depth=0)

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import PurePath
 from typing import IO
 
-from wepa_serve.reading import conversations, decoding, streamed, streams
-from wepa_serve.reading.document import Reading, Unreadable
+from wepa_serve.reading import chat_chunks, conversations, decoding, unpacking
+from wepa_serve.reading.document import ReadOptions, Unreadable
 from wepa_serve.reading.formats import BY_SUFFIX
 
 _BINARY = ("pdf", "docx", "pptx", "xlsx", "odf", "epub", "parquet", "zip", "tar")
@@ -55,10 +55,10 @@ def _parsed(text: str) -> object:
 
 
 def _is_model_output(value: object) -> bool:
-    return streamed.is_chunk(value) or conversations.answers(value) is not None
+    return chat_chunks.is_chunk(value) or conversations.answers(value) is not None
 
 
-def _of_text(suffix: str, text: str, how: Reading, expect_lines: bool) -> str:
+def _of_text(suffix: str, text: str, how: ReadOptions, expect_lines: bool) -> str:
     lines = [line for line in re.split(r"[\r\n]+", text, maxsplit=9)[:9] if line.strip()] or [""]
     objects = [value for value in map(_parsed, lines) if isinstance(value, dict)]
     opens_with_one = isinstance(_parsed(lines[0]), dict)
@@ -82,18 +82,18 @@ def _of_text(suffix: str, text: str, how: Reading, expect_lines: bool) -> str:
 
 
 def identify(
-    name: str, stream: IO[bytes], how: Reading, expect_lines: bool = False
-) -> tuple[IO[bytes], Reading]:
+    name: str, stream: IO[bytes], how: ReadOptions, expect_lines: bool = False
+) -> tuple[IO[bytes], ReadOptions]:
     """The file without any compression round it, and the reading with its format filled in.
 
     With `expect_lines`, any JSON object among its first lines makes a file JSON Lines.
     """
     path = PurePath(name.lower())
-    stream = streams.unpacked(stream)
-    suffix = (PurePath(path.stem) if path.suffix in streams.PACKED_SUFFIXES else path).suffix
-    head, stream = streams.look_ahead(stream)
+    stream = unpacking.unpacked(stream)
+    suffix = (PurePath(path.stem) if path.suffix in unpacking.PACKED_SUFFIXES else path).suffix
+    head, stream = unpacking.look_ahead(stream)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        stream = streams.seekable(stream)
+        stream = unpacking.seekable(stream)
         found = _of_zip(stream)
     elif head.startswith(_OLD_OFFICE):
         raise Unreadable(

@@ -7,7 +7,7 @@ from statistics import median_high
 from typing import Any, NamedTuple
 
 from wepa_serve.reading import decoding
-from wepa_serve.reading.document import Reading, Record, Skipped, is_prose
+from wepa_serve.reading.document import ReadOptions, Record, Skipped, is_prose
 from wepa_serve.reading.fields import DEFAULT_FIELD
 
 BLANK = "\x1a\0\ufeff \t\r\n"
@@ -43,7 +43,7 @@ def are_names(cells: Sequence[Any]) -> bool:
     return all(map(_is_name, _filled(cells)))
 
 
-def _header_index(head: list[Row], how: Reading) -> int | None:
+def _header_index(head: list[Row], how: ReadOptions) -> int | None:
     """Which of the first rows names the columns."""
     if how.header is not None:
         return next((n for n, row in enumerate(head) if row.number == how.header), None)
@@ -104,7 +104,7 @@ def _is_title(row: Row) -> bool:
 
 
 def records(
-    name: str, rows: Iterator[Row], how: Reading, separator: str | None = None
+    name: str, rows: Iterator[Row], how: ReadOptions, separator: str | None = None
 ) -> Iterator[Record]:
     """A record for each row that is not empty. Each says how the table was understood."""
     rows = (row for row in rows if _filled(row.cells))

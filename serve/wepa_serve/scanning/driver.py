@@ -5,16 +5,16 @@ import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from importlib.metadata import version
 
 import ray
 from tqdm import tqdm
 
-from wepa_serve.reading import Reading
-from wepa_serve.results import Summary
+from wepa_serve.bulk.results import Summary
+from wepa_serve.reading import ReadOptions
 from wepa_serve.scanning import pieces, worker
 from wepa_serve.scanning.inputs import Input, find_inputs
 from wepa_serve.scanning.worker import Job, Worker
+from wepa_vllm import __version__
 
 _LOCAL_STORE_BYTES = 2**28  # no text passes through Ray's object store
 _PLAN_FORMAT = 1  # raise it when pieces or their rows change, so that no scan mixes two kinds
@@ -50,7 +50,7 @@ def _rows(values: Sequence[object]) -> ray.data.Dataset:
     return ray.data.from_items(list(map(worker.as_row, values)), override_num_blocks=len(values))
 
 
-def _cut(inputs: list[Input], how: Reading) -> list[pieces.Piece]:
+def _cut(inputs: list[Input], how: ReadOptions) -> list[pieces.Piece]:
     cut = _rows(list(enumerate(inputs))).map(worker.cutter(how, pieces.piece_bytes(inputs)))
     found = (piece for row in cut.iter_rows() for piece in worker.from_row(row))
     return sorted(found, key=lambda piece: piece.name)
@@ -69,7 +69,7 @@ def _test(job: Job, waiting: list[pieces.Piece]) -> Iterator[Summary]:
             yield worker.from_row({"pickle": each})
 
 
-def scan(names: Sequence[str], job: Job, how: Reading, address: str | None) -> Summary:
+def scan(names: Sequence[str], job: Job, how: ReadOptions, address: str | None) -> Summary:
     inputs = find_inputs(names)
     job.output.claim(
         {
@@ -79,7 +79,7 @@ def scan(names: Sequence[str], job: Job, how: Reading, address: str | None) -> S
             "--field": how.field,
             "--id-field": how.id_field,
             "input files": [(each.name, each.size, each.changed) for each in inputs],
-            "release of wepa-vllm": [version("wepa-vllm"), _PLAN_FORMAT],
+            "release of wepa-vllm": [__version__, _PLAN_FORMAT],
         }
     )
     with _cluster(address):

@@ -18,9 +18,10 @@ import pyarrow as pa
 import pyarrow.parquet
 from pyarrow import fs
 
-from wepa_serve.reading import Reading
-from wepa_serve.results import Outcome, Summary
+from wepa_serve.bulk.results import DocumentResult, Summary
+from wepa_serve.reading import ReadOptions
 from wepa_serve.scanning import stores
+from wepa_serve.scanning.columns import SCHEMA, row
 from wepa_serve.scanning.inputs import Input
 from wepa_serve.scanning.pieces import Piece
 
@@ -28,46 +29,6 @@ from wepa_serve.scanning.pieces import Piece
 _MANIFEST = "_scan.json"
 _PLAN = "_plan.json"
 _UNFINISHED = "_unfinished-"
-_SPAN = pa.struct(
-    [
-        *((name, pa.int64()) for name in ("start", "end", "token_start", "token_end")),
-        *((name, pa.string()) for name in ("key_id", "key_name")),
-    ]
-)
-SCHEMA = pa.schema(
-    {
-        "source": pa.string(),
-        "id": pa.string(),
-        "problem": pa.string(),
-        "watermarked": pa.bool_(),
-        "p_value": pa.float64(),
-        "log10_p_value": pa.float64(),
-        "num_tokens": pa.int64(),
-        "key_id": pa.string(),
-        "key_name": pa.string(),
-        "key_ids": pa.list_(pa.string()),
-        "spans": pa.list_(_SPAN),
-        "undone": pa.list_(pa.string()),
-        "method": pa.string(),
-        "used_model": pa.bool_(),
-        "note": pa.string(),
-        "outcome": pa.string(),
-    }
-)
-
-
-def _storable(value: object) -> str | None:
-    """The value as text that Parquet can hold, which half of a surrogate pair is not."""
-    if value is None:
-        return None
-    text = value if isinstance(value, str) else json.dumps(value, default=str).strip('"')
-    return text.encode(errors="backslashreplace").decode()
-
-
-def _row(outcome: Outcome) -> dict[str, Any]:
-    about = {name: getattr(outcome.document, name) for name in ("source", "id", "problem")}
-    found = asdict(outcome.detection) if outcome.detection else {}
-    return found | {name: _storable(value) for name, value in about.items()}
 
 
 class Output:
@@ -128,7 +89,7 @@ class Output:
         if stored is None:
             return None
         return [
-            Piece(**each | {"input": inputs[each["input"]], "how": Reading(**each["how"])})
+            Piece(**each | {"input": inputs[each["input"]], "how": ReadOptions(**each["how"])})
             for each in stored
         ]
 
@@ -144,13 +105,13 @@ class Output:
         if info.type == fs.FileType.NotFound:
             raise ValueError("a node cannot see the output folder; use one that all nodes share")
 
-    def write(self, piece: str, batches: Iterable[list[Outcome]], summary: Summary) -> None:
+    def write(self, piece: str, batches: Iterable[list[DocumentResult]], summary: Summary) -> None:
         content = io.BytesIO()
         with pyarrow.parquet.ParquetWriter(content, SCHEMA) as writer:
             for batch in batches:
-                writer.write_table(pa.Table.from_pylist(list(map(_row, batch)), SCHEMA))
-                for outcome in batch:
-                    summary.add(outcome)
+                writer.write_table(pa.Table.from_pylist(list(map(row, batch)), SCHEMA))
+                for tested in batch:
+                    summary.add(tested)
             writer.add_key_value_metadata({"wepa": json.dumps(asdict(summary))})
         self._put(f"{piece}.parquet", content.getvalue())
 

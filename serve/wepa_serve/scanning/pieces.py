@@ -8,13 +8,13 @@ import pyarrow.parquet
 
 from wepa_serve.reading import (
     Document,
-    Reading,
+    ReadOptions,
+    chat_chunks,
     decoding,
     fields,
     opening,
     sniffing,
-    streamed,
-    streams,
+    unpacking,
 )
 from wepa_serve.reading.document import Record
 from wepa_serve.reading.readers import json_lines, parquet
@@ -31,7 +31,7 @@ _CHUNK = 2**20
 class Piece:
     name: str
     input: Input
-    how: Reading
+    how: ReadOptions
     columns: Sequence[str] = ()  # with the texts; if there are none, the file is read whole
     first: int = 1  # the number of its first line or row
     start: int = 0  # unpacked bytes of JSON Lines, or row groups of Parquet
@@ -45,7 +45,7 @@ def piece_bytes(inputs: Sequence[Input]) -> int:
 
 def _cut_lines(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
     """Cut a file at line ends. Counting lines is hundreds of times faster than testing them."""
-    head, stream = streams.look_ahead(stream)
+    head, stream = unpacking.look_ahead(stream)
     if decoding.choose(head, None)[0] not in (decoding.UTF_8, "cp1252"):
         yield whole
         return
@@ -73,7 +73,7 @@ def _cut_lines(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
 
 def _cut_row_groups(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Piece]:
     """Cut a file between row groups. One can only be read from its start, so none is split."""
-    metadata = pyarrow.parquet.ParquetFile(streams.seekable(stream)).metadata
+    metadata = pyarrow.parquet.ParquetFile(unpacking.seekable(stream)).metadata
     piece = whole
     size = 0
     rows = 0
@@ -89,27 +89,27 @@ def _cut_row_groups(stream: IO[bytes], whole: Piece, target: int) -> Iterator[Pi
 def _records(piece: Piece, stream: IO[bytes]) -> Iterator[Record]:
     name = piece.input.name
     if piece.how.format == "jsonl":
-        part = streams.part(stream, piece.start, piece.size)
+        part = unpacking.part(stream, piece.start, piece.size)
         return json_lines.records(name, part, piece.how, piece.first)
     groups = slice(piece.start, piece.size and piece.start + piece.size)
     return parquet.records(name, stream, piece.how, groups, piece.first)
 
 
-def _cut(source: Input, how: Reading, target: int) -> list[Piece]:
+def _cut(source: Input, how: ReadOptions, target: int) -> list[Piece]:
     with source.open() as head, source.open() as file:
         stream, how = sniffing.identify(source.name, head, how, expect_lines=True)
         whole = Piece("", source, how)
         if how.format not in ("jsonl", "parquet"):
             return [whole]
         sample = fields.sample_of(_records(whole, stream))
-        is_streamed = any(streamed.JOINED in record.remarks for record in sample)
+        is_streamed = any(chat_chunks.JOINED in record.remarks for record in sample)
         if is_streamed or not (columns := fields.columns_of(sample, how)):
             return [whole]
         cutting = _cut_lines if how.format == "jsonl" else _cut_row_groups
-        return list(cutting(streams.unpacked(file), replace(whole, columns=columns), target))
+        return list(cutting(unpacking.unpacked(file), replace(whole, columns=columns), target))
 
 
-def cut(number: int, source: Input, how: Reading, target: int) -> list[Piece]:
+def cut(number: int, source: Input, how: ReadOptions, target: int) -> list[Piece]:
     """Cut one input into pieces. A store that keeps failing raises StoreError, as that may pass."""
     try:
         pieces = _cut(source, how, target)
@@ -126,7 +126,7 @@ def documents(piece: Piece) -> Iterator[Document]:
             yield from opening.read(piece.input.name, file, piece.how)
             return
         try:
-            for record in _records(piece, streams.unpacked(file)):
+            for record in _records(piece, unpacking.unpacked(file)):
                 yield from fields.documents_of(record, piece.how, piece.columns)
         except Exception as error:  # a parser may raise anything
             yield Document.unreadable(piece.input.name, opening.describe(error))

@@ -8,15 +8,12 @@ from typing import Any
 
 import ray
 
-from wepa_serve import results
-from wepa_serve.reading import Reading
+from wepa_serve.bulk import results
+from wepa_serve.reading import ReadOptions
 from wepa_serve.scanning import pieces
 from wepa_serve.scanning.output import Output
 from wepa_serve.scanning.stores import StoreError
-from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.text.tokenizer import TextTokenizer
-from wepa_vllm.keyfile import KeyEntry
+from wepa_vllm.internal import KeyEntry, Options, Pipeline, TextTokenizer
 
 Row = dict[str, Any]
 
@@ -49,7 +46,7 @@ def _or_error(work: Callable[[], object]) -> Row:
         return as_row(error)
 
 
-def cutter(how: Reading, target: int) -> Callable[[Row], Row]:
+def cutter(how: ReadOptions, target: int) -> Callable[[Row], Row]:
     def cut(row: Row) -> Row:
         number, source = from_row(row)
         return _or_error(lambda: pieces.cut(number, source, how, target))
@@ -64,12 +61,10 @@ class Worker:
         Ray keeps an actor's arguments, and may show them; in a list, a reference stays a reference.
         """
         job = self._job = ray.get(stored[0])
-        self._pipeline = Pipeline(job.keys, job.tokenizer, threads=1)
-        self._options = Options(
-            alpha=job.alpha,
-            keys=[key.id for key in job.keys],
-            revoked_left_out=job.revoked_left_out,
+        self._pipeline = Pipeline.of(
+            job.keys, job.tokenizer, threads=1, withheld_keys=job.revoked_left_out
         )
+        self._options = Options(alpha=job.alpha, keys=[key.id for key in job.keys])
         self._pipeline.warm_up([self._options.method])
 
     def __call__(self, batch: dict[str, list[bytes]]) -> dict[str, list[bytes]]:
@@ -79,7 +74,7 @@ class Worker:
     def _test(self, piece: pieces.Piece) -> results.Summary:
         self._job.output.check_shared()
         batches = results.batches(pieces.documents(piece), results.BATCH_CHARACTERS)
-        outcomes = (results.outcomes(self._pipeline, batch, self._options) for batch in batches)
+        all_tested = (results.test(self._pipeline, batch, self._options) for batch in batches)
         summary = results.Summary(self._job.alpha)
-        self._job.output.write(piece.name, outcomes, summary)
+        self._job.output.write(piece.name, all_tested, summary)
         return summary

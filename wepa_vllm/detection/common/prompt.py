@@ -2,7 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
+
+
+class _MessageObject(Protocol):
+    """A message as the `openai` client returns it."""
+
+    def model_dump(self) -> dict[str, Any]: ...
+
+
+Message: TypeAlias = Mapping[str, Any] | _MessageObject
 
 
 @dataclass(frozen=True)

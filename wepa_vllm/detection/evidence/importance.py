@@ -20,6 +20,10 @@ from wepa_kernels.layout import F64, I64
 from wepa_vllm.automata.base import Automaton
 
 DRAWS = 255
+# Calibration is kept for E in this range, or up to 1/alpha times the margin if that is larger.
+LEAST_LOG_E = math.log(6)
+_MOST_LOG_E = math.log(1e6)
+_MARGIN = 32
 _CERTAIN = math.log(100)  # a draw that is known to lie this far above E need not be scored
 _TIE = 1e-3  # nats; a draw that rounding may have put below E counts against us
 
@@ -40,3 +44,20 @@ def log_p(log_e: float, lower_bounds: F64, score: Callable[[NDArray[np.bool_]], 
     excess = np.concatenate([lower_bounds[certain], score(~certain)]) - log_e
     terms = np.exp(-np.maximum(excess[excess >= -_TIE], 0))  # each is E / E_i
     return math.log((1 + terms.sum()) / (DRAWS + 1)) - log_e
+
+
+def where_it_matters(log_e: float, alpha: float, calibrate: Callable[[], float]) -> float:
+    """The log p of some evidence. `calibrate` gives its calibrated log p, and is slow.
+
+    Outside the calibrated range p is 1/E. Inside, it is bounded by the p at the range's lower
+    end, and pays for the chance that E passes the upper end.
+    """
+    most = max(_MOST_LOG_E, math.log(_MARGIN) - math.log(alpha))
+    if not LEAST_LOG_E <= log_e < most:
+        return min(0.0, -log_e)
+    return min(-LEAST_LOG_E, float(np.logaddexp(calibrate(), -most)))
+
+
+def best_of(count: int, log_p: float) -> float:
+    """Bonferroni's bound on a log p that was the best of `count`."""
+    return log_p + math.log(count)

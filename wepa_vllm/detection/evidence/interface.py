@@ -1,4 +1,4 @@
-"""What a kind of key must offer, so that the verdict can be reached without knowing the kind."""
+"""What a kind of key must offer, so that it can be scored without knowing the kind."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
@@ -56,7 +56,7 @@ class WindowScore(Protocol):
 @dataclass(frozen=True)
 class Kind:
     # Scores every window of every candidate, under each of some keys that have one shape.
-    score: Callable[[Backend, Sequence[Any], Sequence[Candidate], Options], Iterator[WindowScore]]
+    score: Callable[[Backend, Sequence[Any], Sequence[Candidate], Control], Iterator[WindowScore]]
     # The work on one token under a key of some shape, in cells: one state of a ring is one cell.
     cells_per_token: Callable[[Any], int]
     reordering_share: float = 0.0  # of a string's alpha, which the other orders have between them

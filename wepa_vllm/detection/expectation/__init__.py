@@ -1,1 +1,1 @@
-"""Stage 2: what the text and the model expect of each token. No key enters here."""
+"""Stage 3: what the text and the model expect of each token. No key enters here."""

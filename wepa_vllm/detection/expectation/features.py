@@ -1,7 +1,8 @@
 """What the text, and a model's view of it, say about each token. No key may enter here.
 
-Each feature is a row of an array [features, tokens], scaled to a spread of about 1. The networks
-know them by their order, so changing one means fitting the weights again: `python -m fitting`.
+Each feature is a row of an array [features, tokens], scaled to a spread of about 1. A weights file
+lists the names of those that it was fitted on. So give a feature that you change a new name, and
+fit the weights again: `python -m fitting`.
 """
 
 from typing import Any
@@ -11,8 +12,8 @@ from numpy.typing import NDArray
 
 from wepa_kernels.layout import F32, F64, I64
 from wepa_vllm.detection.common.view import ModelView
-from wepa_vllm.detection.expectation.repeats import repeats
 from wepa_vllm.detection.expectation.rivals import TEMPERATURE, Rivals, finite_logprobs
+from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.traits import Trait, Traits, has, is_one_line
 
 Features = NDArray[Any]  # [features, tokens]
@@ -20,6 +21,33 @@ Features = NDArray[Any]  # [features, tokens]
 _NEIGHBOURHOOD = 24  # tokens on either side that show how hot and how edited the text is
 _TRAITS_OF_FORM = np.array([[trait] for trait in Trait if trait is not Trait.KNOWN], np.uint16)
 _TRAITS_OF_ENDINGS = np.array([[Trait.NEWLINE], [Trait.FULL_STOP]], np.uint16)
+
+
+def _at(names: list[str], *distances: int) -> list[str]:
+    return [f"{name}[{distance:+}]" for distance in distances for name in names]
+
+
+def names(with_model: bool) -> list[str]:
+    """The name of each row of `features`. [+1] marks that of the next token."""
+    form = [trait.name.lower() for trait in Trait if trait.name and trait is not Trait.KNOWN]
+    of_token = ["pair_seen", "triple_seen", "rarity", *form]
+    of_text = [
+        *of_token,
+        *("token_seen", "quadruple_seen", "known"),
+        *_at(of_token, -1, 1),
+        *_at(["newline", "full_stop"], -2),
+        *("mean_pair_seen", "mean_rarity", "one_line"),
+    ]
+    of_model = [
+        *("log_surprise", "log_cooled_surprise", "logprob", "mass_above", "best_prob"),
+        *("lead_of_best", "top_mass", "log_odds", "squashed_odds", "best_rival", "prompted"),
+        *("blind_opening_12", "blind_opening_50"),
+        *_at(["behind_best"], -3, -2, -1, 0, 1, 2),
+        *_at(["logprob"], -1, 1),
+        *_at(["foreseen_1", "foreseen_2", "foreseen_3"], -2, -1, 0),
+        *("mean_unlikely", "mean_strange", "mean_foreign", "recent_strange", "recent_foreign"),
+    ]
+    return of_text + of_model if with_model else of_text
 
 
 def shifted(features: Features, *distances: int) -> list[Features]:
@@ -50,8 +78,10 @@ def _rarity(tokens: I64, traits: Traits) -> F64:
     return (np.log(rank) - 7) / 2
 
 
-def _from_text(tokens: I64, traits: Traits) -> list[Features]:
-    token_seen, pair_seen, triple_seen, quadruple_seen = repeats(tokens, 1, 2, 3, 4)
+def _from_text(text: Candidate) -> list[Features]:
+    tokens = text.tokens
+    traits = text.traits
+    token_seen, pair_seen, triple_seen, quadruple_seen = map(text.repeats.ends_one, (1, 2, 3, 4))
     rarity = _rarity(tokens, traits)
     form = traits & _TRAITS_OF_FORM != 0
     endings = traits & _TRAITS_OF_ENDINGS != 0
@@ -124,9 +154,9 @@ def _from_model(tokens: I64, view: ModelView, rivals: Rivals) -> list[Features]:
     ]
 
 
-def features(tokens: I64, traits: Traits, view: ModelView | None, rivals: Rivals | None) -> F32:
-    """[tokens, features]: those of the text, then those of the view if there is one."""
-    rows = _from_text(tokens, traits)
-    if view and rivals:
-        rows += _from_model(tokens, view, rivals)
+def features(text: Candidate, rivals: Rivals | None) -> F32:
+    """[tokens, features]: those of the text, then those of its view if it has one."""
+    rows = _from_text(text)
+    if text.view and rivals:
+        rows += _from_model(text.tokens, text.view, rivals)
     return np.concatenate(rows, dtype=np.float32).T

@@ -5,9 +5,11 @@ the `weights.json` of that kind's folder.
 """
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -50,10 +52,14 @@ def stored(package: str, with_model: bool) -> dict[str, Any]:
 
 
 @cache
-def network(package: str, with_model: bool) -> Network:
-    return Network(
-        [
-            (np.array(weights, np.float32), np.array(biases, np.float32))
-            for weights, biases in stored(package, with_model)["layers"]
-        ]
-    )
+def network(package: str, with_model: bool, names: Callable[[bool], list[str]]) -> Network:
+    """One of the two networks in `package`, which must take the features that `names` gives."""
+    weights = stored(package, with_model)
+    for ours, theirs in zip_longest(names(with_model), weights.get("features", [])):
+        if ours != theirs:
+            raise ValueError(
+                f"the weights of {package} were fitted on the feature {theirs} where the code has "
+                f"{ours}; fit them again with `python -m fitting`"
+            )
+    layers = weights["layers"]
+    return Network([(np.array(w, np.float32), np.array(b, np.float32)) for w, b in layers])

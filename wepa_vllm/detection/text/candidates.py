@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from wepa_vllm.arguments import MAX_TOKEN_ID, indices
 from wepa_vllm.detection.common.result import Span
 from wepa_vllm.detection.common.view import ModelView
 from wepa_vllm.detection.text.originals import Spelling, originals
+from wepa_vllm.detection.text.repeats import Repeats
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.detection.text.traits import Traits
 
@@ -32,6 +34,17 @@ class Candidate:
     def of(cls, spelling: Spelling, share: float, tokenizer: TextTokenizer) -> "Candidate":
         tokens, offsets = tokenizer.encode(spelling.text)
         return cls(tokens, tokenizer.traits.of(tokens), share, spelling, offsets)
+
+    def part(self, part: slice) -> "Candidate":
+        """Some of the tokens, as a text of their own."""
+        if part.start == 0 and part.stop >= len(self.tokens):
+            return self
+        view = self.view and self.view[part]
+        return Candidate(self.tokens[part], self.traits[part], self.share, view=view)
+
+    @cached_property
+    def repeats(self) -> Repeats:
+        return Repeats.of(self.tokens)
 
     @property
     def undone(self) -> list[str]:

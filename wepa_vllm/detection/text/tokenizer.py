@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,17 @@ from wepa_kernels.layout import I64
 from wepa_vllm.detection.text.traits import TraitTable
 
 _FILES = "tokenizer.json", "tekken.json"
+
+
+class TokenizerObject(Protocol):
+    """A tokenizer of transformers, of `tokenizers` or of Mistral."""
+
+    def encode(self, *args: Any, **kwargs: Any) -> Any: ...
+
+    def decode(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+TokenizerSource: TypeAlias = str | os.PathLike[str] | TokenizerObject
 
 
 class _Tekken:
@@ -72,21 +83,21 @@ def _load(name: str) -> object:
 class TextTokenizer:
     """Wraps a model folder, tokenizer.json, tekken.json, hub name, or tokenizer object."""
 
-    def __init__(self, source: object) -> None:
+    def __init__(self, source: TokenizerSource) -> None:
         from tokenizers import Tokenizer
 
         # Libraries' tokenizers share no base class.
         loaded: Any = _load(os.fspath(source)) if isinstance(source, str | os.PathLike) else source
         self._source = loaded
         fast: Any = getattr(self._source, "backend_tokenizer", self._source)
-        self._fast = fast if isinstance(fast, Tokenizer) else None
-        if self._fast is not None:
+        self.fast = fast if isinstance(fast, Tokenizer) else None
+        if self.fast is not None:
             if self._source is source:  # its settings change below, and its owner still uses it
-                self._fast = Tokenizer.from_str(fast.to_str())
-            self._fast.no_truncation()
-            self._fast.no_padding()
-            self._fast.encode_special_tokens = True  # "<|im_end|>" in a text is only text
-            self.vocabulary: int = self._fast.get_vocab_size()
+                self.fast = Tokenizer.from_str(fast.to_str())
+            self.fast.no_truncation()
+            self.fast.no_padding()
+            self.fast.encode_special_tokens = True  # "<|im_end|>" in a text is only text
+            self.vocabulary: int = self.fast.get_vocab_size()
         elif hasattr(self._source, "encode") and hasattr(self._source, "decode"):
             self.vocabulary = len(self._source)
         else:
@@ -98,17 +109,17 @@ class TextTokenizer:
 
     def encode(self, text: str) -> tuple[I64, I64]:
         """Token ids, and [tokens, 2] character offsets."""
-        if self._fast is not None:
+        if self.fast is not None:
             # The batch call releases the GIL; the single one would stall the server's event loop.
-            (encoding,) = self._fast.encode_batch([text], add_special_tokens=False)
+            (encoding,) = self.fast.encode_batch([text], add_special_tokens=False)
             offsets = np.fromiter(chain.from_iterable(encoding.offsets), np.int64).reshape(-1, 2)
             return np.array(encoding.ids, np.int64), offsets
         ids = self.ids(text)
         return np.array(ids, np.int64), self._offsets(ids, len(text))
 
     def ids(self, short_text: str) -> list[int]:
-        if self._fast is not None:
-            return list(self._fast.encode(short_text, add_special_tokens=False).ids)
+        if self.fast is not None:
+            return list(self.fast.encode(short_text, add_special_tokens=False).ids)
         return list(self._source.encode(short_text, add_special_tokens=False))
 
     def count(self, short_text: str) -> int:
@@ -116,7 +127,7 @@ class TextTokenizer:
 
     def markup(self, parts: Sequence[str]) -> list[int]:
         """Tokenize our own strings: a part that names a special token becomes that token."""
-        named = [self._fast and self._fast.token_to_id(part) for part in parts]
+        named = [self.fast and self.fast.token_to_id(part) for part in parts]
         pairs = zip(parts, named, strict=True)
         return [
             token for part, special in pairs for token in ([special] if special else self.ids(part))
@@ -126,7 +137,7 @@ class TextTokenizer:
         """`named` shows special tokens too, where the tokenizer has names for them."""
         known = [int(token) for token in ids if token < self.vocabulary]
         try:
-            return str((self._fast or self._source).decode(known, skip_special_tokens=not named))
+            return str((self.fast or self._source).decode(known, skip_special_tokens=not named))
         except TypeError:  # it has no such argument
             return str(self._source.decode(known))
 
@@ -159,8 +170,8 @@ class TextTokenizer:
     @cached_property
     def fingerprint(self) -> str | None:
         """A hash of the base vocabulary, which gives noise its meaning; None if it is hidden."""
-        if self._fast is None:
+        if self.fast is None:
             return None
-        vocabulary = self._fast.get_vocab(with_added_tokens=False)
+        vocabulary = self.fast.get_vocab(with_added_tokens=False)
         content = json.dumps(sorted(vocabulary, key=vocabulary.get))
         return "tk-" + hashlib.sha256(content.encode()).hexdigest()[:16]

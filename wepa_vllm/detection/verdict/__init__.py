@@ -1,1 +1,1 @@
-"""Stage 4: from evidence to a p-value, the keys that matched, and their spans."""
+"""Stage 5: from evidence to a result. Nothing is scored here, and no secret is needed."""

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
-from wepa_serve.reading import streamed
-from wepa_serve.reading.document import Part, Reading, Record, Records, is_prose
+from wepa_serve.reading import chat_chunks
+from wepa_serve.reading.document import Part, ReadOptions, Record, Records, is_prose
 from wepa_serve.reading.readers import json_lines
 
 _FRAMING = re.compile(r"(?:event|id|retry)?:|HTTP/|[\w-]+: |data: ?\[DONE\]$")
 
 
-def _events(name: str, stream: IO[bytes], how: Reading) -> Iterator[Record]:
+def _events(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Record]:
     for line in json_lines.lines(name, stream, how):
         if line.problem:
             yield line
@@ -26,5 +26,5 @@ def _events(name: str, stream: IO[bytes], how: Reading) -> Iterator[Record]:
             yield replace(line, whole=line.value)
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
-    yield Records(name, streamed.joined(_events(name, stream, how)))
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
+    yield Records(name, chat_chunks.joined(_events(name, stream, how)))

@@ -7,7 +7,7 @@ from itertools import count
 from typing import IO
 
 from wepa_serve.reading import office, tables
-from wepa_serve.reading.document import Part, Reading, library
+from wepa_serve.reading.document import Part, ReadOptions, library
 
 _ASIDES = {
     "comments": r"xl/(comments/?\w*|threadedComments/\w+)\.xml",
@@ -15,7 +15,7 @@ _ASIDES = {
 }
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     openpyxl = library("openpyxl", "openpyxl")
     warnings.filterwarnings("ignore", module="openpyxl")
     with zipfile.ZipFile(stream) as archive:

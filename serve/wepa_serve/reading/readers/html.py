@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import IO
 
 from wepa_serve.reading import decoding
-from wepa_serve.reading.document import MAX_CHARACTERS, Part, Reading, Skipped, pictures
+from wepa_serve.reading.document import MAX_CHARACTERS, Part, ReadOptions, Skipped, pictures
 from wepa_serve.reading.readers import text
 
 _CHARSET = re.compile(rb"<meta[^<>]*charset=[\"']?([\w-]+)", re.IGNORECASE)
@@ -15,7 +15,7 @@ _SCRIPT = re.compile(r"<script\b[^<>]*>([^<]*)", re.IGNORECASE)
 _SENTENCE = re.compile(r"\"[^\"]{0,200}?(?:[^\W\d_]{1,30},? ){12}")  # in a string
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     raw = stream.read(4 * MAX_CHARACTERS + 1)
     declared = _CHARSET.search(raw[:4096])
     encoding = how.encoding or decoding.trusted(declared[1].decode() if declared else None, raw)

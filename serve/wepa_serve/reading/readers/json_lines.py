@@ -5,19 +5,19 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
-from wepa_serve.reading import decoding, streamed, tables
+from wepa_serve.reading import chat_chunks, decoding, tables
 from wepa_serve.reading.document import (
     MAX_CHARACTERS,
     TOO_LONG,
     Part,
-    Reading,
+    ReadOptions,
     Record,
     Records,
     is_prose,
 )
 
 
-def lines(name: str, stream: IO[bytes], how: Reading, first: int = 1) -> Iterator[Record]:
+def lines(name: str, stream: IO[bytes], how: ReadOptions, first: int = 1) -> Iterator[Record]:
     """A record for each line that is not empty, with the line as its value."""
     text, guessed = decoding.characters(stream, how.encoding)
     for number, line in enumerate(iter(lambda: text.readline(MAX_CHARACTERS), ""), first):
@@ -41,9 +41,9 @@ def parsed(line: Record) -> Record:
         return Record.unreadable(line.source, problem)
 
 
-def records(name: str, stream: IO[bytes], how: Reading, first: int = 1) -> Iterator[Record]:
-    return streamed.joined(map(parsed, lines(name, stream, how, first)))
+def records(name: str, stream: IO[bytes], how: ReadOptions, first: int = 1) -> Iterator[Record]:
+    return chat_chunks.joined(map(parsed, lines(name, stream, how, first)))
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     yield Records(name, records(name, stream, how))

@@ -9,15 +9,15 @@ from itertools import repeat
 from typing import IO, Any
 
 from wepa_serve.reading import (
+    chat_chunks,
     conversations,
     decoding,
     fields,
     paths,
-    streamed,
-    streams,
     tables,
+    unpacking,
 )
-from wepa_serve.reading.document import Part, Reading, Record, Records, Unreadable, is_prose
+from wepa_serve.reading.document import Part, ReadOptions, Record, Records, Unreadable, is_prose
 from wepa_serve.reading.readers import text
 
 _SPACE = re.compile(f"[{tables.BLANK}]*")
@@ -35,8 +35,8 @@ def _values(text: str) -> Iterator[Any]:
         yield value
 
 
-def values(stream: IO[bytes], how: Reading) -> tuple[list[Any], list[str]]:
-    source, remarks = decoding.decode(streams.whole(stream), how.encoding)
+def values(stream: IO[bytes], how: ReadOptions) -> tuple[list[Any], list[str]]:
+    source, remarks = decoding.decode(unpacking.whole(stream), how.encoding)
     return list(_values(source)), remarks
 
 
@@ -52,7 +52,7 @@ def _wrapped(value: Any) -> list[Any] | None:
     return wordy[0] if len(wordy) == 1 and isinstance(wordy[0], list) else None
 
 
-def _items(found: list[Any], how: Reading) -> list[Any]:
+def _items(found: list[Any], how: ReadOptions) -> list[Any]:
     items = found[0] if len(found) == 1 and isinstance(found[0], list) else found
     if how.field:
         return items
@@ -62,14 +62,14 @@ def _items(found: list[Any], how: Reading) -> list[Any]:
     return (_wrapped(items[0]) if len(items) == 1 else None) or items
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
-    head, stream = streams.look_ahead(stream)
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
+    head, stream = unpacking.look_ahead(stream)
     found, remarks = values(stream, how)
     items = _items(found, how)
     is_alone = len(items) == 1 and items[0] is found[0]
     sources = [name] if is_alone else [f"{name}:{n}" for n in range(1, len(items) + 1)]
-    records = list(streamed.joined(map(Record, sources, items, repeat(()), repeat(remarks))))
-    if len(head) < streams.HEAD_BYTES and found and not fields.columns_of(records, how):
+    records = list(chat_chunks.joined(map(Record, sources, items, repeat(()), repeat(remarks))))
+    if len(head) < unpacking.HEAD_BYTES and found and not fields.columns_of(records, how):
         # A model may write JSON itself.
         whole = text.document(name, io.BytesIO(head), how.encoding)
         yield replace(whole, remarks=["no field looks like a text, so the whole file was tested"])

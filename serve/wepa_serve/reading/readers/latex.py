@@ -9,7 +9,7 @@ from typing import IO
 from wepa_serve.reading.document import (
     Document,
     Part,
-    Reading,
+    ReadOptions,
     Skipped,
     Unreadable,
     library,
@@ -50,7 +50,7 @@ def _words(source: str) -> str:
     return re.sub(r"\n\n\s+", "\n\n", re.sub(r"\n\s*\n(?=(?:- |[2-9]\. )[^*])", "\n", words))
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     source = text.document(f"{name}#source", stream, how.encoding)
     skipped = pictures(source.content.count("\\includegraphics"))
     if re.search(r"\\(?:input|include)\{", source.content):

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field, replace
 from email.message import Message
 from typing import IO
 
-from wepa_serve.reading import decoding, streams
-from wepa_serve.reading.document import Document, InnerFile, Part, Reading, Skipped, is_prose
+from wepa_serve.reading import decoding, unpacking
+from wepa_serve.reading.document import Document, InnerFile, Part, ReadOptions, Skipped, is_prose
 
 _SAME_TEXT = 0.9  # of a version's words, if the other version has them too
 _NO_TEXT = ("image", "audio", "video")
@@ -102,8 +102,8 @@ def _joined(name: str, bodies: list[Document], skipped: list[Skipped]) -> Docume
     return replace(document, remarks=list(remarks), is_html=any(each.is_html for each in bodies))
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
-    message = _parsed(streams.whole(stream))
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
+    message = _parsed(unpacking.whole(stream))
     contents = _Contents(how.encoding)
     _collect(name, message, contents)
     if is_prose(subject := str(message.get("subject", ""))):

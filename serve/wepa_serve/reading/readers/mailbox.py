@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
-from wepa_serve.reading import streams
-from wepa_serve.reading.document import InnerFile, Part, Reading
+from wepa_serve.reading import unpacking
+from wepa_serve.reading.document import InnerFile, Part, ReadOptions
 
 _SEPARATOR = re.compile(rb"(?:\xef\xbb\xbf)?From \S+ .*\d:\d\d")
 _ESCAPED = re.compile(rb">+From ")
@@ -14,15 +14,15 @@ _ESCAPED = re.compile(rb">+From ")
 
 def _messages(stream: IO[bytes]) -> Iterator[bytes]:
     message = bytearray()
-    while line := stream.readline(streams.HEAD_BYTES):
+    while line := stream.readline(unpacking.HEAD_BYTES):
         if _SEPARATOR.match(line):
             yield bytes(message)
             message.clear()
-        elif len(message) <= streams.MAX_WHOLE_BYTES:  # the mail reader refuses a larger one
+        elif len(message) <= unpacking.MAX_WHOLE_BYTES:  # the mail reader refuses a larger one
             message += line[1:] if _ESCAPED.match(line) else line
     yield bytes(message)
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     for number, message in enumerate(filter(bytes.strip, _messages(stream)), 1):
         yield InnerFile(f"{name}:{number}", io.BytesIO(message), "eml")

@@ -6,7 +6,14 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import IO, Any
 
-from wepa_serve.reading.document import MAX_CHARACTERS, TOO_LONG, Document, Part, Reading, pictures
+from wepa_serve.reading.document import (
+    MAX_CHARACTERS,
+    TOO_LONG,
+    Document,
+    Part,
+    ReadOptions,
+    pictures,
+)
 from wepa_serve.reading.readers import json_whole
 
 _VERSIONS = ("text/markdown", "text/plain", "text/html", "text/latex", "application/json")
@@ -31,7 +38,7 @@ def _outputs(cell: dict[str, Any]) -> Iterator[str]:
             yield next((each for each in versions if not _STAND_IN.fullmatch(each)), "")
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     (notebook,), remarks = json_whole.values(stream, how)
     cells = notebook["cells"]
     shown = (kind for c in cells for each in c.get("outputs", ()) for kind in each.get("data", ()))

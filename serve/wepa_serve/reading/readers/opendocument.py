@@ -6,7 +6,7 @@ from typing import IO
 from xml.etree.ElementTree import Element
 
 from wepa_serve.reading import office, tables
-from wepa_serve.reading.document import Document, Part, Reading, Unreadable
+from wepa_serve.reading.document import Document, Part, ReadOptions, Unreadable
 
 _ASIDES = {"annotation": "comments", "tracked-changes": "deleted"}
 _SET_APART = (*_ASIDES, "note", "p", "h", "list")  # from the text of the paragraph round them
@@ -79,7 +79,7 @@ class _Reader:
             number += int(row.get("number-rows-repeated", 1))
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     with zipfile.ZipFile(stream) as archive:
         if b"encryption-data" in archive.read("META-INF/manifest.xml"):
             raise Unreadable("it is locked with a password; save a copy without one")

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from itertools import count, islice
 from typing import IO, Any
 
-from wepa_serve.reading import paths, streams
-from wepa_serve.reading.document import Part, Reading, Record, Records, Skipped, library
+from wepa_serve.reading import paths, unpacking
+from wepa_serve.reading.document import Part, ReadOptions, Record, Records, Skipped, library
 
 
-def _asked_for(schema: Any, how: Reading) -> list[str]:
+def _asked_for(schema: Any, how: ReadOptions) -> list[str]:
     """The columns that the flags mention, or `text`."""
     asked = [path.casefold() for path in (how.field or "text", how.id_field) if path]
     words = {word for path in asked for word in re.findall(r'\w+|(?<=")[^"]+(?=")', path)}
@@ -21,7 +21,9 @@ def _rows(file: Any, group: int, columns: list[str]) -> Iterator[dict[str, Any]]
         yield from batch.to_pylist()
 
 
-def _group(file: Any, number: int, how: Reading) -> Iterator[tuple[dict[str, Any], list[Skipped]]]:
+def _group(
+    file: Any, number: int, how: ReadOptions
+) -> Iterator[tuple[dict[str, Any], list[Skipped]]]:
     """A row group's rows, each with what it lacks."""
     asked = _asked_for(file.schema_arrow, how)
     others = [e.name for e in file.schema_arrow if "string" in str(e.type) and e.name not in asked]
@@ -42,19 +44,19 @@ def _group(file: Any, number: int, how: Reading) -> Iterator[tuple[dict[str, Any
 
 
 def records(
-    name: str, stream: IO[bytes], how: Reading, groups: slice = slice(None), first: int = 1
+    name: str, stream: IO[bytes], how: ReadOptions, groups: slice = slice(None), first: int = 1
 ) -> Iterator[Record]:
     """The rows of these row groups. `first` is the number of the first."""
     reader = library("pyarrow.parquet", "pyarrow")
-    file = reader.ParquetFile(streams.seekable(stream), buffer_size=2**20, pre_buffer=False)
+    file = reader.ParquetFile(unpacking.seekable(stream), buffer_size=2**20, pre_buffer=False)
     numbers = count(first)
     for number in range(file.num_row_groups)[groups]:
         group = file.metadata.row_group(number)
         packed = sum(group.column(n).total_compressed_size for n in range(group.num_columns))
-        streams.check_swelling(packed, group.total_byte_size)
+        unpacking.check_swelling(packed, group.total_byte_size)
         for row, skipped in _group(file, number, how):
             yield Record(f"{name}:{next(numbers)}", row, skipped)
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     yield Records(name, records(name, stream, how))

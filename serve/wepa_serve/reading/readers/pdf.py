@@ -6,16 +6,12 @@ import unicodedata
 from collections.abc import Iterator
 from typing import IO, Any
 
-from wepa_serve.reading import (
-    office,
-    streams,
-    typeset,
-)
+from wepa_serve.reading import office, pdf_layout, unpacking
 from wepa_serve.reading.document import (
     Document,
     InnerFile,
     Part,
-    Reading,
+    ReadOptions,
     Skipped,
     Unreadable,
     is_prose,
@@ -51,16 +47,18 @@ def _is_odd(character: Any) -> bool:
     return is_right_to_left or abs(character.matrix[1]) > abs(character.matrix[0]) / 10
 
 
-def _glyphs(drawn: list[Any]) -> Iterator[typeset.Word]:
+def _glyphs(drawn: list[Any]) -> Iterator[pdf_layout.Word]:
     """Characters, and the dots that a browser draws for bullets."""
     for item in drawn:
         if hasattr(item, "fontname"):
             is_bold = "bold" in str(item.fontname).lower()
             text = "\ufffd" if item.get_text().startswith(_UNKNOWN) else item.get_text()
-            yield typeset.Word(text, item.x0, item.x1, item.matrix[5], max(item.size, 1), is_bold)
+            yield pdf_layout.Word(
+                text, item.x0, item.x1, item.matrix[5], max(item.size, 1), is_bold
+            )
         elif type(item).__name__ == "LTCurve" and 2 < item.width < 6 and 2 < item.height < 6:
             size = 3 * item.height
-            yield typeset.Word("\u2022", item.x0, item.x1, item.y0 - size / 6, size)
+            yield pdf_layout.Word("\u2022", item.x0, item.x1, item.y0 - size / 6, size)
 
 
 def _annotations(reader: Any) -> Iterator[str]:
@@ -85,8 +83,8 @@ def _body(reader: Any, content: bytes) -> tuple[list[str], list[Skipped]]:
             continue
         unordered.append("".join(each.get_text() for each in odd))
         level = [item for item in drawn if not (hasattr(item, "fontname") and _is_odd(item))]
-        pages.append(typeset.rows_of(_glyphs(level)))
-    flowing, margins = typeset.text_of(pages)
+        pages.append(pdf_layout.rows_of(_glyphs(level)))
+    flowing, margins = pdf_layout.text_of(pages)
     skipped = pictures(images)
     if blank:
         skipped.append(Skipped(f"pages without text, perhaps scanned: {blank}", "run OCR first"))
@@ -95,11 +93,11 @@ def _body(reader: Any, content: bytes) -> tuple[list[str], list[Skipped]]:
     return [flowing, *unordered, *filter(is_prose, margins)], skipped
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     pypdf = library("pypdf", "pypdf[crypto]")
     for each in ("pypdf", "pdfminer"):
         logging.getLogger(each).setLevel(logging.CRITICAL)  # their complaints quote the file
-    content = streams.whole(stream)
+    content = unpacking.whole(stream)
     reader = pypdf.PdfReader(io.BytesIO(content))
     if reader.is_encrypted and not reader.decrypt(""):
         raise Unreadable("it is locked with a password; save a copy without one")

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
-from wepa_serve.reading import decoding, office, streams
-from wepa_serve.reading.document import Document, Part, Reading, Skipped, library, pictures
+from wepa_serve.reading import decoding, office, unpacking
+from wepa_serve.reading.document import Document, Part, ReadOptions, Skipped, library, pictures
 
 # striprtf passes over these groups, so each is cut out and read by itself.
 _GROUP = re.compile(
@@ -38,8 +38,8 @@ def _plain(source: str, encoding: str) -> str:
     return re.sub(r"\n{3,}", "\n\n", _BULLET.sub(lambda item: f"{item[1] or '-'} ", text))
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
-    source, _ = decoding.decode(streams.whole(stream), how.encoding)
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
+    source, _ = decoding.decode(unpacking.whole(stream), how.encoding)
     page = re.search(r"\\ansicpg(\d+)", source[:4096])
     encoding = (page and decoding.trusted(f"cp{page[1]}", b"")) or "cp1252"
     groups = [(kind, _plain(f"{{{inner}}}", encoding).strip()) for kind, inner in _groups(source)]

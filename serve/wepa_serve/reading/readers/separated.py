@@ -12,7 +12,7 @@ from itertools import chain, count, islice
 from typing import IO
 
 from wepa_serve.reading import decoding, tables
-from wepa_serve.reading.document import MAX_CHARACTERS, Part, Reading, Record, Records
+from wepa_serve.reading.document import MAX_CHARACTERS, Part, ReadOptions, Record, Records
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _NONE = "\x1f"  # for a file of one column; no text holds it
@@ -93,14 +93,14 @@ def _fit(head: list[str], separator: str) -> float:
     return share * (1 + any(len(cells) == width for cells in names))
 
 
-def _separator(head: list[str], how: Reading) -> str:
+def _separator(head: list[str], how: ReadOptions) -> str:
     if how.format == "tsv":
         return "\t"
     best = max(_SEPARATORS, key=lambda separator: _fit(head, separator))
     return best if _fit(head, best) else _NONE
 
 
-def _records(name: str, stream: IO[bytes], how: Reading) -> Iterator[Record]:
+def _records(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Record]:
     text, remarks = decoding.characters(stream, how.encoding)
     lines = iter(lambda: text.readline(MAX_CHARACTERS), "")
     csv.field_size_limit(MAX_CHARACTERS)
@@ -118,5 +118,5 @@ def _records(name: str, stream: IO[bytes], how: Reading) -> Iterator[Record]:
     return tables.records(name, noted, how, separator)
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     yield Records(name, _records(name, stream, how))

@@ -7,7 +7,7 @@ from typing import IO
 from xml.etree.ElementTree import Element
 
 from wepa_serve.reading import office
-from wepa_serve.reading.document import Document, Part, Reading
+from wepa_serve.reading.document import Document, Part, ReadOptions
 
 _DRAWINGS = r"ppt/(diagrams/data|charts/chart)\d*\.xml"
 
@@ -26,7 +26,7 @@ def _texts(archive: zipfile.ZipFile, pattern: str) -> Iterator[str]:
             yield office.as_markdown(list(_blocks(body)))
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     with zipfile.ZipFile(stream) as archive:
         parts = chain(
             _texts(archive, r"ppt/slides/[^/]+\.xml"),

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import groupby
 from typing import IO
 
-from wepa_serve.reading.document import Document, Part, Reading
+from wepa_serve.reading.document import Document, Part, ReadOptions
 from wepa_serve.reading.readers import text
 
 _TIME = r"(?:\d+:)?\d\d:\d\d[.,]\d+"
@@ -24,7 +24,7 @@ def _lines(content: str) -> list[str]:
     return _TIMING.sub("", _HEADER.sub("", content)).split("\n")
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     source = text.document(name, stream, how.encoding)
     lines = _lines(re.sub(r"\r\n?", "\n", source.content))
     plain = (html.unescape(_STYLING.sub("", line)).strip() for line in lines)

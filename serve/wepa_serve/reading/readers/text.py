@@ -9,7 +9,7 @@ from wepa_serve.reading.document import (
     TOO_LONG,
     Document,
     Part,
-    Reading,
+    ReadOptions,
     Unreadable,
 )
 
@@ -24,5 +24,5 @@ def document(name: str, stream: IO[bytes], encoding: str | None) -> Document:
     return Document(name, content, skipped=(), remarks=guessed + repaired)
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     yield document(name, stream, how.encoding)

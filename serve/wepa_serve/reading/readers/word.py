@@ -9,7 +9,7 @@ from typing import IO
 from xml.etree.ElementTree import Element
 
 from wepa_serve.reading import office
-from wepa_serve.reading.document import Document, Part, Reading
+from wepa_serve.reading.document import Document, Part, ReadOptions
 
 # A text box is stored twice, and a moved text at both its places.
 _NOT_SHOWN = ("Fallback", "moveFrom", "del")
@@ -88,7 +88,7 @@ def _deleted(root: Element) -> list[str]:
     return ["".join(each.text or "" for each in p.iter("delText")) for p in root.iter("p")]
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     with zipfile.ZipFile(stream) as archive:
         markers = _Markers(archive)
         body = office.members(archive, r"word/document\d*\.xml") or ["word/document.xml"]

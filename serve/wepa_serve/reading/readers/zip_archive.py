@@ -5,8 +5,8 @@ import zipfile
 from collections.abc import Iterator
 from typing import IO
 
-from wepa_serve.reading import streams
-from wepa_serve.reading.document import Document, InnerFile, Part, Reading
+from wepa_serve.reading import unpacking
+from wepa_serve.reading.document import Document, InnerFile, Part, ReadOptions
 
 _FINDERS_OWN = re.compile(r"(^|/)(__MACOSX/|\.DS_Store$|Thumbs\.db$)")
 _ENCRYPTED = 1  # among a member's flags
@@ -28,8 +28,8 @@ def members(name: str, stream: IO[bytes], pattern: str = "") -> Iterator[Part]:
                 yield Document.unreadable(source, "it is damaged or oddly packed; unpack it first")
                 continue
             with file:
-                yield InnerFile(source, streams.one_way(file))
+                yield InnerFile(source, unpacking.one_way(file))
 
 
-def read(name: str, stream: IO[bytes], how: Reading) -> Iterator[Part]:
+def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     return members(name, stream)

@@ -16,7 +16,9 @@ from wepa_vllm.detection.evidence.interface import Kind
 
 
 def _words(kernels: DetectionKernels, key: Context, its_states: U32, racers: I64) -> U32:
-    return kernels.products.context_words(key.siphash_key, key.shape.lanes, its_states, racers)
+    return kernels.context_likelihood.context_words(
+        key.siphash_key, key.shape.lanes, its_states, racers
+    )
 
 
 def _cells_per_token(shape: ContextShape) -> int:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from wepa_kernels.interface import Products
+from wepa_kernels.interface import ContextLikelihood
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.detection.evidence import importance
 from wepa_vllm.detection.evidence.context.prior import Prior
@@ -16,14 +16,14 @@ from wepa_vllm.detection.expectation import components
 
 
 def calibrate(
-    kernels: Products, key: Automaton, expected: Prior, best_lane_log_e: float, lanes: int
+    kernels: ContextLikelihood, key: Automaton, expected: Prior, best_lane_log_e: float, lanes: int
 ) -> float:
     """The calibrated log p of a window."""
-    from wepa_kernels.cpu.product_planting import plant
+    from wepa_kernels.cpu.context_proposals import propose
 
-    text = expected.product
+    text = expected.passages
     rng = importance.generator(key, expected.racers[:, 0])
     races = np.asarray(expected.weights.any(axis=1))
-    levels = plant(text, components.of_races().cumulative, races, importance.DRAWS, rng)
+    levels = propose(text, components.of_races().cumulative, races, importance.DRAWS, rng)
     log_es = kernels.log_evidence(kernels.ratios(levels, text), text)
     return importance.log_p(best_lane_log_e, log_es, log_es.__getitem__) + math.log(lanes)

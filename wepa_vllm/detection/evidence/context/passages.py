@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wepa_kernels.layout import F32, F64, Product
+from wepa_kernels.layout import F32, F64, ContextPrior
 from wepa_vllm.detection.evidence.interface import Passage
 
 # Text that was sure to come, such as a repeated phrase, says nothing either way. So that a passage
@@ -23,7 +23,7 @@ class _Edges(NamedTuple):
 
 
 class _Search:
-    def __init__(self, ratios: F32, all_lanes: int, text: Product) -> None:
+    def __init__(self, ratios: F32, all_lanes: int, text: ContextPrior) -> None:
         lanes, length, regimes = ratios.shape
         # A track is a lane in a regime. Column n sums the log ratios of the tokens before n.
         gains = np.log(ratios).transpose(0, 2, 1).reshape(lanes * regimes, length)
@@ -71,7 +71,7 @@ def _gap(passage: Passage, sums: F64) -> tuple[int, int] | None:
     )
 
 
-def find(ratios: F32, log_e_by_lane: F64, text: Product, least_log_e: float) -> list[Passage]:
+def find(ratios: F32, log_e_by_lane: F64, text: ContextPrior, least_log_e: float) -> list[Passage]:
     """The strongest passage of the best lane, and any passage that reaches `least_log_e`."""
     lanes = len(ratios)
     # A passage has no more evidence than its whole lane.

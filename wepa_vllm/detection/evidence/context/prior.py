@@ -14,21 +14,21 @@ from typing import Any
 
 import numpy as np
 
-from wepa_kernels.layout import F32, I64, OPTIONS, U8, Product
+from wepa_kernels.layout import F32, HYPOTHESES, I64, U8, ContextPrior
 from wepa_vllm.automata.shapes import Shape
-from wepa_vllm.detection.common.view import ModelView
 from wepa_vllm.detection.evidence.context.states import States
 from wepa_vllm.detection.expectation import components, network
-from wepa_vllm.detection.expectation.features import features, mean_around
+from wepa_vllm.detection.expectation.features import features, mean_around, names
 from wepa_vllm.detection.expectation.mixtures import UNDER_ONE, expectation, softmax
 from wepa_vllm.detection.expectation.rivals import Rivals, finite_logprobs, rivals
-from wepa_vllm.detection.text.traits import Traits, boundaries
+from wepa_vllm.detection.text.candidates import Candidate
+from wepa_vllm.detection.text.traits import boundaries
 
 # The network's EDITS outputs: the logits of a token's own state, a longer one and neither, then the
 # logit that edits left the token and the four before it in a row.
-STATE_LOGITS = slice(0, OPTIONS + 1)
-INTACT_LOGIT = OPTIONS + 1
-OPTION_FLOOR = 3e-3  # so that the network rules out no edit
+STATE_LOGITS = slice(0, HYPOTHESES + 1)
+INTACT_LOGIT = HYPOTHESES + 1
+HYPOTHESIS_FLOOR = 3e-3  # so that the network rules out no edit
 
 
 class Regime(IntEnum):
@@ -51,13 +51,13 @@ _SHARES_WITH_MODEL = np.array([0.3, 0.16, 0.12, 0.2, 0.08, 0.04, 0.05, 0.05]) * 
 _PAUSES = np.array([0.002, 0.01, 0.005, 0.03, 0.002, 0.01, 0.01, 0.01])
 _RESUMES = np.full(len(Regime), 0.7)
 
-# (a key's shape, the states, the network's EDITS) -> `Product.options`
-OptionChances = Callable[[Any, States, F32], F32]
+# (a key's shape, the states, the network's EDITS) -> `ContextPrior.hypotheses`
+HypothesisChances = Callable[[Any, States, F32], F32]
 
 
 @dataclass(frozen=True)
 class Prior:
-    product: Product
+    passages: ContextPrior
     racers: I64  # [tokens, 1 + rivals] each token's id, then those of its rivals
     weights: F32  # [tokens, rivals] as in Rivals
 
@@ -67,52 +67,57 @@ def _since_boundary(at_boundary: U8) -> I64:
     return places - np.maximum.accumulate(np.where(at_boundary, places, 0))
 
 
-def all_features(
-    tokens: I64, traits: Traits, at_boundary: U8, view: ModelView | None, opponents: Rivals | None
-) -> F32:
+def feature_names(with_model: bool) -> list[str]:
+    """The name of each column of `all_features`."""
+    own = ["in_first_2", "in_first_4", "in_first_6", "place"]
+    own += [f"since_boundary_{count}" for count in range(4)]
+    return names(with_model) + own + ["mean_best_prob"] * with_model
+
+
+def all_features(text: Candidate, at_boundary: U8, opponents: Rivals | None) -> F32:
     """[tokens, features]: those that all kinds share, and those that bear on a token's context."""
-    places = np.arange(len(tokens))
+    places = np.arange(len(text.tokens))
     rows = [
         places < np.array([[2], [4], [6]]),  # an answer opens with noise from its nonce
         np.minimum(places, 256)[None] / 128 - 1,
         # Moving a sentence breaks the contexts that reach over its start.
         _since_boundary(at_boundary) == np.arange(4)[:, None],
     ]
-    if view:
-        of_favourite = np.exp(finite_logprobs(view)[:, 1])
+    if text.view:
+        of_favourite = np.exp(finite_logprobs(text.view)[:, 1])
         rows.append(mean_around(of_favourite[None] * 6 - 4))
     more = np.concatenate(rows, dtype=np.float32).T
-    return np.concatenate([features(tokens, traits, view, opponents), more], axis=1)
+    return np.concatenate([features(text, opponents), more], axis=1)
 
 
 def own_or_longer(_: Shape, states: States, edits: F32) -> F32:
-    """The chances of a context key's options. That of an unusable one goes to "neither"."""
-    chances = softmax(edits[:, STATE_LOGITS], OPTION_FLOOR)
+    """The chances of a context key's hypotheses. That of an unusable one goes to "neither"."""
+    chances = softmax(edits[:, STATE_LOGITS], HYPOTHESIS_FLOOR)
     lost = chances[:, 1] * ~states.usable[:, 1, None]
     chances[:, 1] -= lost
-    chances[:, OPTIONS] += lost
+    chances[:, HYPOTHESES] += lost
     return chances
 
 
 def expect(
     shape: Shape,
-    option_chances: OptionChances,
+    hypothesis_chances: HypothesisChances,
     states: States,
-    tokens: I64,
-    traits: Traits,
-    view: ModelView | None,
+    text: Candidate,
 ) -> Prior:
+    tokens = text.tokens
+    view = text.view
     opponents = rivals(tokens, view) if view else None
-    at_boundary = boundaries(traits)
-    inputs = all_features(tokens, traits, at_boundary, view, opponents)
-    logits = network.network(__package__, view is not None)(inputs)
+    at_boundary = boundaries(text.traits)
+    inputs = all_features(text, at_boundary, opponents)
+    logits = network.network(__package__, view is not None, feature_names)(inputs)
     expected = expectation(logits, at_boundary, opponents)
     may_pause = at_boundary[:, None] > 0
-    product = Product(
+    passages = ContextPrior(
         components=components.of_races().ratios,
         chosen=expected.chosen,
         mixtures=expected.mixtures,
-        options=option_chances(shape, states, logits[:, network.EDITS]),
+        hypotheses=hypothesis_chances(shape, states, logits[:, network.EDITS]),
         shares=_SHARES_WITH_MODEL if view else _SHARES,
         starts=expected.starts,
         ends=expected.ends,
@@ -120,6 +125,6 @@ def expect(
         resumes=may_pause * _RESUMES,
     )
     if expected.rivals is None:
-        return Prior(product, tokens[:, None].copy(), np.zeros((len(tokens), 0), np.float32))
+        return Prior(passages, tokens[:, None].copy(), np.zeros((len(tokens), 0), np.float32))
     racers = np.column_stack([tokens, expected.rivals.tokens])
-    return Prior(product, racers, np.ascontiguousarray(expected.rivals.weights, np.float32))
+    return Prior(passages, racers, np.ascontiguousarray(expected.rivals.weights, np.float32))

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from wepa_kernels.interface import DetectionKernels, Products
+from wepa_kernels.interface import ContextLikelihood, DetectionKernels
 from wepa_kernels.layout import F32, F64, I64, U32
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.shapes import Shape
 from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.evidence.context import calibration, passages, prior
-from wepa_vllm.detection.evidence.context.readings import readings
+from wepa_vllm.detection.evidence.context.restarts import restarts
 from wepa_vllm.detection.evidence.context.states import States
 from wepa_vllm.detection.evidence.interface import OtherOrder, Passage
 from wepa_vllm.detection.text.candidates import Candidate
@@ -27,9 +27,9 @@ CELLS_PER_LANE = 512  # a token in a lane takes about as long as in this many st
 class Rule:
     """All that this test must know of an automaton whose states follow from the text."""
 
-    states: Callable[[Products, Any, I64], States]  # from a key's shape, and tokens
-    option_chances: prior.OptionChances
-    # From a key, `States.words` and `Prior.racers`: the noise, [lanes, tokens, OPTIONS, racers]
+    states: Callable[[Any, Candidate], States]  # from a key's shape, and a text
+    hypothesis_chances: prior.HypothesisChances
+    # From a key, `States.words` and `Prior.racers`: the noise, [lanes, tokens, HYPOTHESES, racers]
     words: Callable[[DetectionKernels, Any, U32, I64], U32]
 
 
@@ -45,7 +45,7 @@ class _Window:
 class ContextScore:
     """Meets `interface.WindowScore`."""
 
-    kernels: Products
+    kernels: ContextLikelihood
     candidate: Candidate
     automaton: Automaton
     window: _Window
@@ -59,7 +59,7 @@ class ContextScore:
 
     def passages(self, least_log_e: float) -> list[Passage]:
         begin = self.window.begin
-        text = self.window.expected.product
+        text = self.window.expected.passages
         found = passages.find(self.ratios, self.log_e_by_lane, text, least_log_e)
         return [Passage(begin + each.begin, begin + each.end, each.log_e) for each in found]
 
@@ -77,27 +77,24 @@ class ContextScore:
         )
 
 
-def _windows(rule: Rule, kernels: Products, shape: Shape, text: Candidate) -> Iterator[_Window]:
-    for reading in readings(text.traits):
-        read = slice(reading.begin, reading.end)
-        all_states = rule.states(kernels, shape, text.tokens[read])
-        for part in reading.parts:
+def _windows(rule: Rule, shape: Shape, text: Candidate) -> Iterator[_Window]:
+    for restart in restarts(text.traits):
+        counted = text.part(slice(restart.begin, restart.end))
+        all_states = rule.states(shape, counted)
+        for part in restart.parts:
             states = all_states[part]
-            tokens = text.tokens[read][part]
-            traits = text.traits[read][part]
-            view = text.view and text.view[read][part]
-            expected = prior.expect(shape, rule.option_chances, states, tokens, traits, view)
-            yield _Window(reading.begin + part.start, reading.log_share, states, expected)
+            expected = prior.expect(shape, rule.hypothesis_chances, states, counted.part(part))
+            yield _Window(restart.begin + part.start, restart.log_share, states, expected)
 
 
 def _score(
     rule: Rule, backend: Backend, key: Automaton, candidate: Candidate, window: _Window
 ) -> ContextScore:
-    kernels = backend.kernels.products
+    kernels = backend.kernels.context_likelihood
     expected = window.expected
     words = rule.words(backend.kernels, key, window.states.words, expected.racers)
-    ratios = kernels.ratios(kernels.levels(words, expected.weights), expected.product)
-    by_lane = kernels.log_evidence(ratios, expected.product)
+    ratios = kernels.ratios(kernels.levels(words, expected.weights), expected.passages)
+    by_lane = kernels.log_evidence(ratios, expected.passages)
     log_e = float(np.logaddexp.reduce(by_lane)) - math.log(len(by_lane))
     return ContextScore(kernels, candidate, key, window, ratios, by_lane, log_e)
 
@@ -107,16 +104,15 @@ def score(
     backend: Backend,
     keys: Sequence[Automaton],
     candidates: Sequence[Candidate],
-    options: Options,
+    control: Control,
 ) -> Iterator[ContextScore]:
     """Score every window of every candidate under each of `keys`, which have one shape."""
-    kernels = backend.kernels.products
     for candidate in candidates:
         done = 0.0  # of the candidate's tokens, as far as the windows' shares tell
-        for window in _windows(rule, kernels, keys[0].shape, candidate):
+        for window in _windows(rule, keys[0].shape, candidate):
             for key in keys:
-                options.checkpoint()
+                control.checkpoint()
                 yield _score(rule, backend, key, candidate, window)
             before = round(done)
             done += len(candidate.tokens) * math.exp(window.log_share)
-            options.advance(round(done) - before)
+            control.advance(round(done) - before)

@@ -1,9 +1,9 @@
 """The states that may have marked each token of a text. They depend on no secret.
 
-A token's first option is its own state, by the rule of `wepa_kernels.reference.contexts`. Where
-earlier text was cut away, the true context may have been longer, so the second option has one more
-token. No two options of a text are the same state: a context is offered only where it stands for
-the first time, or with its count.
+A token's first hypothesis is its own state, by the rule of `wepa_kernels.reference.contexts`. Where
+earlier text was cut away, the true context may have been longer, so the second has one more token.
+No two hypotheses of a text are the same state: a context is offered only where it stands for the
+first time, or with its count.
 """
 
 from dataclasses import dataclass
@@ -11,23 +11,23 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from wepa_kernels.interface import Products
 from wepa_kernels.layout import (
     CONTEXT_WORDS,
+    HYPOTHESES,
     I64,
     LONGEST_CONTEXT,
     NO_TOKEN,
-    OPTIONS,
     SHORTEST_CONTEXT,
     U32,
 )
 from wepa_vllm.automata.shapes import Shape
+from wepa_vllm.detection.text.candidates import Candidate
 
 
 @dataclass(frozen=True)
 class States:
-    words: U32  # [tokens, ...] what the noise function needs to know of each token's options
-    usable: NDArray[np.bool_]  # [tokens, OPTIONS] no state may be usable twice
+    words: U32  # [tokens, ...] what the noise function needs to know of each token's hypotheses
+    usable: NDArray[np.bool_]  # [tokens, HYPOTHESES] no state may be usable twice
 
     def __getitem__(self, part: slice) -> "States":
         return States(self.words[part], self.usable[part])
@@ -41,14 +41,15 @@ def tokens_before(tokens: I64, size: int) -> U32:
     return before
 
 
-def of_text(kernels: Products, _: Shape, tokens: I64) -> States:
-    pairs, triples, quadruples = (
-        kernels.earlier(tokens, size) for size in range(SHORTEST_CONTEXT, LONGEST_CONTEXT + 1)
+def of_text(_: Shape, text: Candidate) -> States:
+    tokens = text.tokens
+    pairs, triples, quadruples = map(
+        text.repeats.of_contexts, range(SHORTEST_CONTEXT, LONGEST_CONTEXT + 1)
     )
     own_size = SHORTEST_CONTEXT + (pairs > 0) + (triples > 0).astype(np.int64)
-    sizes = own_size[:, None] + np.arange(OPTIONS)
+    sizes = own_size[:, None] + np.arange(HYPOTHESES)
 
-    words = np.empty((len(tokens), OPTIONS, CONTEXT_WORDS), np.uint32)
+    words = np.empty((len(tokens), HYPOTHESES, CONTEXT_WORDS), np.uint32)
     words[:, :, 0] = quadruples[:, None]
     in_context = np.arange(LONGEST_CONTEXT) < sizes[:, :, None]
     words[:, :, 1:] = np.where(

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from wepa_kernels.interface import DetectionKernels
-from wepa_kernels.layout import I64, OPTIONS, U32
+from wepa_kernels.layout import HYPOTHESES, I64, U32
 from wepa_vllm.automata.imported import Imported
 from wepa_vllm.automata.shapes import VllmShape
 from wepa_vllm.detection.evidence.context import scoring
@@ -14,14 +14,14 @@ from wepa_vllm.detection.evidence.interface import Kind
 
 
 def _words(kernels: DetectionKernels, key: Imported, contexts: U32, racers: I64) -> U32:
-    """One lane, with an option for each of vLLM's keys.
+    """One lane, with a hypothesis for each of vLLM's keys.
 
     vLLM's sampler drops the lowest 8 bits of each word. We keep them: they change no race but a
     tie, and without them the levels would not have the chances that keep p valid.
     """
-    words = np.zeros((1, len(racers), OPTIONS, racers.shape[1]), np.uint32)
-    for option, philox_key in enumerate(key.philox_keys):
-        words[0, :, option] = kernels.vllm_noise.words(philox_key, contexts, racers)
+    words = np.zeros((1, len(racers), HYPOTHESES, racers.shape[1]), np.uint32)
+    for hypothesis, philox_key in enumerate(key.philox_keys):
+        words[0, :, hypothesis] = kernels.vllm_noise.words(philox_key, contexts, racers)
     return words
 
 
@@ -29,5 +29,5 @@ def _cells_per_token(shape: VllmShape) -> int:
     return 2 * scoring.CELLS_PER_LANE + 8 * shape.context_width
 
 
-RULE = scoring.Rule(states.of_text, states.option_chances, _words)
+RULE = scoring.Rule(states.of_text, states.hypothesis_chances, _words)
 KIND = Kind(partial(scoring.score, RULE), _cells_per_token)

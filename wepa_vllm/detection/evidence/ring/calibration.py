@@ -4,7 +4,6 @@ A draw of a whole ring would be slow. So the starts are split into blocks, the b
 evidence is calibrated by itself, and its p is multiplied by the number of blocks.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -25,18 +24,18 @@ _BYTES = 2**22  # of noise at a time, which then stays in the cache
 def in_blocks(shape: RingShape, text: Alignments) -> Alignments:
     """The text with a line for each block of starts, and all of the prior's mass on each.
 
-    A line leaves room for 1.25 times the states that the text would take unedited, and a jump.
+    A line is long enough for 1.25 times the states that the text would take unedited, and a jump.
     """
     starts = min(_BLOCK, (shape.states + 1) // 2)
-    room = len(text.rows) * (shape.degree + 1) * 5 // 8 + 48
-    states = min(shape.states, starts + room)
+    reach = len(text.rows) * (shape.degree + 1) * 5 // 8 + 48
+    states = min(shape.states, starts + reach)
     lines = np.array([[(first, states, starts) for first in range(0, shape.states, starts)]])
     return replace(text, starts=text.starts * np.float32(shape.states / starts), lines=lines)
 
 
 def calibrate(backend: Backend, ring: Ring, tokens: I64, expected: prior.RingPrior) -> float:
     """The calibrated log p of a text."""
-    from wepa_kernels.cpu.planting import plant
+    from wepa_kernels.cpu.ring_proposals import propose
 
     shape = ring.shape
     noise = noise_for(backend, tokens, [expected], shape.kernel_bits)
@@ -47,7 +46,7 @@ def calibrate(backend: Backend, ring: Ring, tokens: I64, expected: prior.RingPri
     rng = importance.generator(ring, tokens)
     block = replace(blocks, lines=blocks.lines[:, :1])
     cumulative = expected.components(shape.kernel_bits).cumulative
-    draws = plant(block, expected.ends, cumulative, importance.DRAWS, rng)
+    draws = propose(block, expected.ends, cumulative, importance.DRAWS, rng)
     states = int(block.lines[0, 0, 1])
     at_once = max(1, _BYTES // (noise.bytes_per_state * states))
 
@@ -60,4 +59,4 @@ def calibrate(backend: Backend, ring: Ring, tokens: I64, expected: prior.RingPri
             log_es[part] = prior.log_evidence(backend.forward(levels, block), expected)
         return log_es
 
-    return importance.log_p(best_log_e, draws.log_weights, score) + math.log(len(masses))
+    return importance.best_of(len(masses), importance.log_p(best_log_e, draws.log_weights, score))

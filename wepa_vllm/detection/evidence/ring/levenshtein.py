@@ -10,8 +10,8 @@ from wepa_kernels.layout import F64
 from wepa_vllm.automata.base import Automaton, by_shape
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.common.result import Detection
+from wepa_vllm.detection.common.control import Checkpoint
+from wepa_vllm.detection.evidence.scores import Distance, Score
 from wepa_vllm.detection.text.candidates import Candidate, TokenizedInput
 from wepa_vllm.keyring import UnusableKey
 
@@ -38,7 +38,11 @@ class _Rank:
 
 
 def _rank(
-    backend: Backend, rings: list[Ring], candidates: list[Candidate], options: Options
+    backend: Backend,
+    rings: list[Ring],
+    candidates: list[Candidate],
+    null_keys: int,
+    checkpoint: Checkpoint,
 ) -> _Rank:
     """Rank the closest of these keys, which have one shape, among null keys.
 
@@ -61,10 +65,9 @@ def _rank(
     seeds = np.tile(seed.astype(np.uint32), (len(candidates), 1))
     nulls: F64 = np.empty(0)
     closer = np.empty(0, np.int64)
-    null_keys = options.null_keys
     at_once = max(64, _ROUND_CELLS // (len(tokens) * states * shape.degree))
     while len(nulls) < null_keys and len(closer) < _ENOUGH:
-        options.checkpoint()
+        checkpoint()
         size = min(at_once, max(_FIRST_ROUND, 3 * len(nulls)))
         more = range(len(nulls), min(null_keys, len(nulls) + size))
         found = kernels.null_distances(tokens, offsets, seeds, more, states, *rule, threads)
@@ -80,27 +83,30 @@ def _rank(
     return _Rank(p_value, z_score, distance, automaton)
 
 
-def _test_one(
-    backend: Backend, rings: Sequence[Ring], item: TokenizedInput, options: Options
-) -> Detection:
-    null_keys = options.null_keys
-    alpha = options.alpha
-    ranks = [_rank(backend, alike, item.candidates, options) for alike in by_shape(rings)]
+def _best_of(keys: int, p_value: float) -> float:
+    """Bonferroni's bound."""
+    return min(1.0, p_value * keys)
+
+
+def score(
+    backend: Backend,
+    automata: Sequence[Automaton],
+    item: TokenizedInput,
+    null_keys: int,
+    checkpoint: Checkpoint,
+) -> Score:
+    """The score of an input under the key that is closest to it."""
+    shapes = by_shape(_rings(automata))
+    ranks = [_rank(backend, alike, item.candidates, null_keys, checkpoint) for alike in shapes]
     best = min(ranks, key=lambda rank: (rank.p_value, rank.z_score))
-    p_value = min(1.0, best.p_value * len(rings))
-    hopeless = len(rings) / (null_keys + 1) > alpha
-    return Detection(
-        watermarked=bool(p_value <= alpha),
-        p_value=p_value,
-        log10_p_value=math.log10(p_value),
-        num_tokens=len(item.sent.tokens),
-        key_id=best.automaton.id if p_value <= alpha else None,
-        key_ids=[best.automaton.id] if p_value <= alpha else [],
-        undone=item.likeliest.undone,
-        note="no text can reach this alpha; raise null_keys" if hopeless else None,
-        distance=best.distance,
-        z_score=best.z_score,
-        p_value_bound=min(1.0, tail_bound(best.z_score) * len(rings)),
+    bound = _best_of(len(automata), tail_bound(best.z_score))
+    p_value = _best_of(len(automata), best.p_value)
+    return Score(
+        best.automaton.id,
+        item.likeliest,
+        log_e=-math.inf,  # this test has no e-value
+        log_p=math.log(p_value),
+        distance=Distance(p_value, best.distance, best.z_score, bound),
     )
 
 
@@ -120,10 +126,3 @@ def cells_per_token(automata: Sequence[Automaton], null_keys: int) -> int:
         alike[0].shape.states * alike[0].shape.degree * (null_keys + len(alike))
         for alike in by_shape(_rings(automata))
     )
-
-
-def test(
-    backend: Backend, automata: Sequence[Automaton], inputs: list[TokenizedInput], options: Options
-) -> list[Detection]:
-    rings = _rings(automata)
-    return [_test_one(backend, rings, item, options) for item in inputs]

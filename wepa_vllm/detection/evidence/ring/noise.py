@@ -3,21 +3,15 @@
 Both give levels [keys, rows, states] for the forward pass, under real keys or planted ones.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wepa_kernels.layout import F32, I64, U8, U32
+from wepa_kernels.layout import F32, I64, U8, U32, Proposals
 from wepa_kernels.reference.race import level_edges
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.expectation.mixtures import Expectation
 from wepa_vllm.detection.expectation.rivals import Rivals
-
-if TYPE_CHECKING:
-    from wepa_kernels.cpu.planting import Planted
 
 
 def _random_keys(count: int, states: int, rng: np.random.Generator) -> U32:
@@ -36,7 +30,7 @@ class OwnNoise:
     def levels(self, subkeys: U32) -> U8:
         return self._backend.levels(subkeys, self._distinct, self._bits)
 
-    def planted_levels(self, planted: Planted, states: int, rng: np.random.Generator) -> U8:
+    def planted_levels(self, planted: Proposals, states: int, rng: np.random.Generator) -> U8:
         # Under a random key any ids will do, and consecutive ones share their Philox blocks.
         ids = np.arange(len(self._distinct))
         levels = self._backend.levels(_random_keys(len(planted), states, rng), ids, self._bits)
@@ -62,7 +56,7 @@ class Races:
         exponentials = self._backend.exponentials(subkeys, self._distinct)
         return self._backend.race_levels(exponentials, self._racers, self._weights)
 
-    def planted_levels(self, planted: Planted, states: int, rng: np.random.Generator) -> U8:
+    def planted_levels(self, planted: Proposals, states: int, rng: np.random.Generator) -> U8:
         """Levels under planted keys. Races in one state share tokens, so the noise is planted."""
         ids = np.arange(len(self._distinct))
         exponentials = self._backend.exponentials(_random_keys(len(planted), states, rng), ids)

@@ -18,12 +18,12 @@ import numpy as np
 from wepa_kernels import layout
 from wepa_kernels.layout import F32, F64, I64, REGIMES, U8, Alignments
 from wepa_vllm.automata.shapes import RingShape
-from wepa_vllm.detection.common.view import ModelView
 from wepa_vllm.detection.expectation import network
-from wepa_vllm.detection.expectation.features import features
+from wepa_vllm.detection.expectation.features import features, names
 from wepa_vllm.detection.expectation.mixtures import UNDER_ONE, Expectation, expectation, softmax
 from wepa_vllm.detection.expectation.rivals import rivals
-from wepa_vllm.detection.text.traits import Boundary, Traits, boundaries, is_one_line
+from wepa_vllm.detection.text.candidates import Candidate
+from wepa_vllm.detection.text.traits import Boundary, boundaries, is_one_line
 
 ADVANCES = 4  # a token was put in, or follows the last one with 0, 1 or 2 tokens cut out
 
@@ -90,11 +90,14 @@ def _places(boundaries: U8) -> I64:
     return np.where(is_eighth, len(Boundary), boundaries)
 
 
-def expect(shape: RingShape, tokens: I64, traits: Traits, view: ModelView | None) -> RingPrior:
+def expect(shape: RingShape, text: Candidate) -> RingPrior:
     """The prior for a text. A race needs all bits of its noise, so a key with fewer has none."""
+    tokens = text.tokens
+    traits = text.traits
+    view = text.view
     with_model = view is not None
     opponents = rivals(tokens, view) if view else None
-    logits = network.network(__package__, with_model)(features(tokens, traits, view, opponents))
+    logits = network.network(__package__, with_model, names)(features(text, opponents))
     expected = expectation(logits, boundaries(traits), opponents if shape.bits is None else None)
     shares = _SHARES_ON_ONE_LINE if is_one_line(traits) else _SHARES
     return RingPrior(
@@ -120,11 +123,11 @@ def _steps(degree: int) -> F32:
 def _lines(shape: RingShape, length: int) -> list[tuple[int, int, int]]:
     """Two lines, each with half of the starts, so that every start has half a lap ahead of it.
 
-    A line leaves room for 1.5 times the states that the text would take unedited, and a long jump.
+    A line is long enough for 1.5 times the states of the unedited text, and a long jump.
     """
     half = (shape.states + 1) // 2
-    room = length * (shape.degree + 1) * 3 // 4 + 96
-    states = min(shape.states, half + room)
+    reach = length * (shape.degree + 1) * 3 // 4 + 96
+    states = min(shape.states, half + reach)
     return [(0, states, half), (half, states, shape.states - half)]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.options import Checkpoint, Options
+from wepa_vllm.detection.common.control import Checkpoint, Control
 from wepa_vllm.detection.evidence import windows
 from wepa_vllm.detection.evidence.interface import Passage
 from wepa_vllm.detection.evidence.ring import calibration, passages, prior, reordering
@@ -61,28 +61,27 @@ def cells_per_token(shape: RingShape) -> int:
 def _windows(candidate: Candidate, shape: RingShape) -> Iterator[Window]:
     parts = windows.parts(len(candidate.tokens))
     for part in parts:
-        tokens = candidate.tokens[part]
-        view = candidate.view and candidate.view[part]
-        expected = prior.expect(shape, tokens, candidate.traits[part], view)
-        yield Window(candidate, part.start, tokens, expected, -math.log(len(parts)))
+        text = candidate.part(part)
+        expected = prior.expect(shape, text)
+        yield Window(candidate, part.start, text.tokens, expected, -math.log(len(parts)))
 
 
 def _batches(candidates: Iterable[Candidate], shape: RingShape) -> Iterator[list[Window]]:
     """Group the candidates' windows. One with races shares no noise, and stands alone."""
     limit = min(_BATCH_TOKENS, _BATCH_BYTES // shape.states)
     batch: list[Window] = []
-    room = limit
+    tokens_left = limit
     for candidate in candidates:
         for window in _windows(candidate, shape):
             if window.expected.rivals:
                 yield [window]
                 continue
-            if batch and len(window.tokens) > room:
+            if batch and len(window.tokens) > tokens_left:
                 yield batch
                 batch = []
-                room = limit
+                tokens_left = limit
             batch.append(window)
-            room -= len(window.tokens)
+            tokens_left -= len(window.tokens)
     if batch:
         yield batch
 
@@ -110,9 +109,9 @@ def _score_batch(
 
 
 def score(
-    backend: Backend, rings: Sequence[Ring], candidates: Sequence[Candidate], options: Options
+    backend: Backend, rings: Sequence[Ring], candidates: Sequence[Candidate], control: Control
 ) -> Iterator[RingScore]:
     """Score every window of every candidate under each of `rings`, which have one shape."""
     for batch in _batches(candidates, rings[0].shape):
-        yield from _score_batch(backend, rings, batch, options.checkpoint)
-        options.advance(sum(min(len(window.tokens), windows.STRIDE) for window in batch))
+        yield from _score_batch(backend, rings, batch, control.checkpoint)
+        control.advance(sum(min(len(window.tokens), windows.STRIDE) for window in batch))

@@ -1,0 +1,1 @@
+"""Testing many documents, as `wepa detect` and `wepa scan` both do."""

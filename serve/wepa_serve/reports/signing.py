@@ -1,0 +1,146 @@
+"""Signed reports, which anyone can check against a text. docs/reports.md fixes their format."""
+
+import base64
+import contextlib
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import jwt
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from jwt.algorithms import OKPAlgorithm
+
+from wepa_vllm import __version__
+from wepa_vllm.internal import Options
+
+FORMAT = 1
+_ALGORITHM = "EdDSA"
+_TYPE = "wepa-report+jwt"
+_MAX_FILE_BYTES = 2**20
+_UNUSABLE_PEM = (ValueError, TypeError, UnsupportedAlgorithm)
+
+
+class BadReport(Exception):
+    """The report is not one that these keys signed."""
+
+
+def _compact(value: object) -> bytes:
+    return json.dumps(value, separators=(",", ":"), sort_keys=True, allow_nan=False).encode()
+
+
+def digest(content: str | Sequence[int]) -> dict[str, Any]:
+    """How a report names its input: a text by its UTF-8, and token ids as JSON with no spaces."""
+    if isinstance(content, str):
+        kind, raw = "text", content.encode(errors="surrogatepass")
+    else:
+        kind, raw = "token_ids", _compact(list(content))
+    return {"kind": kind, "sha256": hashlib.sha256(raw).hexdigest()}
+
+
+def _jwk(key: Ed25519PublicKey) -> dict[str, str]:
+    """The key as a JWK, whose id is its thumbprint by RFC 7638."""
+    members = OKPAlgorithm.to_jwk(key, as_dict=True)
+    thumbprint = base64.urlsafe_b64encode(hashlib.sha256(_compact(members)).digest())
+    return members | {"kid": thumbprint.decode().rstrip("="), "alg": _ALGORITHM, "use": "sig"}
+
+
+def read_small(path: str | Path) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(_MAX_FILE_BYTES)
+
+
+def _private_key(path: str) -> Ed25519PrivateKey:
+    content = read_small(path)
+    with contextlib.suppress(*_UNUSABLE_PEM):
+        if isinstance(key := serialization.load_pem_private_key(content, None), Ed25519PrivateKey):
+            return key
+    raise ValueError(
+        f"{path} is no Ed25519 private key in PEM without a password; "
+        "`openssl genpkey -algorithm ed25519` makes one"
+    )
+
+
+def public_keys(path: str) -> list[Ed25519PublicKey]:
+    """The keys in a PEM file or a JWKS."""
+    content = read_small(path)
+    found: list[object] = []
+    with contextlib.suppress(*_UNUSABLE_PEM):
+        found = [serialization.load_pem_public_key(content)]
+    with contextlib.suppress(ValueError, TypeError, AttributeError, jwt.PyJWTError):
+        found = [each.key for each in jwt.PyJWKSet.from_dict(json.loads(content)).keys]
+    keys = [key for key in found if isinstance(key, Ed25519PublicKey)]
+    if not keys:
+        raise ValueError(
+            f"{path} holds no Ed25519 public key, as PEM or as a JWKS; "
+            "`openssl pkey -pubout` makes one from a signing key"
+        )
+    return keys
+
+
+class Signer:
+    def __init__(self, key_file: str, name: str, earlier_files: Sequence[str] = ()) -> None:
+        self._key = _private_key(key_file)
+        self._detector = {"name": name, "software": "wepa-vllm", "version": __version__}
+        earlier = [key for path in earlier_files for key in public_keys(path)]
+        self.public_keys = [self._key.public_key(), *earlier]
+        self._header = {"typ": _TYPE, "kid": _jwk(self.public_keys[0])["kid"]}
+
+    def jwks(self) -> list[dict[str, str]]:
+        return list({each["kid"]: each for each in map(_jwk, self.public_keys)}.values())
+
+    def sign(
+        self,
+        named_input: Mapping[str, Any],
+        result: Mapping[str, Any],
+        options: Options,
+        key_ids: Sequence[str],
+        model: str,
+    ) -> str:
+        """A report on a result, as its caller may see it, of a test under the keys of these ids."""
+        now = datetime.now(UTC).replace(microsecond=0)
+        settings = {
+            "alpha": options.alpha,
+            "method": options.method,
+            "null_keys": options.null_keys if options.method == "levenshtein" else None,
+            "keys": list(key_ids),
+            "model": model,
+            "with_prompt": bool(options.prompt and result["used_model"]),
+        }
+        claims = {
+            "wepa_report": FORMAT,
+            "iat": int(now.timestamp()),
+            "time": now.isoformat().replace("+00:00", "Z"),
+            "detector": self._detector,
+            "input": dict(named_input),
+            "settings": settings,
+            "result": dict(result),
+        }
+        return jwt.PyJWS().encode(_compact(claims), self._key, _ALGORITHM, self._header)
+
+
+def verified(report: str, keys: Sequence[Ed25519PublicKey]) -> dict[str, Any]:
+    """What a report says, if one of the keys signed it."""
+    for key in keys:
+        try:
+            signed = jwt.PyJWS().decode_complete(report.strip(), key, [_ALGORITHM])
+        except jwt.InvalidSignatureError:
+            continue
+        except (jwt.PyJWTError, ValueError):
+            raise BadReport("it is not a signed report, or was damaged") from None
+        if signed["header"].get("typ") != _TYPE:
+            raise BadReport("the key signed this, but not as a report")
+        claims: dict[str, Any] = json.loads(signed["payload"])
+        if claims["wepa_report"] != FORMAT:
+            raise BadReport("it has a newer format, which needs a newer wepa-vllm")
+        return claims
+    raise BadReport("its signature does not match: it was changed, or another key signed it")
+
+
+def covers(claims: Mapping[str, Any], sha256: str) -> bool:
+    """Whether the report is about the text, or about the file, with this hash."""
+    return sha256 in (claims["input"]["sha256"], claims["input"].get("file_sha256"))

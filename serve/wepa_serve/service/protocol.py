@@ -1,0 +1,164 @@
+"""The detection call's request, response, errors and limits."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, fields
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
+
+from wepa_vllm import Detection
+from wepa_vllm.internal import (
+    DEFAULT_ALPHA,
+    DEFAULT_METHOD,
+    DEFAULT_NULL_KEYS,
+    DETAILS,
+    MAX_NULL_KEYS,
+    MAX_TOKEN_ID,
+    Method,
+    Options,
+    prompt_from,
+)
+
+MAX_BODY_BYTES = 4 * 2**20
+MAX_TEXTS = 1024
+MAX_TOKENS = 262_144  # in one text, and in one call
+MAX_MODEL_TOKENS = 32_768  # beyond these in one call, the model is not asked
+MAX_MODEL_SECONDS = 240  # OpenAI's clients give up after 600, and then send the call again
+
+_ERROR_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
+
+
+class Refusal(Exception):
+    """`reason` is a metric label and the error's `code`, so it never holds user input."""
+
+    def __init__(
+        self, status: int, reason: str, message: str, param: str | None = None, wait: int = 1
+    ) -> None:
+        super().__init__(message)
+        self.wait = wait  # seconds, for a 429
+        self.status = status
+        self.reason = reason
+        self.param = param
+
+    def body(self) -> dict[str, Any]:
+        kind = _ERROR_TYPES.get(self.status, "invalid_request_error")
+        detail = DetectErrorDetail(message=str(self), type=kind, param=self.param, code=self.reason)
+        return DetectError(error=detail).model_dump()
+
+
+REASONS = (
+    "invalid_request",
+    "model_not_found",
+    "too_large",
+    "queue_full",
+    "rate_limited",
+    "no_keys",
+)
+
+_Tokens = Annotated[list[Annotated[int, Field(ge=0, le=MAX_TOKEN_ID)]], Field(fail_fast=True)]
+_Texts = Annotated[list[str | _Tokens], Field(fail_fast=True)]
+_Objects = Annotated[list[dict[str, Any]], Field(fail_fast=True)]
+_Keys = Annotated[list[str], Field(fail_fast=True, min_length=1, max_length=10_000)]
+_SHAPES = {
+    "input": "must be a string, a list of token ids (whole numbers from 0), or a list of either",
+    "prompt": "must be a string, or a list of messages as the chat route takes them",
+}
+
+
+class DetectRequest(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid")
+
+    input: str | _Tokens | _Texts = Field(description="A text, token ids, or a list of either.")
+    model: str | None = Field(None, description="The model or LoRA adapter that wrote the text.")
+    method: Method = DEFAULT_METHOD
+    alpha: float = Field(DEFAULT_ALPHA, gt=0, lt=1, description="The false positive rate to allow.")
+    null_keys: int = Field(
+        DEFAULT_NULL_KEYS, ge=1, le=MAX_NULL_KEYS, description="For levenshtein."
+    )
+    use_model: bool | None = Field(None, description="On by default where there is a model.")
+    prompt: str | _Objects | None = Field(
+        None, description="What the text answered: a completion's prompt or a chat's messages."
+    )
+    tools: _Objects | None = Field(None, description="The tools of that chat.")
+    chat_template_kwargs: dict[str, Any] | None = Field(None, description="As that chat had them.")
+    continue_final_message: bool = Field(False, description="As that chat had it.")
+    keys: _Keys | None = Field(None, description="Ids or names of the keys to test; default: all.")
+
+    @classmethod
+    def parse(cls, body: bytes) -> "DetectRequest":
+        try:
+            return cls.model_validate_json(body)
+        except ValidationError as error:
+            first = error.errors(include_url=False, include_input=False)[0]
+        name = str(first["loc"][0])[:40] if first["loc"] else None
+        problem = _SHAPES.get(name or "", first["msg"])
+        raise Refusal(400, "invalid_request", f"{name or 'request body'}: {problem}", name)
+
+    def options(self) -> Options:
+        return Options(
+            self.method,
+            self.alpha,
+            self.null_keys,
+            self.use_model,
+            prompt_from(
+                self.prompt, self.tools, self.chat_template_kwargs, self.continue_final_message
+            ),
+            self.keys,
+        )
+
+    def items(self) -> list[Any]:
+        """The input as a list of texts. An empty list is one empty list of tokens."""
+        many = isinstance(self.input, list) and self.input and not isinstance(self.input[0], int)
+        return list(self.input) if many else [self.input]
+
+
+def _shown_fields() -> Iterator[tuple[str, Any]]:
+    """Each field of a `Detection`, with a default where a caller may not see it."""
+    for each in fields(Detection):
+        annotation: Any = each.type
+        if each.name not in DETAILS:
+            yield each.name, (annotation, ...)
+        elif each.default_factory is list:
+            yield each.name, (annotation, [])
+        else:
+            yield each.name, (annotation | None, None)
+
+
+def visible(result: Detection, verdict_only: bool) -> dict[str, Any]:
+    """The fields of a result that a caller may see."""
+    hidden = DETAILS if verdict_only else ()
+    return {name: value for name, value in asdict(result).items() if name not in hidden}
+
+
+_Result: Any = create_model("Result", **dict(_shown_fields()))
+
+
+class WatermarkDetection(_Result):
+    """A verdict-only server leaves the scores null and the spans empty."""
+
+    object: Literal["watermark.detection"] = "watermark.detection"
+    index: int
+    report: str | None = Field(None, description="A compact JWS, if the server has a signing key.")
+
+
+class DetectUsage(BaseModel):
+    prompt_tokens: int
+    total_tokens: int
+
+
+class DetectResponse(BaseModel):
+    object: Literal["list"] = "list"
+    model: str
+    data: list[WatermarkDetection]
+    usage: DetectUsage
+
+
+class DetectErrorDetail(BaseModel):
+    message: str
+    type: str
+    param: str | None
+    code: str
+
+
+class DetectError(BaseModel):
+    error: DetectErrorDetail

@@ -1,0 +1,82 @@
+"""The detection server that runs by itself, with no vLLM."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.responses import JSONResponse, RedirectResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.exceptions import HTTPException
+
+from wepa_serve.access.gate import Gate
+from wepa_serve.service import keywatch, routes
+from wepa_serve.service.answering import DetectionService
+from wepa_serve.service.metrics import DetectionMetrics, KeyFileMetrics
+from wepa_serve.service.protocol import Refusal
+from wepa_serve.service.settings import ServiceSettings
+from wepa_vllm import __version__
+from wepa_vllm.internal import Pipeline
+
+
+def _authorizer(gate: Gate) -> Callable[[Request], Awaitable[None]]:
+    async def authorize(request: Request) -> None:
+        if request.method == "POST":  # the page and the public keys hold no secret
+            request.state.wepa_caller = gate.caller(request.headers.get("authorization", ""))
+
+    return authorize
+
+
+def create_app(
+    pipeline: Pipeline,
+    key_files: Sequence[str],
+    name: str,
+    settings: ServiceSettings,
+    gate: Gate,
+) -> FastAPI:
+    registry = gate.registry
+    metrics = DetectionMetrics(registry)
+    service = DetectionService(pipeline, [name], settings, metrics)
+
+    @contextlib.asynccontextmanager
+    async def following_the_files(_: FastAPI) -> AsyncIterator[None]:
+        measured = KeyFileMetrics(registry, metrics.info, pipeline.backend.kernels.name)
+        watching = asyncio.gather(keywatch.watch(key_files, service, measured), gate.watch())
+        yield
+        watching.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await watching
+
+    # FastAPI's documentation pages load scripts from other hosts; the schema is enough.
+    app = FastAPI(
+        title="WEPA detector",
+        version=__version__,
+        docs_url=None,
+        redoc_url=None,
+        lifespan=following_the_files,
+    )
+    app.state.wepa = service
+    app.include_router(routes.router, dependencies=[Depends(_authorizer(gate))])
+
+    @app.exception_handler(Refusal)
+    async def refused(_: Request, refusal: Refusal) -> Response:
+        return routes.refuse(refusal)
+
+    @app.exception_handler(HTTPException)
+    async def unrouted(_: Request, error: HTTPException) -> Response:
+        body = Refusal(error.status_code, "invalid_request", error.detail).body()
+        return JSONResponse(body, error.status_code, error.headers)
+
+    @app.get("/", include_in_schema=False)
+    async def home() -> Response:
+        return RedirectResponse("watermark")
+
+    @app.get("/health", include_in_schema=False)
+    async def health() -> Response:
+        return Response()
+
+    @app.get("/metrics", include_in_schema=False)
+    async def scrape() -> Response:
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    return app

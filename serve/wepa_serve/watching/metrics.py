@@ -1,0 +1,55 @@
+"""Prometheus metrics of marking. They are merged as those of the detection service are."""
+
+from collections.abc import Iterable
+
+from prometheus_client import Counter, Gauge
+
+from wepa_vllm.internal import REASONS
+
+
+class SelfTestMetrics:
+    def __init__(self, lengths: Iterable[str]) -> None:
+        self.tests = Counter(
+            "wepa:self_tests", "The server's own answers that it tested.", ["length", "result"]
+        )
+        for length in lengths:
+            for result in ("found_alone", "found_with_model", "missed"):
+                self.tests.labels(length, result)
+        self.dropped = Counter("wepa:self_tests_dropped", "Samples that it had no time to test.")
+
+
+def request_counter(statuses: Iterable[str]) -> Counter:
+    counter = Counter("wepa:requests", "Generation requests, by their marking.", ["status"])
+    for status in statuses:
+        counter.labels(status)
+    return counter
+
+
+class CanaryMetrics:
+    def __init__(self) -> None:
+        self._runs = Counter("wepa:canary_runs", "Canary runs.", ["result"])
+        for result in ("detected", "missed", "error", *REASONS):
+            self._runs.labels(result)
+        self._deferred = Gauge(
+            "wepa:canary_deferred",
+            "1 if the engine did not take an API process's last canary, for this reason.",
+            ["reason"],
+            multiprocess_mode="livemax",
+        )
+        self.success = Gauge(
+            "wepa:canary_success",
+            "1 if the last canary text of every API process carried the mark.",
+            ["key_id"],
+            multiprocess_mode="livemin",
+        )
+        self.last_success = Gauge(
+            "wepa:canary_last_success_timestamp_seconds",
+            "When a canary text last carried the mark.",
+            ["key_id"],
+            multiprocess_mode="livemax",
+        )
+
+    def count(self, result: str) -> None:
+        self._runs.labels(result).inc()
+        for reason in REASONS:
+            self._deferred.labels(reason).set(result == reason)

@@ -1,1 +1,0 @@
-"""From tokens to a language model's view of them."""

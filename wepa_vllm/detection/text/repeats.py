@@ -1,0 +1,30 @@
+"""Where a text repeats itself. A token that ends a repeated run was hardly a free choice."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wepa_kernels.layout import I64, LONGEST_CONTEXT
+
+
+@dataclass(frozen=True)
+class Repeats:
+    # [LONGEST_CONTEXT, tokens + 1] for each size from 1 up, how often the run of that many tokens
+    # before a place has stood before an earlier one. The last place is the text's end.
+    counts: I64
+
+    @classmethod
+    def of(cls, tokens: I64) -> "Repeats":
+        from wepa_kernels.cpu.context_likelihood import earlier
+
+        extended = np.append(tokens, 0)
+        return cls(np.array([earlier(extended, size + 1) for size in range(LONGEST_CONTEXT)]))
+
+    def of_contexts(self, size: int) -> I64:
+        """[tokens] how many earlier tokens had the same `size` tokens before them."""
+        return self.counts[size - 1, :-1]
+
+    def ends_one(self, size: int) -> NDArray[np.bool_]:
+        """[tokens] whether the run of `size` tokens that ends at each was seen before."""
+        return self.counts[size - 1, 1:] > 0
