@@ -17,14 +17,14 @@ from fitting.source import Source
 from testbed.model import CHAT, Sampling
 from testbed.prompts import as_chat
 from testbed.stand_ins import FACTORS, stand_in
-from wepa_kernels.layout import HYPOTHESES, LONGEST_CONTEXT
+from wepa_kernels.layout import HYPOTHESES, LONGEST_CONTEXT, U64, Flags
 from wepa_vllm.automata.shapes import ContextShape
 from wepa_vllm.detection.evidence.context import prior, states
 from wepa_vllm.detection.evidence.context.prior import Regime
 from wepa_vllm.detection.evidence.ring.prior import Regime as Handling
 from wepa_vllm.detection.expectation.network import EDITS
 from wepa_vllm.detection.expectation.rivals import rivals
-from wepa_vllm.detection.text.candidates import tokenize
+from wepa_vllm.detection.text.candidates import Candidate, tokenize
 from wepa_vllm.detection.text.traits import boundaries
 from wepa_vllm.requests import FRESH_SHARE, FRESH_START
 
@@ -46,11 +46,17 @@ _REGIMES = {
 
 @dataclass(frozen=True)
 class Tokens(training.Tokens):
-    marked_in: (
-        Tensor  # [tokens, HYPOTHESES] the chance that each hypothesis is the token's true state
-    )
-    usable: Tensor  # [tokens, HYPOTHESES]
+    marked_in: Tensor  # [tokens, 2] the chance that its own state, and the longer, is the true one
+    usable: Tensor  # [tokens, 2]
     intact: Tensor  # [tokens] whether the token still follows the four tokens that were new then
+
+
+def _own_and_longer(text: Candidate) -> tuple[U64, Flags]:
+    """[tokens, 2] the two states that the network judges, and whether each can be offered."""
+    found = states.of_text(ContextShape(), text)
+    own = found.is_new.argmax(axis=1)[:, None]
+    both = np.take_along_axis(found.digests, np.minimum(own + np.arange(2), HYPOTHESES - 1), axis=1)
+    return both, np.arange(2) < found.is_new.sum(axis=1, keepdims=True)
 
 
 def _columns(example: Example, is_cold: bool) -> training.Columns:
@@ -58,9 +64,9 @@ def _columns(example: Example, is_cold: bool) -> training.Columns:
     origins = example.origins
     written = example.answer.tokens
     as_written = tokenize(written, None).sent
-    found = states.of_text(ContextShape(), candidate)
-    true_states = states.of_text(ContextShape(), as_written).words[origins, :1]
-    is_true = (found.words == true_states).all(axis=2) & found.usable
+    own_and_longer, usable = _own_and_longer(candidate)
+    true_states = _own_and_longer(as_written)[0][origins, :1]
+    is_true = (own_and_longer == true_states) & usable
     keyed = (origins >= FRESH_START) * (1 - FRESH_SHARE)
 
     before = states.tokens_before(candidate.tokens, LONGEST_CONTEXT)
@@ -76,7 +82,7 @@ def _columns(example: Example, is_cold: bool) -> training.Columns:
         "features": prior.all_features(candidate, at_boundary, opponents),
         "regimes": np.full(len(origins), int(regime)),
         "marked_in": (is_true * keyed[:, None]).astype(np.float32),
-        "usable": found.usable,
+        "usable": usable,
         "intact": (intact & (origins >= LONGEST_CONTEXT)).astype(np.float32),
     }
     return {name: column[origins != FOREIGN] for name, column in columns.items()}
@@ -151,7 +157,7 @@ class Student(training.Student):
             own * other + longer * another + neither,
         ]
         chances = torch.cat([batch.marked_in, 1 - batch.marked_in.sum(1, keepdim=True)], dim=1)
-        with_hypotheses = sum(chances[:, n] * _mean_log(cases[n]) for n in range(HYPOTHESES + 1))
+        with_hypotheses = sum(chances[:, n] * _mean_log(cases[n]) for n in range(len(cases)))
 
         whole = edits[:, prior.INTACT_LOGIT, None].sigmoid()
         in_one_state = torch.where(batch.intact[:, None] > 0, marked, other)

@@ -16,6 +16,8 @@ from wepa_vllm.automata.imported import Imported
 from wepa_vllm.automata.shapes import ContextShape, RingShape, VllmShape
 from wepa_vllm.detection.common.view import TOP, ModelView
 from wepa_vllm.detection.evidence import context
+from wepa_vllm.detection.evidence.context.claiming import claimed, new_claims
+from wepa_vllm.detection.evidence.context.compositions import OF_A_TEXT
 from wepa_vllm.detection.evidence.ring import prior
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.traits import Trait
@@ -141,12 +143,10 @@ def _lined(tokens, view):
     return Candidate(np.array(tokens), traits, 1.0, view=view)
 
 
-def expect_in_context(tokens, view=None):
-    """The states and the prior under a context key."""
-    text = _lined(tokens, view)
-    shape = ContextShape()
-    states = context.RULE.states(shape, text)
-    return states, context.prior.expect(shape, context.RULE.hypothesis_chances, states, text)
+def expect_in_context(tokens, view=None, claims=True):
+    """The prior under a context key; without `claims`, before its noise has been handed out."""
+    ((_, expected),) = context.RULE.priors(ContextShape(), _lined(tokens, view), OF_A_TEXT)
+    return claimed(expected, new_claims()) if claims else expected
 
 
 def sampled(key, logits, nonce=0):

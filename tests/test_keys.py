@@ -217,5 +217,7 @@ def test_a_context_key_has_the_bits_that_the_manual_gives():
     stored = keyfile.load(FIXTURES / "context-keys-v1.json")[-1].automaton
     tokens = np.array([10, 20, 30])
     states = context.RULE.states(stored.shape, tokenize(tokens, None).sent)
-    found = context.RULE.words(interface.cpu(), stored, states.words, tokens[:, None])
-    assert found[3, 2, 0, 0] == word == 0xEB10C180
+    found = context.RULE.words(
+        interface.cpu(), stored, states.words, tokens[:, None], states.is_new
+    )
+    assert found[2, 3, 0, 0] == word == 0xEB10C180

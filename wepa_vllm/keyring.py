@@ -55,3 +55,18 @@ def choose(keys: Sequence[KeyEntry], wanted: Sequence[str] | None) -> list[KeyEn
 def left_out(keys: Sequence[KeyEntry], wanted: Sequence[str] | None) -> int:
     """How many revoked keys `choose` leaves out of its own accord."""
     return sum(bool(key.revoked) for key in keys) if wanted is None else 0
+
+
+def by_tokenizer(
+    keys: Sequence[KeyEntry], fingerprints: Sequence[str | None]
+) -> list[list[KeyEntry]]:
+    """For each tokenizer, the keys that may have been used with it.
+
+    A key file rules a pair out only if it names another of these tokenizers for the key.
+    """
+
+    def fits(key: KeyEntry, fingerprint: str | None) -> bool:
+        is_known = any(each in key.tokenizers for each in fingerprints)
+        return not is_known or fingerprint is None or fingerprint in key.tokenizers
+
+    return [[key for key in keys if fits(key, each)] for each in fingerprints]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments, ContextPrior, History
+from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments, ContextPrior, Flags, History
 
 _Array = TypeVar("_Array", contravariant=True)
 _Tokens = TypeVar("_Tokens")
@@ -46,13 +46,15 @@ class ContextLikelihood(Protocol):
 
     def earlier(self, tokens: I64, size: int) -> I64: ...
 
-    def context_words(self, secret: U32, lanes: int, states: U32, racers: I64) -> U32: ...
+    def context_words(
+        self, secret: U32, lanes: int, states: U32, racers: I64, offered: Flags
+    ) -> U32: ...
 
-    def levels(self, words: U32, weights: F32) -> U8: ...
+    def levels(self, words: U32, weights: F32, offered: Flags) -> U8: ...
 
     def ratios(self, levels: U8, text: ContextPrior) -> F32: ...
 
-    def log_evidence(self, ratios: F32, text: ContextPrior) -> F64: ...
+    def log_evidence(self, levels: U8, text: ContextPrior) -> F64: ...
 
 
 class VllmNoise(Protocol):

@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 U8: TypeAlias = NDArray[np.uint8]
 U32: TypeAlias = NDArray[np.uint32]
+U64: TypeAlias = NDArray[np.uint64]
 I32: TypeAlias = NDArray[np.int32]
 I64: TypeAlias = NDArray[np.int64]
 F32: TypeAlias = NDArray[np.float32]
 F64: TypeAlias = NDArray[np.float64]
+Flags: TypeAlias = NDArray[np.bool_]
 
 ALL_BITS = 0
 
@@ -143,7 +145,28 @@ class Proposals:
 
 
 # A test without alignment offers each token this many states, one of which may have marked it.
-HYPOTHESES = 2
+HYPOTHESES = 3
+# How it judges which one: as if the text were one answer, or as if others stood before the token's.
+ONE_ANSWER, JOINED = range(2)
+TRACKS = 2
+DIGEST_MULTIPLIER = 0x9E3779B97F4A7C15  # for `claims`
+LEAST_FREE_WEIGHT = 0.3  # of a token's rivals, without which its race is given up
+
+
+@dataclass(frozen=True)
+class Seams:
+    """Priors over where a text's answers begin and end, for several compositions side by side.
+
+    Each is a Markov chain over the tokens. Before a token, an answer that runs may end. Then one
+    may begin, in any lane alike. Unless that is at the first token, it has `opening` unmarked
+    tokens.
+    """
+
+    begins: F32  # [compositions, tokens] the chance that the first answer begins, if it has not yet
+    ends: F32  # [compositions, tokens] that a running answer ends
+    follows: F32  # [compositions, tokens] that another begins, if the last has ended
+    tracks: I64  # [compositions] ONE_ANSWER or JOINED
+    opening: int
 
 
 @dataclass(frozen=True)
@@ -153,11 +176,8 @@ class ContextPrior:
     components: F32  # [any, LEVELS] likelihood ratios of the levels
     chosen: I64  # [tokens, COMPONENTS] which of the components each token mixes
     mixtures: F32  # [tokens, COMPONENTS, REGIMES] and with what weights
-    # [tokens, HYPOTHESES + 1, REGIMES] chance that each marked the token, then that none did
+    # [tokens, TRACKS, HYPOTHESES + 1, REGIMES] chance that each marked the token, then that none
+    # did
     hypotheses: F32
-    shares: F64  # [REGIMES]
-    starts: F64  # [tokens] chance that the marked passage starts with each token
-    ends: F64  # [tokens] and that it ends with each
-    # [tokens, REGIMES] chances that the passage pauses before a token, and that it resumes there
-    pauses: F64
-    resumes: F64
+    offered: Flags  # [tokens, HYPOTHESES] the others have the chance 0, and their noise is not read
+    seams: Seams

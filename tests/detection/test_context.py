@@ -11,7 +11,7 @@ from wepa_vllm import Detector
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.evidence import context
-from wepa_vllm.detection.evidence.context import passages, restarts
+from wepa_vllm.detection.evidence.context import passages, prior, scoring
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule
@@ -89,7 +89,7 @@ def test_an_answer_is_found_after_text_that_has_used_up_its_contexts(detect, mon
     before = np.random.default_rng(0).choice(pool, 8000).tolist()
     text = before + marked(KEY, 150, pool=pool, choices=5)
     assert detect(text).p_value < 1e-9
-    monkeypatch.setattr(restarts, "_fresh_starts", lambda _: [])
+    monkeypatch.setattr(prior, "new_answer_within", lambda _, distances: 0 * distances)
     assert not detect(text).watermarked
 
 
@@ -153,3 +153,36 @@ def test_the_papers_test_refuses_rather_than_passing_over_a_key():
         detector.detect([range(30)], "levenshtein")
     (found,) = detector.detect([marked(key(), 30)], "levenshtein", 0.01, 200, keys=[key().id])
     assert found.watermarked
+
+
+def test_short_answers_in_one_document_add_up(detect, writer):
+    posts = [writer(KEY, 25, nonce, choices=3).strip().capitalize() for nonce in range(30)]
+    assert np.median([detect(post).log10_p_value for post in posts]) > -3
+    assert detect("\n\n".join(posts)).p_value < 1e-20
+    assert not Detector(context_key(1)).detect([marked(KEY, 25, choices=3) * 30])[0].watermarked
+
+
+def test_a_transcript_beats_its_best_turn_and_shows_every_answer(detect, writer, human):
+    pieces = []
+    for turn in range(4):
+        pieces += [(f"User:{human(60 * turn, 60 * turn + 40)}\n\n", False)]
+        pieces += [(writer(KEY, 60, turn, choices=5).strip() + "\n\n", True)]
+    found = detect("".join(piece for piece, _ in pieces))
+    assert found.log10_p_value < 2.2 * min(detect(text).log10_p_value for text, _ in pieces[1::2])
+    assert len(found.spans) == 4
+    check_spans(found, pieces)
+
+
+def test_a_seam_may_fall_in_mid_sentence(detect):
+    parts = [marked(KEY, 40, nonce, choices=5) for nonce in range(4)]
+    whole = detect([token for part in parts for token in part])
+    assert whole.log10_p_value < 0.6 * sum(detect(part).log10_p_value for part in parts) < -9
+
+
+def test_answers_add_up_across_the_windows_of_a_long_text(detect, monkeypatch):
+    filler = iter(np.random.default_rng(0).integers(3000, 40_000, (6, 3500)).tolist())
+    text = [t for nonce in range(6) for t in marked(KEY, 60, nonce, choices=8) + next(filler)]
+    found = detect(text)
+    assert len(found.spans) == 6
+    monkeypatch.setattr(scoring, "_TOGETHER", 1e-300)
+    assert found.log10_p_value < 2.5 * detect(text).log10_p_value

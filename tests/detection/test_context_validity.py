@@ -1,20 +1,23 @@
 """p-values under context keys, on text that owes nothing to them."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
 
 from tests.detection.validity import accuses, valid
 from tests.marking import PROSE, context_key, expect_in_context, view_of
-from wepa_kernels.cpu import context_likelihood
-from wepa_kernels.cpu.context_proposals import propose
-from wepa_kernels.layout import NO_TOKEN
+from wepa_kernels.cpu import context_likelihood, context_proposals
+from wepa_kernels.layout import HYPOTHESES
 from wepa_kernels.reference import race
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.evidence.context import calibration, restarts, scoring
-from wepa_vllm.detection.expectation import components
+from wepa_vllm.detection.evidence import windows
+from wepa_vllm.detection.evidence.context import calibration, scoring
+from wepa_vllm.detection.evidence.context.claiming import claimed, new_claims
+from wepa_vllm.detection.evidence.context.compositions import IN_A_POOL, OF_A_TEXT
 from wepa_vllm.key import entry_of
 
 SECRET = entry_of(context_key()).automaton.siphash_key
@@ -38,13 +41,19 @@ def texts(tokenizer):
 REPETITIVE = ["one token", "a b a b", "a paragraph again and again", "a table", "a template"]
 
 
-def null_evidence(words, expected, count):
-    """log E of one lane under `count` keys. Lanes are as unrelated as keys are."""
-    noise = context_likelihood.context_words(SECRET, count, words, expected.racers)
-    ratios = context_likelihood.ratios(
-        context_likelihood.levels(noise, expected.weights), expected.passages
+ALONE = scoring.combination(OF_A_TEXT, False, True)
+
+
+def null_evidence(expected, count, lanes=4):
+    """log E under `count` keys. Lanes are as unrelated as keys are."""
+    text = expected.passages
+    states = expected.states.words
+    noise = context_likelihood.context_words(
+        SECRET, count * lanes, states, expected.racers, text.offered
     )
-    return context_likelihood.log_evidence(ratios, expected.passages)
+    levels = context_likelihood.levels(noise, expected.weights, text.offered)
+    log_es = context_likelihood.log_evidence(levels.reshape(len(levels), count, lanes, -1), text)
+    return ALONE.log_e(ALONE.log_factors(log_es))
 
 
 @pytest.mark.parametrize("name", ["prose", *REPETITIVE])
@@ -54,26 +63,28 @@ def test_p_values_are_valid_over_keys(texts, name):
 
 
 @pytest.mark.parametrize("name", REPETITIVE)
-def test_using_no_state_twice_is_what_keeps_e_valid(texts, name):
-    states, expected = expect_in_context(texts[name] * 3)
-    assert valid(np.exp(-null_evidence(states.words, expected, 2000)))
-    always_a_pair = states.words.copy()
-    always_a_pair[:, 0, [0, 3, 4]] = 0, NO_TOKEN, NO_TOKEN
-    assert accuses(np.exp(-null_evidence(always_a_pair, expected, 2000)))
+def test_reading_no_value_twice_is_what_keeps_e_valid(texts, name):
+    assert valid(np.exp(-null_evidence(expect_in_context(texts[name] * 3), 2000)))
+    assert accuses(np.exp(-null_evidence(expect_in_context(texts[name] * 3, claims=False), 2000)))
 
 
-def test_each_reading_pays_for_the_others(monkeypatch):
-    """Short restarts, since in a long one nearly every E is too small to show a fault."""
-    monkeypatch.setattr(restarts, "_STRIDE", 8)
-    monkeypatch.setattr(restarts, "_SIZE", 16)
-    text = range(30_000, 30_600)  # too long for calibration
+def test_a_long_texts_windows_pay_for_each_other_and_share_no_noise(monkeypatch, texts):
+    """Short windows, since in a long one nearly every E is too small to show a fault."""
+    monkeypatch.setattr(windows, "SIZE", 16)
+    monkeypatch.setattr(windows, "STRIDE", 12)
 
-    def p_values():
-        return [Detector(context_key(n), threads=1).detect([text])[0].p_value for n in range(30)]
+    def p_values(text, count):
+        detectors = (Detector(context_key(n), threads=1) for n in range(count))
+        return [each.detect([text], alpha=1e-9)[0].p_value for each in detectors]
 
-    assert valid(p_values())
-    monkeypatch.setattr(scoring.ContextScore, "log_share", 0.0)
-    assert accuses(p_values())
+    fresh, repeated = range(30_000, 30_900), texts["prose"][:12] * 20
+    assert valid(p_values(fresh, 30))
+    assert valid(p_values(repeated, 100))
+    with monkeypatch.context() as broken:
+        broken.setattr(scoring._Text, "_windows", 1)  # each takes the whole of alpha
+        assert accuses(p_values(fresh, 30))
+    monkeypatch.setattr(scoring, "claimed", lambda prior, _: claimed(prior, new_claims()))
+    assert accuses(p_values(repeated, 100))
 
 
 def test_the_prior_has_mass_at_most_one_whatever_the_model_says():
@@ -81,64 +92,65 @@ def test_the_prior_has_mass_at_most_one_whatever_the_model_says():
     tokens = rng.integers(6, size=300)
     logprobs = rng.choice([0, -0.1, -5, -80, -np.inf, np.nan], (300, 1 + TOP)).astype(np.float32)
     edges = race.level_edges()
-    every_level = np.tile(np.arange(len(edges) - 1, dtype=np.uint8)[:, None, None], (1, 300, 2))
+    every_level = np.tile(np.arange(len(edges) - 1, dtype=np.uint8)[:, None], (300, 1, HYPOTHESES))
     for view in (None, ModelView(logprobs, rng.integers(3, size=(300, TOP)), True)):
-        _, expected = expect_in_context(tokens, view)
-        raced = expected.weights.any(axis=1)[:, None]
+        expected = expect_in_context(tokens, view)
+        text = expected.passages
+        raced = expected.weights.any(axis=(1, 2))[:, None]
         chances = np.where(raced, -np.diff(1 / (1 + edges)), -np.diff(np.exp(-edges)))
-        means = np.einsum(
-            "tl,ltr->tr", chances, context_likelihood.ratios(every_level, expected.passages)
-        )
+        means = np.einsum("tl,tlkr->tkr", chances, context_likelihood.ratios(every_level, text))
         assert ((means > 0.999) & (means <= 1)).all()
-        flat = np.ones((1, 300, means.shape[1]), np.float32)
-        assert -1 < context_likelihood.log_evidence(flat, expected.passages)[0] <= 0
+        flat = replace(text, components=np.ones_like(text.components))
+        log_es = context_likelihood.log_evidence(np.zeros((300, 1, 4, HYPOTHESES), np.uint8), flat)
+        assert ((log_es > -0.02) & (log_es <= 0)).all()
+    for mix, with_model, is_one_text in product((OF_A_TEXT, IN_A_POOL), *[(False, True)] * 2):
+        assert 0.999 < scoring.combination(mix, with_model, is_one_text).shares.sum() <= 1
 
 
 @pytest.fixture(scope="module", params=["own noise", "races"])
 def either_kind(request, texts):
-    """A function from a length to states and their prior."""
+    """A function from a length to a prior."""
 
     def with_races(length):
         rng = np.random.default_rng(0)
         logits = rng.normal(0, 1.5, (length, 8))
         tokens = rng.integers(8, size=length)
         tokens[::2] = logits.argmax(1)[::2]
-        states, expected = expect_in_context(tokens, view_of(tokens, logits))
-        assert expected.weights.any(axis=1).mean() > 0.5
-        return states, expected
+        expected = expect_in_context(tokens, view_of(tokens, logits))
+        assert expected.weights.any(axis=(1, 2)).mean() > 0.5
+        return expected
 
     if request.param == "races":
         return with_races
     return lambda length: expect_in_context(texts["prose"][:length])
 
 
-def test_planted_levels_have_the_density_e(either_kind):
+def test_proposals_have_the_density_e(either_kind):
     """Planted noise then lands in a set as often as unrelated noise does, weighted by its E."""
-    states, expected = either_kind(16)
-    text = replace(expected.passages, pauses=20 * expected.passages.pauses)
-    expected = replace(expected, passages=text)
-    races = expected.weights.any(axis=1)
+    expected = either_kind(24)
     rng = np.random.default_rng(1)
-    levels = propose(text, components.of_races().cumulative, races, 20_000, rng)
-    planted = context_likelihood.log_evidence(context_likelihood.ratios(levels, text), text)
-    null = null_evidence(states.words, expected, 100_000)
+    planted = calibration.proposed_log_es(context_likelihood, [expected], ALONE, 2, 20_000, rng)
+    null = null_evidence(expected, 60_000, lanes=2)
     for low, high in ((-9, -0.5), (-0.5, 1), (1, 3)):
         share = np.mean(np.exp(null) * ((low < null) & (null <= high)))
-        assert ((low < planted) & (planted <= high)).sum() / 20_000 == pytest.approx(
-            share, rel=0.07
-        )
+        assert np.mean((low < planted) & (planted <= high)) == pytest.approx(share, rel=0.07)
 
 
-def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind):
-    states, expected = either_kind(40)
-    by_lane = null_evidence(states.words, expected, 4 * 800).reshape(-1, 4)
-    keys = (entry_of(context_key(seed)).automaton for seed in range(800))
-    p_values = np.exp(
-        [
-            calibration.calibrate(context_likelihood, key, expected, lanes.max(), lanes=4)
-            for key, lanes in zip(keys, by_lane, strict=True)
+def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind, monkeypatch):
+    expected = either_kind(40)
+    log_es = null_evidence(expected, 800)
+
+    def p_values(lanes):
+        calibrate = partial(calibration.calibrate, context_likelihood)
+        keys = (entry_of(context_key(seed)).automaton for seed in range(800))
+        pairs = [(key, log_e) for key, log_e in zip(keys, log_es, strict=True) if log_e > 0]
+        found = [
+            calibrate(key, [expected], ALONE, lanes, log_e, lambda: None) for key, log_e in pairs
         ]
-    )
-    assert valid(p_values)
-    assert accuses(p_values / 4)  # as if the lanes were not paid for
-    assert valid(1 / np.exp(by_lane).mean(axis=1) / 4)
+        return np.exp(found + [0] * (800 - len(found)))
+
+    honest = p_values(4)
+    assert valid(honest)
+    assert (honest <= 0.05).sum() > 25 > 5 > (np.exp(-log_es) <= 0.05).sum()
+    monkeypatch.setattr(context_proposals, "plant", lambda *_: None)  # the proposals lack the mark
+    assert accuses(p_values(4))

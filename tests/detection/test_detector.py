@@ -8,6 +8,8 @@ from tests.marking import PROSE, entry, key, marked
 from wepa_serve.measuring.edits import edit
 from wepa_vllm import Detector, Key, Span, keyfile
 from wepa_vllm.detection.evidence.ring.levenshtein import tail_bound
+from wepa_vllm.detection.text.candidates import tokenize
+from wepa_vllm.detection.text.sizing import TooLong
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 
@@ -127,3 +129,20 @@ def test_a_tokenizer_without_offsets_serves_too(tokenizer, writer):
 
     text = writer(key(), 40)
     assert Detector(key(), Bare()).detect([text])[0].spans == [Span(0, len(text), 0, 40)]
+
+
+@pytest.mark.parametrize(
+    "text", ["7" * 2**22, PROSE * 400, "a " * 200_000 + "7" * 200_000], ids=len
+)
+def test_a_text_over_the_limit_is_never_tokenized_whole(demo_model, text, monkeypatch):
+    tokenizer = TextTokenizer(demo_model)
+    sizes = []
+    count = tokenizer.count_long
+    monkeypatch.setattr(
+        tokenizer, "count_long", lambda part: sizes.append(len(part)) or count(part)
+    )
+    monkeypatch.setattr(tokenizer, "encode", None)
+    with pytest.raises(TooLong):
+        tokenize(text, tokenizer, max_tokens=2**18)
+    assert max(sizes) < 20_000
+    assert len(sizes) == 1 or len(text) < 2**20

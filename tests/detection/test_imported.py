@@ -12,6 +12,7 @@ from wepa_vllm import Detector
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.evidence import imported
+from wepa_vllm.detection.evidence.context import scoring
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule
@@ -80,5 +81,6 @@ def test_races_are_valid_unless_a_context_is_scored_twice(shape, monkeypatch):
     tokens = logits.argmax(1)
     keys = [vllm_key(number, **shape) for number in range(2000)]
     assert valid(np.exp(-log_es(keys, tokens, view_of(tokens, logits))))
-    monkeypatch.setattr(context_likelihood, "earlier", lambda tokens, _: 0 * tokens)
+    monkeypatch.setattr(context_likelihood, "earlier", lambda ids, _: np.full((2, len(ids)), -1))
+    monkeypatch.setattr(scoring, "claimed", lambda expected, _: expected)
     assert accuses(np.exp(-log_es(keys, tokens, view_of(tokens, logits))))

@@ -7,6 +7,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import TypeVar
 
 from wepa_kernels import usable_cores
@@ -14,22 +15,25 @@ from wepa_vllm import keyring
 from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import DEFAULT_DEVICE, Backend
-from wepa_vllm.detection.common.control import UNLIMITED, Control
+from wepa_vllm.detection.common.control import UNLIMITED, Checkpoint, Control
 from wepa_vllm.detection.common.options import METHODS, Method, Options
-from wepa_vllm.detection.common.result import Detection, Note
-from wepa_vllm.detection.evidence import kinds
+from wepa_vllm.detection.common.result import Detection
+from wepa_vllm.detection.evidence import kinds, pools
+from wepa_vllm.detection.evidence.pools import Pool
 from wepa_vllm.detection.evidence.ring import levenshtein
-from wepa_vllm.detection.evidence.scores import Evidence, Score
+from wepa_vllm.detection.evidence.scores import Evidence
 from wepa_vllm.detection.evidence.trials import Scorer
+from wepa_vllm.detection.gathering import Gatherer
 from wepa_vllm.detection.models.protocol import LanguageModel
 from wepa_vllm.detection.models.viewer import Viewer
 from wepa_vllm.detection.text.candidates import TokenizedInput, tokenize
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
+from wepa_vllm.detection.verdict import pooled
 from wepa_vllm.detection.verdict.decision import decide
 from wepa_vllm.detection.verdict.notes import Tested
+from wepa_vllm.detection.verdict.tokenizers import merged
 from wepa_vllm.keyfile import KeyEntry
 
-TESTED_TOKENS = 4  # fewer are not tested
 _FEW_TEXTS = 8  # the least that are worth a thread
 _PART_TEXTS = 48  # the most that a thread takes at a time
 _USEFUL_THREADS = 2  # Python is about half of the work, so further threads go to the kernels
@@ -43,7 +47,7 @@ class Pipeline:
     """Get one from `of`. It never changes, so a call sees one set of keys throughout."""
 
     keys: tuple[KeyEntry, ...]
-    tokenizer: TextTokenizer | None
+    tokenizers: tuple[TextTokenizer, ...]  # the model reads text only under the first
     model: LanguageModel | None
     backend: Backend
     withheld_keys: int = 0  # revoked ones that were dropped before the pipeline could see them
@@ -52,7 +56,7 @@ class Pipeline:
     def of(
         cls,
         keys: Sequence[KeyEntry],
-        tokenizer: TextTokenizer | None,
+        tokenizers: Sequence[TextTokenizer] | TextTokenizer | None,
         model: LanguageModel | None = None,
         device: str = DEFAULT_DEVICE,
         threads: int | None = None,
@@ -60,7 +64,12 @@ class Pipeline:
     ) -> "Pipeline":
         threads = usable_cores() if threads is None else whole_number("threads", threads, 1, 4096)
         backend = Backend.load(device, threads)
-        return cls(tuple(keyring.merge(keys)), tokenizer, model, backend, withheld_keys)
+        some = (tokenizers,) if isinstance(tokenizers, TextTokenizer) else tuple(tokenizers or ())
+        return cls(tuple(keyring.merge(keys)), some, model, backend, withheld_keys)
+
+    @property
+    def tokenizer(self) -> TextTokenizer | None:
+        return self.tokenizers[0] if self.tokenizers else None
 
     def with_model(self, model: LanguageModel) -> "Pipeline":
         return replace(self, model=model)
@@ -82,11 +91,22 @@ class Pipeline:
             if rare_too:
                 kinds.warm_up(self.backend, key.automaton, with_view=self.model is not None)
 
-    def tokenize(self, item: str | Sequence[int], max_tokens: float = math.inf) -> TokenizedInput:
+    def tokenize(
+        self,
+        item: str | Sequence[int],
+        max_tokens: float = math.inf,
+        checkpoint: Checkpoint = UNLIMITED.checkpoint,
+    ) -> TokenizedInput:
         # A model's output layer may be wider than its tokenizer.
-        sizes = [part.vocabulary for part in (self.tokenizer, self.model) if part]
+        sizes = [part.vocabulary for part in (*self.tokenizers, self.model) if part]
+        vocabulary = max(sizes, default=MAX_TOKEN_ID + 1)
         with self.backend.out_of_turn():
-            return tokenize(item, self.tokenizer, max_tokens, max(sizes, default=MAX_TOKEN_ID + 1))
+            first = tokenize(item, self.tokenizer, max_tokens, vocabulary, checkpoint)
+            further = self.tokenizers[1:] if isinstance(item, str) else ()
+            others = tuple(
+                tokenize(item, each, max_tokens, vocabulary, checkpoint) for each in further
+            )
+        return replace(first, others=others) if others else first
 
     def wants_model(self, options: Options) -> bool:
         """Whether to ask for the model's view, or else to say why there is none."""
@@ -104,63 +124,49 @@ class Pipeline:
             return levenshtein.cells_per_token(automata, options.null_keys)
         return sum(kinds.kind_of(each.shape).cells_per_token(each.shape) for each in automata)
 
+    def _scorers(self, options: Options, control: Control, are_strings: bool) -> list[Scorer]:
+        """One for each tokenizer. All pairs of a key and a tokenizer have equal shares."""
+        keys = self.chosen_keys(options)
+        by_tokenizer = [keys]
+        if are_strings and len(self.tokenizers) > 1:
+            by_tokenizer = keyring.by_tokenizer(
+                keys, [each.fingerprint for each in self.tokenizers]
+            )
+        pairs = sum(map(len, by_tokenizer))
+        control = control.reporting(1 / len(by_tokenizer))
+        return [
+            Scorer(
+                self.backend,
+                [key.automaton for key in some],
+                options.alpha,
+                control,
+                len(some) / pairs,
+            )
+            for some in by_tokenizer
+        ]
+
     def score(
         self, inputs: Sequence[TokenizedInput], options: Options, control: Control = UNLIMITED
     ) -> list[Evidence]:
         """The evidence in each input, in order."""
-        automata = [key.automaton for key in self.chosen_keys(options)]
-        scorer = Scorer(self.backend, automata, options.alpha, control)
-        tested = [item for item in inputs if len(item.sent.tokens) >= TESTED_TOKENS]
-        test = self._likelihoods if options.method == "likelihood" else self._distances
-        found = iter(test(scorer, tested, options))
-        return [
-            next(found)
-            if len(item.sent.tokens) >= TESTED_TOKENS
-            else Evidence(item, options.method)
-            for item in inputs
-        ]
-
-    def _distances(
-        self, scorer: Scorer, inputs: list[TokenizedInput], options: Options
-    ) -> list[Evidence]:
-        automata = scorer.automata
-        null_keys = options.null_keys
-        notes = []
-        if len(automata) / (null_keys + 1) > options.alpha:
-            notes.append(Note("too_few_null_keys", "no text can reach this alpha; raise null_keys"))
-        found = []
-        for item in inputs:
-            checkpoint = scorer.control.checkpoint
-            score = levenshtein.score(self.backend, automata, item, null_keys, checkpoint)
-            found.append(Evidence(item, "levenshtein", (score,), tuple(notes)))
-        return found
-
-    def _likelihoods(
-        self, scorer: Scorer, inputs: list[TokenizedInput], options: Options
-    ) -> list[Evidence]:
         viewer = None
         if self.wants_model(options):
-            viewer = Viewer(self.model, self.tokenizer, options.prompt, scorer.control)
-            inputs = viewer.of_inputs(inputs)
+            viewer = Viewer(self.model, self.tokenizer, options.prompt, control)
+        self.chosen_keys(options)  # so that a wrong name is an error even with no input
         found = []
-        for item, scores in zip(inputs, scorer.of_inputs(inputs), strict=True):
-            notes = viewer.notes_on(item) if viewer else ()
-            evidence = Evidence(item, "likelihood", tuple(scores), notes)
-            if not evidence.matches(options.alpha):
-                promising = (each for each in scores if each.other_orders)
-                evidence = evidence.plus(
-                    self._reordered(scorer, viewer, each) for each in promising
+        for has_others, alike in groupby(inputs, lambda item: bool(item.others)):
+            versions = zip(*(item.versions for item in alike), strict=True)
+            scorers = self._scorers(options, control, has_others)
+            tokenizers = self.tokenizers or [None]
+            by_tokenizer = [
+                Gatherer(scorer, options, tokenizer, None if number else viewer).of(some)
+                for number, (scorer, tokenizer, some) in enumerate(
+                    zip(scorers, tokenizers, versions, strict=False)
                 )
-            found.append(evidence)
+            ]
+            for first, *others in zip(*by_tokenizer, strict=True):
+                found.append(replace(first, others=tuple(others)) if others else first)
         return found
-
-    def _reordered(self, scorer: Scorer, viewer: Viewer | None, score: Score) -> Score:
-        """Score the other orders that a score points to, as texts of their own."""
-        assert self.tokenizer is not None
-        candidates = [order.candidate(self.tokenizer) for order in score.other_orders]
-        if viewer:
-            candidates = viewer.with_views(candidates)
-        return scorer.of_other_orders(score.key_id, candidates)
 
     def _tested(self, options: Options) -> Tested:
         keys = self.chosen_keys(options)
@@ -170,18 +176,36 @@ class Pipeline:
             revoked=frozenset(key.id for key in keys if key.revoked),
             left_out=self.withheld_keys + keyring.left_out(self.keys, options.keys),
             used_with=used_with,
-            tokenizer=self.tokenizer.fingerprint if used_with and self.tokenizer else None,
+            tokenizers=[each.fingerprint for each in self.tokenizers] if used_with else [],
         )
+
+    def _tokenizer_names(self) -> list[str]:
+        return [each.name for each in self.tokenizers] if len(self.tokenizers) > 1 else []
 
     def decide(self, found: Sequence[Evidence], options: Options) -> list[Detection]:
         tested = self._tested(options)
-        return [decide(evidence, tested, options.alpha) for evidence in found]
+        names = self._tokenizer_names()
+        return [
+            merged([decide(each, tested, options.alpha) for each in evidence.versions], names)
+            for evidence in found
+        ]
 
     def test(
         self, inputs: Sequence[TokenizedInput], options: Options, control: Control = UNLIMITED
     ) -> list[Detection]:
         """A result for each input, in order."""
         return self.decide(self.score(inputs, options, control), options)
+
+    def test_pool(self, pool: Pool, options: Options, control: Control = UNLIMITED) -> Detection:
+        """One result for the texts whose evidence is in the pool."""
+        versions = pool.versions()
+        scorers = self._scorers(options, control, len(versions) > 1)
+        tested = self._tested(options)
+        results = [
+            pooled.decide(pools.score(scorer, members, options.method), tested, options.alpha)
+            for scorer, members in zip(scorers, versions, strict=True)
+        ]
+        return merged(results, self._tokenizer_names())
 
     def in_parts(
         self, work: Callable[["Pipeline", Sequence[Item]], list[Result]], items: Sequence[Item]

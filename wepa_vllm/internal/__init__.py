@@ -27,6 +27,9 @@ from wepa_vllm.detection.common.options import (
 from wepa_vllm.detection.common.prompt import BadPrompt, Chat, Prompt, prompt_from
 from wepa_vllm.detection.common.result import DETAILS, Note, joined, with_notes
 from wepa_vllm.detection.common.view import ModelView
+from wepa_vllm.detection.evidence.pools import Member, Pool, PoolTooLarge
+from wepa_vllm.detection.evidence.scores import Evidence
+from wepa_vllm.detection.gathering import TESTED_TOKENS
 from wepa_vllm.detection.models import loading
 from wepa_vllm.detection.models.protocol import (
     VIEWS_ROUTE,
@@ -36,10 +39,11 @@ from wepa_vllm.detection.models.protocol import (
     Pass,
 )
 from wepa_vllm.detection.models.viewer import WITHOUT_MODEL, Viewer
-from wepa_vllm.detection.pipeline import TESTED_TOKENS, Pipeline
-from wepa_vllm.detection.text.candidates import TokenizedInput, TooLong, total_tokens
+from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.detection.text.candidates import TokenizedInput, total_tokens
 from wepa_vllm.detection.text.originals import markup
-from wepa_vllm.detection.text.originals.spelling import Spelling
+from wepa_vllm.detection.text.originals.spelling import Spelling, well_formed
+from wepa_vllm.detection.text.sizing import TooLong
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.engine import checks, environment, launch
 from wepa_vllm.engine.canary import REASONS, NotNow, all_marked
@@ -72,8 +76,10 @@ __all__ = [
     "Chat",
     "Checkpoint",
     "Control",
+    "Evidence",
     "KeyEntry",
     "LanguageModel",
+    "Member",
     "Method",
     "ModelUnavailable",
     "ModelView",
@@ -82,6 +88,8 @@ __all__ = [
     "Options",
     "Pass",
     "Pipeline",
+    "Pool",
+    "PoolTooLarge",
     "Prompt",
     "RingShape",
     "Shape",
@@ -107,6 +115,7 @@ __all__ = [
     "switch",
     "total_tokens",
     "vllm_config",
+    "well_formed",
     "whole_number",
     "with_notes",
 ]

@@ -1,102 +1,103 @@
-"""The proposals of calibration: noise with a mark planted as a `ContextPrior` describes."""
-
-from typing import Any
+"""The proposals of a context key's calibration: noise levels in which a mark is planted."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from wepa_kernels.cpu.context_likelihood import level_of
 from wepa_kernels.cpu.runtime import inlined, kernel
-from wepa_kernels.layout import F32, F64, HYPOTHESES, I64, LEVELS, U8, ContextPrior
+from wepa_kernels.layout import F32, F64, HYPOTHESES, I64, LEVELS, U8, U32, ContextPrior
+
+_GUIDE_BITS = 12
 
 
 @inlined
-def _pick(chances: Any, rng: Any) -> int:
-    """An index with these chances. The last gets whatever they lack of 1."""
-    rest = rng.random()
-    for index in range(len(chances) - 1):
-        rest -= chances[index]
-        if rest < 0:
-            return index
-    return len(chances) - 1
-
-
-@inlined
-def _pick_at(chances: F32, token: int, regime: int, rng: Any) -> int:
-    """The same for `chances[token, :, regime]`. Numba takes longer to make that slice."""
-    rest = rng.random()
+def _choose(chances: F32, first: int, count: int, regime: int, uniform: float) -> int:
+    """An index with the chances in `count` rows from `first` on. Numba is slow to make a slice."""
     index = 0
-    for choice in range(chances.shape[1] - 1):
-        rest -= chances[token, choice, regime]
-        index += rest >= 0
+    for row in range(first, first + count - 1):
+        uniform -= chances[row, regime]
+        index += uniform >= 0
     return index
 
 
 @inlined
-def _level_at(cumulative: F64, row: int, draw: float) -> int:
-    """The first level whose cumulative chance is above `draw`, by a search with no branch."""
+def _level_at(cumulative: F64, row: int, uniform: float) -> int:
+    """The first level whose cumulative chance is above `uniform`, by a search with no branch."""
     level = 0
     for step in (128, 64, 32, 16, 8, 4, 2, 1):
-        level += step * (cumulative[row, min(level + step, LEVELS) - 1] <= draw)
+        level += step * (cumulative[row, min(level + step, LEVELS) - 1] <= uniform)
     return min(level, LEVELS - 1)
 
 
 @kernel
-def _unrelated(races: NDArray[np.bool_], levels: U8, rng: Any) -> None:
-    for token in range(len(races)):
-        for hypothesis in range(HYPOTHESES):
-            odds = rng.standard_exponential()
-            if races[token]:
-                odds /= rng.standard_exponential()
-            levels[token, hypothesis] = level_of(odds)
+def _unrelated(words: U32, cumulative: F64, rows: I64) -> U8:
+    # A word's highest bits nearly always settle its level. Where they do not, the guide has LEVELS.
+    guides = np.empty((len(cumulative), 2**_GUIDE_BITS), np.uint8)
+    for row, top in np.ndindex(guides.shape):
+        lowest = _level_at(cumulative, row, top / 2**_GUIDE_BITS)
+        is_settled = cumulative[row, lowest] >= (top + 1) / 2**_GUIDE_BITS
+        guides[row, top] = lowest if is_settled else LEVELS
+    levels = np.empty(words.shape, np.uint8)
+    for token in range(len(words)):
+        row = rows[token]
+        for cell in range(words.shape[1]):
+            level = guides[row, words[token, cell] >> (32 - _GUIDE_BITS)]
+            if level == LEVELS:
+                level = np.uint8(_level_at(cumulative, row, words[token, cell] / 2**32))
+            levels[token, cell] = level
+    return levels
+
+
+def unrelated(words: U32, cumulative: F64, rows: I64) -> U8:
+    used, places = np.unique(rows, return_inverse=True)
+    return _unrelated(words, cumulative[used], places)
 
 
 @kernel
-def _propose(
-    passage: tuple[F64, ...],
-    chosen: I64,
-    mixtures: F32,
-    hypotheses: F32,
-    cumulative: F64,
-    races: NDArray[np.bool_],
-    draws: int,
-    rng: Any,
-) -> U8:
-    shares, starts, ends, pauses, resumes = passage
-    levels = np.empty((draws, len(races), HYPOTHESES), np.uint8)
-    kept = 0
-    for _ in range(draws):
-        regime = _pick(shares, rng)
-        start = _pick(starts, rng)
-        end = _pick(ends, rng)
-        _unrelated(races, levels[kept], rng)
-        paused = False
-        for token in range(start, end + 1):
-            switch = resumes[token, regime] if paused else pauses[token, regime]
-            if token > start and switch > 0 and rng.random() < switch:
-                paused = not paused
-            hypothesis = HYPOTHESES if paused else _pick_at(hypotheses, token, regime, rng)
-            if hypothesis < HYPOTHESES:
-                row = chosen[token, _pick_at(mixtures, token, regime, rng)]
-                levels[kept, token, hypothesis] = _level_at(cumulative, row, rng.random())
-        if start <= end and not paused:
-            kept += 1
-    return levels[:kept]
+def _plant(
+    levels: U8,
+    seams: tuple[F32, F32, F32, int, int],
+    prior: tuple[I64, F32, F32, F64],
+    key: int,
+    regime: int,
+    uniforms: F64,
+) -> None:
+    begins, ends, follows, track, opening = seams
+    chosen, mixtures, hypotheses, cumulative = prior
+    of_hypotheses = hypotheses.reshape(-1, hypotheses.shape[3])
+    of_components = mixtures.reshape(-1, mixtures.shape[2])
+    components = mixtures.shape[1]
+    lane = -1
+    first_marked = -1
+    for token in range(len(uniforms)):
+        if token > first_marked and uniforms[token, 0] < ends[token]:
+            lane = -1
+        if lane < 0 and uniforms[token, 1] < (
+            begins[token] if first_marked < 0 else follows[token]
+        ):
+            lane = int(uniforms[token, 2] * levels.shape[2])
+            first_marked = token + opening if token else 0
+        if lane < 0 or token < first_marked:
+            continue
+        first = (token * hypotheses.shape[1] + track) * (HYPOTHESES + 1)
+        hypothesis = _choose(of_hypotheses, first, HYPOTHESES + 1, regime, uniforms[token, 3])
+        if hypothesis < HYPOTHESES:
+            part = _choose(
+                of_components, token * components, components, regime, uniforms[token, 4]
+            )
+            level = _level_at(cumulative, chosen[token, part], uniforms[token, 5])
+            levels[token, key, lane, hypothesis] = level
 
 
-def propose(
+def plant(
+    levels: U8,
     text: ContextPrior,
     cumulative: F64,
-    races: NDArray[np.bool_],
-    draws: int,
-    rng: np.random.Generator,
-) -> U8:
-    """Levels [at most `draws`, tokens, HYPOTHESES]. A draw that is no passage is left out.
-
-    `cumulative` is [components, LEVELS], the chance of a level up to each under the real key, and
-    `races` says which tokens have rivals.
-    """
-    passage = text.shares, text.starts, text.ends, text.pauses, text.resumes
-    return _propose(
-        passage, text.chosen, text.mixtures, text.hypotheses, cumulative, races, draws, rng
-    )
+    key: int,
+    composition: int,
+    regime: int,
+    uniforms: F64,
+) -> None:
+    seams = text.seams
+    chances = seams.begins[composition], seams.ends[composition], seams.follows[composition]
+    of_composition = *chances, seams.tracks[composition], seams.opening
+    prior = text.chosen, text.mixtures, text.hypotheses, cumulative
+    _plant(levels, of_composition, prior, key, regime, uniforms)

@@ -60,6 +60,10 @@ class Detection:
     # Tells a miss that says something from one in a text where the mark could hardly have shown.
     outcome: Outcome = "not_found"
     notes: list[Note] = field(default_factory=list)
+    # Words in the spans that the model would hardly have drawn. None if it took no part, or if
+    # nothing matched. An empty list does not show that the text is untouched.
+    doubted: list[Span] | None = field(default=None, metadata=_DETAIL)
+    tokenizer: str | None = None  # the one that matched best, if the detector has several
 
 
 DETAILS = frozenset(each.name for each in fields(Detection) if each.metadata.get("is_detail"))

@@ -1,14 +1,18 @@
 """What a kind of key must offer, so that it can be scored without knowing the kind."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+from wepa_kernels.layout import F32
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
+
+_FALSE_PASSAGES = 0.05
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,23 @@ class Passage:
     begin: int
     end: int
     log_e: float  # its own evidence, less the cost of searching its window for it
+    # [end - begin] how far the noise favoured each token, as a Gumbel number, where that is known
+    luck: F32 | None = field(default=None, compare=False)
+
+    def moved(self, tokens: int) -> "Passage":
+        return replace(self, begin=self.begin + tokens, end=self.end + tokens)
+
+    def weighted(self, log_share: float) -> "Passage":
+        return replace(self, log_e=self.log_e + log_share)
+
+
+def least_among(count: int) -> float:
+    """The log e that a passage needs to be shown as one of `count`.
+
+    This is the e-value form of Benjamini and Hochberg's rule: the more passages a text has, the
+    less each must prove, while the share of false ones stays low.
+    """
+    return -math.log(_FALSE_PASSAGES * count)
 
 
 class OtherOrder(Protocol):
@@ -44,7 +65,7 @@ class WindowScore(Protocol):
         """The window's weight in its candidate's E. No key affects it, and they sum to 1."""
 
     def passages(self, least_log_e: float) -> list[Passage]:
-        """The strongest passage, and any others that reach `least_log_e`."""
+        """The strongest passage, and at least all others that reach `least_log_e`."""
 
     def other_orders(self, needed_log_e: float) -> Sequence[OtherOrder]:
         """The orders of the text's pieces that might reach `needed_log_e`, their share paid."""
@@ -54,9 +75,24 @@ class WindowScore(Protocol):
 
 
 @dataclass(frozen=True)
+class PoolScore:
+    """Several texts together under one key."""
+
+    log_e: float
+    calibrate: (
+        Callable[[], float] | None
+    )  # gives the calibrated log p, unless the pool is too large
+
+
+@dataclass(frozen=True)
 class Kind:
     # Scores every window of every candidate, under each of some keys that have one shape.
     score: Callable[[Backend, Sequence[Any], Sequence[Candidate], Control], Iterator[WindowScore]]
     # The work on one token under a key of some shape, in cells: one state of a ring is one cell.
     cells_per_token: Callable[[Any], int]
+    calibrated_tokens: int  # calibration costs many passes, so a longer text goes without
+    # Multiplies the evidence of several texts, under each of some keys that have one shape.
+    pool: (
+        Callable[[Backend, Sequence[Any], Sequence[Candidate], Control], list[PoolScore]] | None
+    ) = None
     reordering_share: float = 0.0  # of a string's alpha, which the other orders have between them

@@ -45,6 +45,12 @@ class Evidence:
     method: Method
     scores: tuple[Score, ...] = ()  # none if the input was too short to test
     notes: tuple[Note, ...] = ()  # on what limited the test
+    log_share: float = 0.0  # of alpha, that this tokenizer had; the scores have paid it
+    others: tuple["Evidence", ...] = ()  # under each further tokenizer
+
+    @property
+    def versions(self) -> tuple["Evidence", ...]:
+        return self, *self.others
 
     def matches(self, alpha: float) -> list[Score]:
         """The best score of each key that reaches alpha, the best first."""

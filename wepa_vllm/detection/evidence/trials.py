@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from wepa_vllm.detection.evidence import importance, kinds
 from wepa_vllm.detection.evidence.interface import OtherOrder, Passage, WindowScore
 from wepa_vllm.detection.evidence.scores import Score
 from wepa_vllm.detection.text.candidates import Candidate, TokenizedInput
-
-_CALIBRATED_TOKENS = 512  # calibration costs about ten passes, so it is kept for short texts
 
 
 @dataclass(frozen=True)
@@ -43,8 +41,8 @@ class _Trial:
     passages: list[Passage] = field(default_factory=list)  # their log_e less all shares
     calibration: _Calibration | None = None  # of the strongest window
 
-    def add(self, scored: WindowScore, alpha: float, keys: int) -> None:
-        """Take in one window's score. `keys` is the number of keys that share alpha."""
+    def add(self, scored: WindowScore, alpha: float, tests: float) -> None:
+        """Take in one window's score. `tests` is as in `Scorer`."""
         needed_log_e = -math.log(alpha)
         log_share = self.log_share + scored.log_share
         log_e = scored.log_e + log_share
@@ -54,11 +52,11 @@ class _Trial:
         if_all_were_alike = scored.log_e + self.log_share
         if if_all_were_alike >= min(importance.LEAST_LOG_E, needed_log_e):
             for passage in scored.passages(needed_log_e - self.log_share):
-                self.passages.append(replace(passage, log_e=passage.log_e + log_share))
+                self.passages.append(passage.weighted(log_share))
             if self.calibration is None or log_e > self.calibration.log_e:
                 self.calibration = _Calibration(log_e, log_share, scored.calibration())
         if self.seeks_other_orders and if_all_were_alike < needed_log_e:
-            self.other_orders += scored.other_orders(needed_log_e + math.log(keys))
+            self.other_orders += scored.other_orders(needed_log_e + math.log(tests))
 
 
 @dataclass(frozen=True)
@@ -67,9 +65,15 @@ class Scorer:
     automata: Sequence[Automaton]  # all that share alpha
     alpha: float  # only says which further work can matter; any alpha may judge the scores
     control: Control
+    share: float = 1.0  # of alpha, for all the keys together
+
+    @property
+    def tests(self) -> float:
+        """Into how many equal parts alpha is cut."""
+        return len(self.automata) / self.share
 
     def _log_share(self, candidate: Candidate, of_input: float = 1) -> float:
-        return math.log(candidate.share * of_input / len(self.automata))
+        return math.log(candidate.share * of_input / self.tests)
 
     def _trials(self, item: TokenizedInput, automaton: Automaton) -> list[_Trial]:
         for_other_orders = kinds.kind_of(automaton.shape).reordering_share
@@ -86,13 +90,16 @@ class Scorer:
         candidates = list(dict.fromkeys(trial.candidate for trial in trials))
         automata = list(dict.fromkeys(trial.automaton for trial in trials))
         for scored in kinds.score(self.backend, automata, candidates, control):
-            by_pair[scored.candidate, scored.automaton].add(scored, self.alpha, len(self.automata))
+            by_pair[scored.candidate, scored.automaton].add(scored, self.alpha, self.tests)
 
     def _best(self, trials: Sequence[_Trial]) -> Score:
         """Score one key's trial with the most evidence. Leaving out the others can only raise p."""
         best = max(trials, key=lambda trial: trial.log_e)
         log_p = min(0.0, -best.log_e)
-        if best.calibration and len(best.candidate.tokens) <= _CALIBRATED_TOKENS:
+        is_short = (
+            len(best.candidate.tokens) <= kinds.kind_of(best.automaton.shape).calibrated_tokens
+        )
+        if best.calibration and is_short:
             self.control.checkpoint()
             log_p = importance.where_it_matters(best.log_e, self.alpha, best.calibration.log_p)
         orders = tuple(order for trial in trials for order in trial.other_orders)

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from wepa_kernels.layout import COMPONENTS, F32, F64, I64, LEVELS
+from wepa_kernels.layout import COMPONENTS, F32, F64, I64, LEVELS, Flags
 from wepa_kernels.reference import noise, race
 
 # A token drawn with probability p has u ~ Beta(1/p, 1). One without rivals mixes these p.
@@ -77,3 +77,8 @@ def for_race(odds: F64) -> I64:
     chosen[:, -len(firsts) - 1] = firsts[1] + np.searchsorted(edges, odds**_COOLER)
     chosen[:, -len(firsts) :] = firsts + np.searchsorted(edges, odds)[:, None]
     return chosen
+
+
+def unrelated_rows(races: Flags) -> I64:
+    """The row of `of_races` that unrelated noise follows, for tokens with rivals and without."""
+    return np.where(races, _FLAT, 0)

@@ -19,7 +19,8 @@ from wepa_vllm.detection.text.traits import Trait, Traits, has, is_one_line
 Features = NDArray[Any]  # [features, tokens]
 
 _NEIGHBOURHOOD = 24  # tokens on either side that show how hot and how edited the text is
-_TRAITS_OF_FORM = np.array([[trait] for trait in Trait if trait is not Trait.KNOWN], np.uint16)
+_FORM = [trait for trait in Trait if trait not in (Trait.KNOWN, Trait.EMPTY_LINE)]
+_TRAITS_OF_FORM = np.array([[trait] for trait in _FORM], np.uint16)
 _TRAITS_OF_ENDINGS = np.array([[Trait.NEWLINE], [Trait.FULL_STOP]], np.uint16)
 
 
@@ -29,7 +30,7 @@ def _at(names: list[str], *distances: int) -> list[str]:
 
 def names(with_model: bool) -> list[str]:
     """The name of each row of `features`. [+1] marks that of the next token."""
-    form = [trait.name.lower() for trait in Trait if trait.name and trait is not Trait.KNOWN]
+    form = [str(trait.name).lower() for trait in _FORM]
     of_token = ["pair_seen", "triple_seen", "rarity", *form]
     of_text = [
         *of_token,

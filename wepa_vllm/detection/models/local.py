@@ -68,12 +68,9 @@ def view_of(logits: "torch.Tensor", tokens: Sequence[int]) -> ModelView:
 
 
 class LocalModel:
-    """A transformers causal model, given as an object, folder or hub name.
+    """A transformers causal model, given as an object, folder or hub name."""
 
-    `tokenizer` is the one that the user gave, if any. It renders prompts if it can.
-    """
-
-    def __init__(self, model: ModelSource, tokenizer: "TokenizerSource | None" = None) -> None:
+    def __init__(self, model: ModelSource) -> None:
         try:
             from transformers import AutoModelForCausalLM
         except ImportError as error:
@@ -86,23 +83,26 @@ class LocalModel:
         config = self._model.eval().config.get_text_config()
         self.vocabulary: int = config.vocab_size
         self.max_length: int = getattr(config, "max_position_embeddings", _UNSTATED_LENGTH)
-        self._given = tokenizer
+        self.name: str = self._model.name_or_path
+        self.given_tokenizer: TokenizerSource | None = None  # the user's, if it is this model's
 
     @cached_property
     def tokenizer(self) -> "PreTrainedTokenizerBase":
         """Renders prompts. The model's own is loaded only where the user's cannot."""
         from transformers import AutoTokenizer, PreTrainedTokenizerBase, PreTrainedTokenizerFast
 
-        if isinstance(self._given, PreTrainedTokenizerBase):
-            return self._given
-        given = [self._given] if isinstance(self._given, str | os.PathLike) else []
+        if isinstance(self.given_tokenizer, PreTrainedTokenizerBase):
+            return self.given_tokenizer
+        given = (
+            [self.given_tokenizer] if isinstance(self.given_tokenizer, str | os.PathLike) else []
+        )
         loaded = []
-        for source in filter(None, [*given, self._model.name_or_path]):
+        for source in filter(None, [*given, self.name]):
             with contextlib.suppress(OSError, ValueError):
                 loaded.append(AutoTokenizer.from_pretrained(source))
                 if loaded[-1].chat_template:
                     return loaded[-1]
-        if self._given is not None and (fast := TextTokenizer(self._given).fast):
+        if self.given_tokenizer is not None and (fast := TextTokenizer(self.given_tokenizer).fast):
             loaded.insert(len(given), PreTrainedTokenizerFast(tokenizer_object=fast))
         if not loaded:
             raise ValueError("the model has no tokenizer of its own; give one")

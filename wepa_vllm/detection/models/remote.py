@@ -88,7 +88,9 @@ class RemoteModel:
         answer = await self._connection.call(
             "tokenize", model=name, prompt=probe, add_special_tokens=False
         )
-        if answer["tokens"] != self._tokenizer.ids(probe):
+        # The server may split a text in other places, as long as its ids mean the same.
+        read = self._tokenizer.decode
+        if read(answer["tokens"]) != read(self._tokenizer.ids(probe)):
             raise WrongTokenizer("the model's server has another tokenizer than this detector")
         self._server.max_length = int(answer["max_model_len"]) - 1
         self._server.proven = True

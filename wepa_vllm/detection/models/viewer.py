@@ -34,7 +34,7 @@ class Viewer:
         self._tokenizer = tokenizer
         self._prompt = prompt
         self._control = control
-        self._deadline = time.monotonic() + control.max_model_seconds
+        self._deadline = control.began + control.max_model_seconds
         self._tokens_left = control.max_model_tokens
         self.problem: str | None = None if model else "this detector has no model"
 
@@ -90,7 +90,8 @@ class Viewer:
         wanted = [each for item in inputs for each in item.candidates if each.share >= _LEAST_SHARE]
         viewed = dict(zip(wanted, self.with_views(wanted), strict=True))
         return [
-            TokenizedInput([viewed.get(each, each) for each in item.candidates]) for item in inputs
+            replace(item, candidates=[viewed.get(each, each) for each in item.candidates])
+            for item in inputs
         ]
 
     def notes_on(self, item: TokenizedInput) -> tuple[Note, ...]:

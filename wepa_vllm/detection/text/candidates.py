@@ -9,10 +9,14 @@ import numpy as np
 
 from wepa_kernels.layout import I64
 from wepa_vllm.arguments import MAX_TOKEN_ID, indices
+from wepa_vllm.detection.common.control import UNLIMITED, Checkpoint
 from wepa_vllm.detection.common.result import Span
 from wepa_vllm.detection.common.view import ModelView
+from wepa_vllm.detection.text import sizing
 from wepa_vllm.detection.text.originals import Spelling, originals
+from wepa_vllm.detection.text.originals.spelling import well_formed
 from wepa_vllm.detection.text.repeats import Repeats
+from wepa_vllm.detection.text.sizing import TooLong
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.detection.text.traits import Traits
 
@@ -54,6 +58,12 @@ class Candidate:
 @dataclass(frozen=True)
 class TokenizedInput:
     candidates: list[Candidate]  # the input as sent comes first
+    # A string under each further tokenizer. The model reads none of these.
+    others: tuple["TokenizedInput", ...] = ()
+
+    @property
+    def versions(self) -> tuple["TokenizedInput", ...]:
+        return self, *self.others
 
     @property
     def sent(self) -> Candidate:
@@ -85,15 +95,12 @@ class TokenizedInput:
         return spans
 
 
-class TooLong(ValueError):
-    pass
-
-
 def tokenize(
     item: str | Sequence[int],
     tokenizer: TextTokenizer | None,
     max_tokens: float = math.inf,
     vocabulary: int = MAX_TOKEN_ID + 1,
+    checkpoint: Checkpoint = UNLIMITED.checkpoint,
 ) -> TokenizedInput:
     """Make the candidates of a string or of token ids. Equal ones pool their shares."""
     if not isinstance(item, str):
@@ -104,12 +111,15 @@ def tokenize(
         return TokenizedInput([Candidate(tokens, traits, 1.0)])
     if tokenizer is None:
         raise ValueError("a string needs the model's tokenizer; give one, or send token ids")
-    sent = Candidate.of(Spelling.sent(item), 0.0, tokenizer)
+    text = well_formed(item)
+    sizing.check(text, tokenizer.count_long, max_tokens, checkpoint)
+    sent = Candidate.of(Spelling.sent(text), 0.0, tokenizer)
     if len(sent.tokens) > max_tokens:
         raise TooLong
     assert sent.spelling is not None
     distinct = {sent.tokens.tobytes(): sent}
     for original in originals(sent.spelling, tokenizer.count):
+        checkpoint()
         same = original.spelling is sent.spelling
         candidate = sent if same else Candidate.of(original.spelling, 0.0, tokenizer)
         if len(candidate.tokens):
@@ -119,4 +129,5 @@ def tokenize(
 
 
 def total_tokens(inputs: Iterable[TokenizedInput]) -> int:
-    return sum(len(candidate.tokens) for item in inputs for candidate in item.candidates)
+    versions = (version for item in inputs for version in item.versions)
+    return sum(len(candidate.tokens) for version in versions for candidate in version.candidates)

@@ -13,13 +13,15 @@ class Repeats:
     # [LONGEST_CONTEXT, tokens + 1] for each size from 1 up, how often the run of that many tokens
     # before a place has stood before an earlier one. The last place is the text's end.
     counts: I64
+    lasts: I64  # the last such place, or -1
 
     @classmethod
     def of(cls, tokens: I64) -> "Repeats":
         from wepa_kernels.cpu.context_likelihood import earlier
 
         extended = np.append(tokens, 0)
-        return cls(np.array([earlier(extended, size + 1) for size in range(LONGEST_CONTEXT)]))
+        found = np.array([earlier(extended, size + 1) for size in range(LONGEST_CONTEXT)])
+        return cls(found[:, 0], found[:, 1])
 
     def of_contexts(self, size: int) -> I64:
         """[tokens] how many earlier tokens had the same `size` tokens before them."""

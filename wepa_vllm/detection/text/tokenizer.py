@@ -6,15 +6,12 @@ import os
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import chain
-from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from wepa_kernels.layout import I64
 from wepa_vllm.detection.text.traits import TraitTable
-
-_FILES = "tokenizer.json", "tekken.json"
 
 
 class TokenizerObject(Protocol):
@@ -28,72 +25,23 @@ class TokenizerObject(Protocol):
 TokenizerSource: TypeAlias = str | os.PathLike[str] | TokenizerObject
 
 
-class _Tekken:
-    """Mistral's own format, with the methods of a transformers tokenizer."""
-
-    def __init__(self, path: Path) -> None:
-        from mistral_common.tokens.tokenizers.tekken import Tekkenizer
-
-        self._inner = Tekkenizer.from_file(path)
-
-    def __len__(self) -> int:
-        return int(self._inner.n_words)
-
-    def encode(self, text: str, add_special_tokens: bool) -> list[int]:
-        return list(self._inner.encode(text, bos=add_special_tokens, eos=False))
-
-    def decode(self, ids: list[int]) -> str:
-        """The text of the ids. `named` shows special tokens too, where they have names."""
-        return str(self._inner.decode(ids))
-
-
-def _find(name: str) -> Path:
-    path = Path(name)
-    if path.is_dir():
-        return next((path / file for file in _FILES if (path / file).exists()), path / _FILES[0])
-    if path.exists():
-        return path
-    from huggingface_hub import hf_hub_download
-
-    for file in _FILES:
-        try:
-            return Path(hf_hub_download(name, file))
-        except Exception as error:
-            failure = error
-    raise ValueError(
-        f"cannot load tokenizer {name}: it is no local path, and the Hugging Face hub "
-        f"gave no tokenizer.json for it ({type(failure).__name__})"
-    ) from failure
-
-
-def _load(name: str) -> object:
-    from tokenizers import Tokenizer
-
-    path = _find(name)
-    try:
-        return _Tekken(path) if "tekken" in path.name else Tokenizer.from_file(os.fspath(path))
-    except ImportError:
-        problem = "needs Mistral's library: pip install mistral-common"
-    except Exception:  # tokenizers raises a bare Exception
-        # Its message may quote the file, and a key file is easily passed here by mistake.
-        problem = "is not a tokenizer.json" if path.exists() else "does not exist"
-    raise ValueError(f"cannot load tokenizer {name}: {path} {problem}")
-
-
 class TextTokenizer:
-    """Wraps a model folder, tokenizer.json, tekken.json, hub name, or tokenizer object."""
+    """Wraps a model folder, a tokenizer's file, a hub name, or a tokenizer object."""
 
     def __init__(self, source: TokenizerSource) -> None:
         from tokenizers import Tokenizer
 
+        from wepa_vllm.detection.text import tokenizer_files
+
+        self._name = os.fspath(source) if isinstance(source, str | os.PathLike) else None
         # Libraries' tokenizers share no base class.
-        loaded: Any = _load(os.fspath(source)) if isinstance(source, str | os.PathLike) else source
+        loaded: Any = source if self._name is None else tokenizer_files.load(self._name)
         self._source = loaded
         fast: Any = getattr(self._source, "backend_tokenizer", self._source)
         self.fast = fast if isinstance(fast, Tokenizer) else None
         if self.fast is not None:
-            if self._source is source:  # its settings change below, and its owner still uses it
-                self.fast = Tokenizer.from_str(fast.to_str())
+            if self._name is None:  # its settings change below, and its owner still uses it
+                self.fast = tokenizer_files.as_published(source, fast)
             self.fast.no_truncation()
             self.fast.no_padding()
             self.fast.encode_special_tokens = True  # "<|im_end|>" in a text is only text
@@ -104,8 +52,21 @@ class TextTokenizer:
             raise ValueError(f"a {type(source).__name__} is not a tokenizer")
         self.traits = TraitTable(self.vocabulary, self._piece)
 
-    def __reduce__(self) -> tuple[type, tuple[object]]:
-        return TextTokenizer, (self._source,)
+    def __reduce__(self) -> tuple[type, tuple[object], dict[str, str | None]]:
+        return TextTokenizer, (self.fast or self._source,), {"_name": self._name}
+
+    @property
+    def name(self) -> str:
+        """What results call it: the name that it was given by, or else its fingerprint."""
+        own = self._name or getattr(self._source, "name_or_path", None)
+        return str(own or self.fingerprint or type(self._source).__name__)
+
+    def gives_back(self, text: str, generated: Sequence[int]) -> bool:
+        """Whether a text tokenizes to a run of the ids that were generated, as it was."""
+        own, whole = (
+            "".join(f" {token}" for token in ids) + " " for ids in (self.ids(text), generated)
+        )
+        return own in whole
 
     def encode(self, text: str) -> tuple[I64, I64]:
         """Token ids, and [tokens, 2] character offsets."""
@@ -124,6 +85,12 @@ class TextTokenizer:
 
     def count(self, short_text: str) -> int:
         return len(self.ids(short_text))
+
+    def count_long(self, text: str) -> int:
+        """The same, but other threads can run meanwhile."""
+        if self.fast is None:
+            return self.count(text)
+        return len(self.fast.encode_batch_fast([text], add_special_tokens=False)[0])
 
     def markup(self, parts: Sequence[str]) -> list[int]:
         """Tokenize our own strings: a part that names a special token becomes that token."""
@@ -170,8 +137,11 @@ class TextTokenizer:
     @cached_property
     def fingerprint(self) -> str | None:
         """A hash of the base vocabulary, which gives noise its meaning; None if it is hidden."""
-        if self.fast is None:
+        if self.fast is not None:
+            vocabulary = self.fast.get_vocab(with_added_tokens=False)
+            content = json.dumps(sorted(vocabulary, key=vocabulary.get))
+        elif hasattr(self._source, "pieces"):
+            content = json.dumps(self._source.pieces())
+        else:
             return None
-        vocabulary = self.fast.get_vocab(with_added_tokens=False)
-        content = json.dumps(sorted(vocabulary, key=vocabulary.get))
         return "tk-" + hashlib.sha256(content.encode()).hexdigest()[:16]

@@ -28,6 +28,7 @@ class Trait(IntFlag):
     LONG = auto()
     FULL_STOP = auto()
     COLON = auto()
+    EMPTY_LINE = auto()  # it holds two line ends
 
 
 _OPENS_WORD = Trait.AFTER_SPACE | Trait.LETTERS
@@ -53,6 +54,7 @@ def _traits(piece: str) -> Trait:
         Trait.LONG: len(word) >= 5,
         Trait.FULL_STOP: re.search(r"[.!?\u3002\uff01\uff1f][\"')*\u201d]*$", word),
         Trait.COLON: word.endswith(":"),
+        Trait.EMPTY_LINE: piece.count("\n") > 1,
     }
     return Trait(sum(trait for trait, holds in found.items() if holds))
 

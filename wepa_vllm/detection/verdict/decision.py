@@ -1,27 +1,30 @@
 """Deciding on one input: the keys that matched, their spans, and what a miss is worth."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 
 from wepa_vllm.detection.common.result import Detection, Outcome, Span, with_notes
-from wepa_vllm.detection.evidence.interface import Passage
+from wepa_vllm.detection.evidence.interface import Passage, least_among
 from wepa_vllm.detection.evidence.scores import Evidence, Score
 from wepa_vllm.detection.expectation import entropy
 from wepa_vllm.detection.text.candidates import TokenizedInput
-from wepa_vllm.detection.verdict import notes
+from wepa_vllm.detection.verdict import doubts, notes
 from wepa_vllm.detection.verdict.notes import Tested
 
 
-def _marked_tokens(passages: Sequence[Passage], alpha: float) -> list[tuple[int, int]]:
-    """The strongest passage and all that reach alpha by themselves, in order.
+def _shown(passages: Sequence[Passage], alpha: float) -> list[Passage]:
+    """The strongest passage, all that reach alpha, and as many more as bear each other out."""
+    log_es = sorted({passage.log_e for passage in passages}, reverse=True)
+    borne_out = (each for count, each in enumerate(log_es, 1) if each >= least_among(count))
+    least = min([-math.log(alpha), *log_es[:1], *borne_out])
+    return [each for each in passages if each.log_e >= least]
 
-    Those that overlapping windows both found are joined.
-    """
-    strongest = max((passage.log_e for passage in passages), default=0)
-    least = min(-math.log(alpha), strongest)
+
+def _joined(passages: Sequence[Passage]) -> list[tuple[int, int]]:
+    """The passages' tokens in order. Those that overlapping windows both found become one."""
     joined: list[tuple[int, int]] = []
-    for begin, end in sorted((each.begin, each.end) for each in passages if each.log_e >= least):
+    for begin, end in sorted((each.begin, each.end) for each in passages):
         if joined and begin < joined[-1][1]:
             joined[-1] = joined[-1][0], max(joined[-1][1], end)
         else:
@@ -29,13 +32,31 @@ def _marked_tokens(passages: Sequence[Passage], alpha: float) -> list[tuple[int,
     return joined
 
 
-def _spans(item: TokenizedInput, matches: list[Score], tested: Tested, alpha: float) -> list[Span]:
+def _spans(
+    item: TokenizedInput, runs: Iterable[tuple[Score, list[tuple[int, int]]]], tested: Tested
+) -> list[Span]:
+    """Turn runs of the tokens of some scores' candidates into spans of the input, in order."""
     spans = [
         replace(span, key_id=score.key_id, key_name=tested.names[score.key_id])
-        for score in matches
-        for span in item.locate(score.candidate, _marked_tokens(score.passages, alpha))
+        for score, tokens in runs
+        for span in item.locate(score.candidate, tokens)
     ]
     return sorted(spans, key=lambda span: span.token_start)
+
+
+def _without_space(span: Span, item: TokenizedInput) -> Span:
+    """A word's span, less the space that its first token begins with."""
+    if item.sent.spelling is None or span.start is None:
+        return span
+    text = item.sent.spelling.text[span.start : span.end]
+    return replace(span, start=span.start + len(text) - len(text.lstrip()))
+
+
+def _doubted(
+    item: TokenizedInput, shown: list[tuple[Score, list[Passage]]], tested: Tested
+) -> list[Span] | None:
+    runs = [(s, doubts.doubted(s.candidate, passages)) for s, passages in shown if s.candidate.view]
+    return [_without_space(span, item) for span in _spans(item, runs, tested)] if runs else None
 
 
 def _outcome_of_miss(item: TokenizedInput, alpha: float) -> Outcome:
@@ -48,6 +69,7 @@ def decide(evidence: Evidence, tested: Tested, alpha: float) -> Detection:
     """The result for an input. Its p is the least of its scores', by Bonferroni's bound."""
     item = evidence.item
     matches = evidence.matches(alpha)
+    shown = [(score, _shown(score.passages, alpha)) for score in matches]
     key_ids = [score.key_id for score in matches]
     best = min(evidence.scores, key=lambda score: score.log_p, default=None)
     result = Detection(
@@ -58,7 +80,8 @@ def decide(evidence: Evidence, tested: Tested, alpha: float) -> Detection:
         key_id=key_ids[0] if matches else None,
         key_name=tested.names[key_ids[0]] if matches else None,
         key_ids=key_ids,
-        spans=_spans(item, matches, tested, alpha),
+        spans=_spans(item, ((score, _joined(some)) for score, some in shown), tested),
+        doubted=_doubted(item, shown, tested),
         method=evidence.method,
         used_model=item.likeliest.view is not None,
         undone=(matches[0].candidate if matches else item.likeliest).undone if best else [],
@@ -66,5 +89,9 @@ def decide(evidence: Evidence, tested: Tested, alpha: float) -> Detection:
     )
     if best and best.distance:
         result = replace(result, **asdict(best.distance))
-    on_keys = notes.on_match(key_ids, tested) if matches else notes.on_miss(item, tested)
+    on_keys = (
+        notes.on_match(key_ids, tested)
+        if matches
+        else notes.on_miss(result.num_tokens, bool(item.sent.spelling), tested)
+    )
     return with_notes(result, [*on_keys, *evidence.notes])

@@ -1,29 +1,81 @@
-"""Calibrating the evidence of one window.
+"""Calibrating the evidence of a text, or of a pool, as a whole.
 
-The best lane is calibrated by itself, and its p is multiplied by the number of lanes. All cells of
-a lane have noise of their own, so their levels can be drawn with no key.
+Every cell of every lane has noise of its own, so their levels can be drawn with no key.
 """
 
-import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from wepa_kernels.interface import ContextLikelihood
+from wepa_kernels.layout import F64, HYPOTHESES, U8
+from wepa_kernels.reference.context_proposals import UNIFORMS
 from wepa_vllm.automata.base import Automaton
+from wepa_vllm.detection.common.control import Checkpoint
 from wepa_vllm.detection.evidence import importance
+from wepa_vllm.detection.evidence.context.combining import Combination
 from wepa_vllm.detection.evidence.context.prior import Prior
 from wepa_vllm.detection.expectation import components
 
+_CELLS_AT_ONCE = 2**22  # bounds the memory
+
+
+def _unrelated(expected: Prior, keys: int, lanes: int, rng: np.random.Generator) -> U8:
+    """Levels [tokens, keys, lanes, HYPOTHESES] under keys that have nothing to do with the text."""
+    from wepa_kernels.cpu.context_proposals import unrelated
+
+    tokens, hypotheses = expected.passages.offered.nonzero()
+    races = np.asarray(expected.weights[tokens, hypotheses].any(axis=1))
+    # Each raw number has two words.
+    raw = rng.bit_generator.random_raw((len(tokens), (keys * lanes + 1) // 2))
+    words = np.ascontiguousarray(raw.view(np.uint32)[:, : keys * lanes])
+    found = unrelated(words, components.of_races().cumulative, components.unrelated_rows(races))
+    levels = np.zeros((len(expected.racers), keys, lanes, HYPOTHESES), np.uint8)
+    levels[tokens, :, :, hypotheses] = found.reshape(-1, keys, lanes)
+    return levels
+
+
+def proposed_log_es(
+    kernels: ContextLikelihood,
+    texts: Sequence[Prior],
+    combination: Combination,
+    lanes: int,
+    count: int,
+    rng: np.random.Generator,
+) -> F64:
+    """log E under `count` keys in which a mark is planted as the prior describes."""
+    from wepa_kernels.cpu.context_proposals import plant
+
+    cumulative = components.of_races().cumulative
+    marked, compositions, regimes = combination.draw(count, rng)
+    log_products = np.zeros((count, *combination.shares.shape))
+    for expected in texts:
+        text = expected.passages
+        levels = _unrelated(expected, count, lanes, rng)
+        for key in np.flatnonzero(rng.random(count) < marked):
+            uniforms = rng.random((len(levels), UNIFORMS))
+            plant(levels, text, cumulative, key, compositions[key], regimes[key], uniforms)
+        log_products += combination.log_factors(kernels.log_evidence(levels, text))
+    return combination.log_e(log_products)
+
 
 def calibrate(
-    kernels: ContextLikelihood, key: Automaton, expected: Prior, best_lane_log_e: float, lanes: int
+    kernels: ContextLikelihood,
+    key: Automaton,
+    texts: Sequence[Prior],
+    combination: Combination,
+    lanes: int,
+    log_e: float,
+    checkpoint: Checkpoint,
 ) -> float:
-    """The calibrated log p of a window."""
-    from wepa_kernels.cpu.context_proposals import propose
-
-    text = expected.passages
-    rng = importance.generator(key, expected.racers[:, 0])
-    races = np.asarray(expected.weights.any(axis=1))
-    levels = propose(text, components.of_races().cumulative, races, importance.DRAWS, rng)
-    log_es = kernels.log_evidence(kernels.ratios(levels, text), text)
-    return importance.log_p(best_lane_log_e, log_es, log_es.__getitem__) + math.log(lanes)
+    """The calibrated log p of texts that have the evidence `log_e` together."""
+    rng = importance.generator(key, np.concatenate([each.racers[:, 0] for each in texts]))
+    longest = max(len(each.racers) for each in texts)
+    at_once = max(1, _CELLS_AT_ONCE // (longest * lanes * HYPOTHESES))
+    parts = []
+    for first in range(0, importance.DRAWS, at_once):
+        checkpoint()
+        count = min(at_once, importance.DRAWS - first)
+        parts.append(proposed_log_es(kernels, texts, combination, lanes, count, rng))
+    log_es = np.concatenate(parts)
+    return importance.log_p(log_e, log_es, log_es.__getitem__)

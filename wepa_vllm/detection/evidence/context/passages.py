@@ -5,59 +5,68 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wepa_kernels.layout import F32, F64, ContextPrior
-from wepa_vllm.detection.evidence.interface import Passage
+from wepa_kernels.layout import F32, F64
+from wepa_vllm.detection.evidence.context.prior import Prior
+from wepa_vllm.detection.evidence.interface import Passage, least_among
 
 # Text that was sure to come, such as a repeated phrase, says nothing either way. So that a passage
 # does not spread over it, each token pays this share of what the passage's tokens add on average.
 _TOLL = 0.25
-# The test expects a passage to fill its text. Where its edges are drawn, those of the text get no
-# more than these odds over any other place, or a person's greeting would be shown as marked.
+# Where a passage's edges are drawn, no place gets more than these odds over any other, or a
+# person's greeting would be shown as marked.
 _EDGE_ODDS = 20
-_GAP = 10  # nats; a passage that holds a run which loses this much is taken for two
+_GAP = 8  # nats; a passage that holds a run which loses this much is taken for two
+_ENDS = 0.5  # the chance that a passage ends with its paragraph
+_FIRST = 0.4  # and that it begins with the window
+_PASSAGE_TOKENS = 25  # a window is taken to have at most one passage in so many
 
 
 class _Edges(NamedTuple):
     starts: F64  # [tokens] the log chance that a passage starts with each
-    ends: F64
+    ends: F64  # and that it ends with each, once it has started
+
+
+def _edges(seam_odds: F64) -> _Edges:
+    starts = seam_odds * ((1 - _FIRST) / (seam_odds.sum() + 1))
+    starts[0] += _FIRST
+    return _Edges(np.log(starts), np.log(_ENDS * np.append(seam_odds[1:], 1)))
 
 
 class _Search:
-    def __init__(self, ratios: F32, all_lanes: int, text: ContextPrior) -> None:
-        lanes, length, regimes = ratios.shape
-        # A track is a lane in a regime. Column n sums the log ratios of the tokens before n.
-        gains = np.log(ratios).transpose(0, 2, 1).reshape(lanes * regimes, length)
-        self._sums = np.zeros((lanes * regimes, length + 1))
-        np.cumsum(gains, axis=1, out=self._sums[:, 1:])
-        self._log_shares = np.tile(np.log(text.shares / all_lanes), lanes)
-        self._expected = _Edges(np.log(text.starts), np.log(text.ends))
+    def __init__(self, ratios: F32, luck: F32, seam_odds: F64) -> None:
+        """`ratios` and `luck` are [tokens, lanes]."""
+        self._luck = luck
+        length, self._lanes = ratios.shape
+        # Column n sums the log ratios of the tokens before n.
+        self._sums = np.zeros((self._lanes, length + 1))
+        np.cumsum(np.log(ratios.T), axis=1, dtype=float, out=self._sums[:, 1:])
+        self._expected = _edges(seam_odds)
         self._drawn = _Edges(
             *(np.minimum(each, each.min() + math.log(_EDGE_ODDS)) for each in self._expected)
         )
 
     @staticmethod
-    def _best_run(
-        sums: F64, log_shares: F64, edges: _Edges, low: int, high: int
-    ) -> tuple[int, int, int]:
-        """The track, the first token and the end of the run with the most evidence."""
+    def _best_run(sums: F64, edges: _Edges, low: int, high: int) -> tuple[int, int, int]:
+        """The lane, the first token and the end of the run with the most evidence."""
         opening = edges.starts[low:high] - sums[:, low:high]
         closing = edges.ends[low:high] + sums[:, low + 1 : high + 1]
-        log_es = np.maximum.accumulate(opening, axis=1) + closing + log_shares[:, None]
-        track, last = divmod(int(log_es.argmax()), high - low)
-        first = int(opening[track, : last + 1].argmax())
-        return track, low + first, low + last + 1
+        log_es = np.maximum.accumulate(opening, axis=1) + closing
+        lane, last = divmod(int(log_es.argmax()), high - low)
+        first = int(opening[lane, : last + 1].argmax())
+        return lane, low + first, low + last + 1
 
     def best(self, low: int, high: int) -> tuple[Passage, F64]:
         """The best passage among these tokens, and the running sums of its net gains."""
-        track, begin, end = self._best_run(self._sums, self._log_shares, self._expected, low, high)
-        sums = self._sums[track]
-        toll = _TOLL * max(sums[end] - sums[begin], 0) / (end - begin)
-        net = sums - toll * np.arange(len(sums))
-        _, begin, end = self._best_run(net[None], np.zeros(1), self._drawn, begin, end)
+        lane, begin, end = self._best_run(self._sums, self._expected, low, high)
+        sums = self._sums[lane]
+        gain = sums[end] - sums[begin]
         starts, ends = self._expected
-        log_prior = self._log_shares[track] + starts[begin] + ends[end - 1]
-        passage = Passage(begin, end, float(log_prior + sums[end] - sums[begin]))
-        return passage, net[begin : end + 1]
+        log_e = starts[begin] + ends[end - 1] + gain - math.log(self._lanes)
+        net = sums - _TOLL * max(gain, 0) / (end - begin) * np.arange(len(sums))
+        _, begin, end = self._best_run(net[None], self._drawn, begin, end)
+        return Passage(begin, end, float(log_e), self._luck[begin:end, lane].copy()), net[
+            begin : end + 1
+        ]
 
 
 def _gap(passage: Passage, sums: F64) -> tuple[int, int] | None:
@@ -71,14 +80,18 @@ def _gap(passage: Passage, sums: F64) -> tuple[int, int] | None:
     )
 
 
-def find(ratios: F32, log_e_by_lane: F64, text: ContextPrior, least_log_e: float) -> list[Passage]:
-    """The strongest passage of the best lane, and any passage that reaches `least_log_e`."""
-    lanes = len(ratios)
-    # A passage has no more evidence than its whole lane.
-    is_searched = log_e_by_lane >= min(least_log_e + math.log(lanes), log_e_by_lane.max())
-    search = _Search(ratios[is_searched], lanes, text)
+def find(ratios: F32, luck: F32, posterior: F64, expected: Prior) -> list[Passage]:
+    """The strongest passage, and all that may be shown beside enough others.
+
+    `ratios` is [tokens, lanes, TRACKS, REGIMES]. The search keeps to the composition and the regime
+    that are likeliest by `posterior`.
+    """
+    composition, regime = np.unravel_index(posterior.argmax(), posterior.shape)
+    track = expected.passages.seams.tracks[composition]
+    search = _Search(ratios[:, :, track, regime], luck, expected.seam_odds)
+    least_log_e = least_among(max(1, len(ratios) // _PASSAGE_TOKENS))
     found = []
-    waiting = [(0, ratios.shape[1])]
+    waiting = [(0, len(ratios))]
     while waiting:
         low, high = waiting.pop()
         passage, sums = search.best(low, high)

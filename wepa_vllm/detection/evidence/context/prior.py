@@ -4,7 +4,7 @@ Under an unrelated key, the evidence has mean at most 1 because
 
 1. every distribution here sums to at most 1, and every ratio table has mean at most 1;
 2. they depend on the text and the key's shape, never on its secret;
-3. no two tokens of a window share a state, so the noise values of a product are independent.
+3. after `claiming`, no two cells share a noise value, so the factors of a product are independent.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from wepa_kernels.layout import F32, HYPOTHESES, I64, U8, ContextPrior
+from wepa_kernels.layout import (
+    F32,
+    F64,
+    HYPOTHESES,
+    I64,
+    JOINED,
+    ONE_ANSWER,
+    REGIMES,
+    TRACKS,
+    U8,
+    ContextPrior,
+)
 from wepa_vllm.automata.shapes import Shape
+from wepa_vllm.detection.evidence.context.compositions import Mix, new_answer_within, seam_odds
 from wepa_vllm.detection.evidence.context.states import States
 from wepa_vllm.detection.expectation import components, network
 from wepa_vllm.detection.expectation.features import features, mean_around, names
@@ -26,8 +38,8 @@ from wepa_vllm.detection.text.traits import boundaries
 
 # The network's EDITS outputs: the logits of a token's own state, a longer one and neither, then the
 # logit that edits left the token and the four before it in a row.
-STATE_LOGITS = slice(0, HYPOTHESES + 1)
-INTACT_LOGIT = HYPOTHESES + 1
+STATE_LOGITS = slice(0, 3)
+INTACT_LOGIT = 3
 HYPOTHESIS_FLOOR = 3e-3  # so that the network rules out no edit
 
 
@@ -47,19 +59,22 @@ class Regime(IntEnum):
 # These chances, one for each regime, are judgements of what is common. They affect power alone.
 _SHARES = np.array([0.2, 0.1, 0.07, 0.11, 0.24, 0.18, 0.05, 0.05]) * UNDER_ONE
 _SHARES_WITH_MODEL = np.array([0.3, 0.16, 0.12, 0.2, 0.08, 0.04, 0.05, 0.05]) * UNDER_ONE
-# That a sentence or a line was put in, and that the text then goes on with the next one
-_PAUSES = np.array([0.002, 0.01, 0.005, 0.03, 0.002, 0.01, 0.01, 0.01])
-_RESUMES = np.full(len(Regime), 0.7)
 
-# (a key's shape, the states, the network's EDITS) -> `ContextPrior.hypotheses`
-HypothesisChances = Callable[[Any, States, F32], F32]
+# (a key's shape, the states, the network's EDITS, `seam_odds`) -> `ContextPrior.hypotheses`
+HypothesisChances = Callable[[Any, States, F32, F64], F32]
 
 
 @dataclass(frozen=True)
 class Prior:
     passages: ContextPrior
+    states: States
     racers: I64  # [tokens, 1 + rivals] each token's id, then those of its rivals
-    weights: F32  # [tokens, rivals] as in Rivals
+    weights: F32  # [tokens, HYPOTHESES, rivals] as in Rivals
+    seam_odds: F64  # [tokens]
+
+
+def regime_shares(with_model: bool) -> F64:
+    return _SHARES_WITH_MODEL if with_model else _SHARES
 
 
 def _since_boundary(at_boundary: U8) -> I64:
@@ -90,12 +105,22 @@ def all_features(text: Candidate, at_boundary: U8, opponents: Rivals | None) -> 
     return np.concatenate([features(text, opponents), more], axis=1)
 
 
-def own_or_longer(_: Shape, states: States, edits: F32) -> F32:
-    """The chances of a context key's hypotheses. That of an unusable one goes to "neither"."""
-    chances = softmax(edits[:, STATE_LOGITS], HYPOTHESIS_FLOOR)
-    lost = chances[:, 1] * ~states.usable[:, 1, None]
-    chances[:, 1] -= lost
-    chances[:, HYPOTHESES] += lost
+def by_size(_: Shape, states: States, edits: F32, seam_odds: F64) -> F32:
+    """The chances of a context key's hypotheses."""
+    own, longer, neither = softmax(edits[:, STATE_LOGITS], HYPOTHESIS_FLOOR).transpose(1, 0, 2)
+    was_seen = states.distances > 0
+    is_longer = states.is_new & (np.cumsum(states.is_new, axis=1) == 2)
+
+    # The chance that the answer's count of contexts gives a state of at most each size
+    at_most = np.empty((len(own), TRACKS, HYPOTHESES), np.float32)
+    at_most[:, ONE_ANSWER] = ~was_seen
+    at_most[:, JOINED] = np.where(was_seen, new_answer_within(seam_odds, states.distances), 1)
+    exactly = np.diff(at_most, axis=2, prepend=np.float32(0))
+
+    chances = np.empty((len(own), TRACKS, HYPOTHESES + 1, REGIMES), np.float32)
+    chances[:, :, :HYPOTHESES] = exactly[..., None] * own[:, None, None]
+    chances[:, :, :HYPOTHESES] += (is_longer[..., None] * longer[:, None])[:, None]
+    chances[:, :, HYPOTHESES] = (neither + longer * ~is_longer.any(axis=1)[:, None])[:, None]
     return chances
 
 
@@ -104,7 +129,10 @@ def expect(
     hypothesis_chances: HypothesisChances,
     states: States,
     text: Candidate,
+    mix: Mix,
+    opening: int,
 ) -> Prior:
+    """The prior for a text. Until it has been through `claiming`, it may offer a value twice."""
     tokens = text.tokens
     view = text.view
     opponents = rivals(tokens, view) if view else None
@@ -112,19 +140,18 @@ def expect(
     inputs = all_features(text, at_boundary, opponents)
     logits = network.network(__package__, view is not None, feature_names)(inputs)
     expected = expectation(logits, at_boundary, opponents)
-    may_pause = at_boundary[:, None] > 0
+    odds = seam_odds(text.traits, at_boundary)
     passages = ContextPrior(
         components=components.of_races().ratios,
         chosen=expected.chosen,
         mixtures=expected.mixtures,
-        hypotheses=hypothesis_chances(shape, states, logits[:, network.EDITS]),
-        shares=_SHARES_WITH_MODEL if view else _SHARES,
-        starts=expected.starts,
-        ends=expected.ends,
-        pauses=may_pause * _PAUSES,
-        resumes=may_pause * _RESUMES,
+        hypotheses=hypothesis_chances(shape, states, logits[:, network.EDITS], odds),
+        offered=states.is_new | (states.distances > 0),
+        seams=mix.seams(odds, opening),
     )
     if expected.rivals is None:
-        return Prior(passages, tokens[:, None].copy(), np.zeros((len(tokens), 0), np.float32))
+        no_rivals = np.zeros((len(tokens), HYPOTHESES, 0), np.float32)
+        return Prior(passages, states, tokens[:, None].copy(), no_rivals, odds)
     racers = np.column_stack([tokens, expected.rivals.tokens])
-    return Prior(passages, racers, np.ascontiguousarray(expected.rivals.weights, np.float32))
+    weights = expected.rivals.weights.astype(np.float32)[:, None].repeat(HYPOTHESES, axis=1)
+    return Prior(passages, states, racers, weights, odds)

@@ -1,15 +1,13 @@
 """The states that may have marked each token of a text. They depend on no secret.
 
-A token's first hypothesis is its own state, by the rule of `wepa_kernels.reference.contexts`. Where
-earlier text was cut away, the true context may have been longer, so the second has one more token.
-No two hypotheses of a text are the same state: a context is offered only where it stands for the
-first time, or with its count.
+A token's hypotheses are its contexts of 2, 3 and 4 tokens. Its *own* is the one that the rule of
+`wepa_kernels.reference.contexts` gives if the text is one answer. Where earlier text was cut away,
+the true context may have been longer. Where another answer stands before, it may have been shorter.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
-from numpy.typing import NDArray
 
 from wepa_kernels.layout import (
     CONTEXT_WORDS,
@@ -19,18 +17,26 @@ from wepa_kernels.layout import (
     NO_TOKEN,
     SHORTEST_CONTEXT,
     U32,
+    U64,
+    Flags,
 )
 from wepa_vllm.automata.shapes import Shape
 from wepa_vllm.detection.text.candidates import Candidate
+
+_SIZES = np.arange(SHORTEST_CONTEXT, LONGEST_CONTEXT + 1)
 
 
 @dataclass(frozen=True)
 class States:
     words: U32  # [tokens, ...] what the noise function needs to know of each token's hypotheses
-    usable: NDArray[np.bool_]  # [tokens, HYPOTHESES] no state may be usable twice
+    # The rest are [tokens, HYPOTHESES].
+    digests: U64  # equal for equal states
+    # How many tokens back the context last stood, if a state is new only in a later answer; else 0
+    distances: I64
+    is_new: Flags  # whether it may be the token's if the text is one answer; no state is so twice
 
     def __getitem__(self, part: slice) -> "States":
-        return States(self.words[part], self.usable[part])
+        return States(*(getattr(self, each.name)[part] for each in fields(self)))
 
 
 def tokens_before(tokens: I64, size: int) -> U32:
@@ -42,21 +48,20 @@ def tokens_before(tokens: I64, size: int) -> U32:
 
 
 def of_text(_: Shape, text: Candidate) -> States:
-    tokens = text.tokens
-    pairs, triples, quadruples = map(
-        text.repeats.of_contexts, range(SHORTEST_CONTEXT, LONGEST_CONTEXT + 1)
-    )
-    own_size = SHORTEST_CONTEXT + (pairs > 0) + (triples > 0).astype(np.int64)
-    sizes = own_size[:, None] + np.arange(HYPOTHESES)
+    from wepa_kernels.cpu.claims import digests
 
-    words = np.empty((len(tokens), HYPOTHESES, CONTEXT_WORDS), np.uint32)
-    words[:, :, 0] = quadruples[:, None]
-    in_context = np.arange(LONGEST_CONTEXT) < sizes[:, :, None]
-    words[:, :, 1:] = np.where(
-        in_context, tokens_before(tokens, LONGEST_CONTEXT)[:, None], NO_TOKEN
-    )
+    length = len(text.tokens)
+    words = np.zeros((length, HYPOTHESES, CONTEXT_WORDS), np.uint32)
+    words[:, -1, 0] = text.repeats.of_contexts(LONGEST_CONTEXT)
+    before = tokens_before(text.tokens, LONGEST_CONTEXT)[:, None]
+    words[:, :, 1:] = np.where(np.arange(LONGEST_CONTEXT) < _SIZES[:, None], before, NO_TOKEN)
 
+    places = np.arange(length)[:, None]
+    lasts = text.repeats.lasts[SHORTEST_CONTEXT - 1 :, :-1].T
+    distances = (places - lasts) * (lasts >= 0)
+    distances[:, -1] = 0  # the longest context has its count
+    steps_from_own = np.arange(HYPOTHESES) - np.count_nonzero(distances, axis=1)[:, None]
     # A longer context must not reach before the text, or it would be the token's own once more.
-    usable = sizes <= np.minimum(np.arange(len(tokens)), LONGEST_CONTEXT)[:, None]
-    usable[:, 0] = True
-    return States(words, usable)
+    is_new = (steps_from_own == 0) | ((steps_from_own == 1) & (places >= _SIZES))
+    named = digests(words.reshape(-1, CONTEXT_WORDS)).reshape(length, HYPOTHESES)
+    return States(words, named, distances, is_new)

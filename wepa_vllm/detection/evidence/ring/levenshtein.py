@@ -83,9 +83,9 @@ def _rank(
     return _Rank(p_value, z_score, distance, automaton)
 
 
-def _best_of(keys: int, p_value: float) -> float:
+def _best_of(tests: float, p_value: float) -> float:
     """Bonferroni's bound."""
-    return min(1.0, p_value * keys)
+    return min(1.0, p_value * tests)
 
 
 def score(
@@ -94,13 +94,14 @@ def score(
     item: TokenizedInput,
     null_keys: int,
     checkpoint: Checkpoint,
+    tests: float,
 ) -> Score:
-    """The score of an input under the key that is closest to it."""
+    """The score of an input under the key that is closest to it. `tests` share alpha."""
     shapes = by_shape(_rings(automata))
     ranks = [_rank(backend, alike, item.candidates, null_keys, checkpoint) for alike in shapes]
     best = min(ranks, key=lambda rank: (rank.p_value, rank.z_score))
-    bound = _best_of(len(automata), tail_bound(best.z_score))
-    p_value = _best_of(len(automata), best.p_value)
+    bound = _best_of(tests, tail_bound(best.z_score))
+    p_value = _best_of(tests, best.p_value)
     return Score(
         best.automaton.id,
         item.likeliest,

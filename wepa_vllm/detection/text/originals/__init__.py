@@ -11,25 +11,35 @@ from dataclasses import dataclass, replace
 from wepa_vllm.detection.text.originals import (
     case,
     characters,
+    citations,
     escapes,
+    formatters,
+    formulas,
+    json_layout,
     lists,
     lookalikes,
     markup,
+    misread,
     prefixes,
+    tables,
     wrapping,
 )
-from wepa_vllm.detection.text.originals.spelling import Spelling, Step, TokenCount
+from wepa_vllm.detection.text.originals.spelling import DOUBTFUL, Change, Spelling, Step, TokenCount
 
 __all__ = ["Original", "Spelling", "originals"]
 
 # These wrap a whole text, in any order and more than once, so they are peeled in rounds.
 _LAYERS: list[Step] = [
+    misread.token_marks,
+    misread.wrong_encoding,
     characters.line_ends,
     escapes.quoted_printable,
     prefixes.quote_marks,
     prefixes.shared_prefixes,
     escapes.string_literal,
     escapes.percent,
+    formulas.in_brackets,
+    formulas.in_dollars,
     markup.html_source,
 ]
 _ROUNDS = 4
@@ -39,10 +49,19 @@ _LATER: list[Step] = [
     characters.decomposed,
     characters.ligatures,
     lookalikes.fold,
+    json_layout.indented_by_2,
+    json_layout.indented_by_4,
+    json_layout.with_spaces,
+    formatters.quotes_and_indents,
+    formatters.quotes,
+    formatters.indents,
+    tables.padded,
+    tables.plain,
     characters.list_tabs,
     wrapping.wrapped_lines,
     wrapping.split_words,
     wrapping.runs_of_spaces,
+    citations.markers,
     lists.on_one_line,
     lists.rendered_numbers,
     lists.rendered_bullets,
@@ -50,6 +69,21 @@ _LATER: list[Step] = [
     characters.long_dashes,
     case.restore,
 ]
+# Code has of its own accord what these take for handling,
+_NOT_FOR_CODE = {
+    *(tables.padded, tables.plain, characters.list_tabs, citations.markers, case.restore),
+    *(wrapping.wrapped_lines, wrapping.split_words, wrapping.runs_of_spaces),
+    *(lists.rendered_numbers, lists.rendered_bullets),
+}
+# and these are doubted unless they touch most of its lines.
+_DOUBTED_IN_CODE = {
+    prefixes.quote_marks,
+    prefixes.shared_prefixes,
+    markup.html_source,
+    escapes.string_literal,
+}
+_ONLY_FOR_CODE = {formatters.quotes_and_indents, formatters.quotes, formatters.indents}
+_MOST_LINES = 0.9
 _KEPT = 3  # spellings, besides the text as sent
 _LEAST_SHARE = 0.02  # of the likeliest guess's; the text as sent keeps this much of the whole
 
@@ -61,9 +95,27 @@ class Original:
     declined: frozenset[Step] = frozenset()  # steps that this guess takes to be the model's own
 
 
+def _change(spelling: Spelling, step: Step, count: TokenCount) -> Change | None:
+    """What a step would do, in the light of whether the text is code."""
+    if step in _ONLY_FOR_CODE and not spelling.is_code:
+        return None
+    change = step(spelling.text, count)
+    if change is None or not change.edits:
+        return None
+    if step in _NOT_FOR_CODE and spelling.is_code:
+        return None
+    if step in _DOUBTED_IN_CODE and spelling.is_code:
+        lines = sum(bool(line.strip()) for line in spelling.text.split("\n"))
+        touched = sum(end > start for start, end, _ in change.edits)
+        is_a_body = "def " in spelling.text[: change.edits[0][0]]  # of a function, rightly indented
+        if touched < _MOST_LINES * lines or is_a_body:
+            return replace(change, chance=min(change.chance, DOUBTFUL))
+    return change
+
+
 def _split(guess: Original, step: Step, count: TokenCount) -> list[Original]:
     """The guess with the step taken and with it declined, or as it is if the step does nothing."""
-    change = None if step in guess.declined else step(guess.spelling.text, count)
+    change = None if step in guess.declined else _change(guess.spelling, step, count)
     changed = guess.spelling.after(change) if change else guess.spelling
     if change is None or changed is guess.spelling:
         return [guess]

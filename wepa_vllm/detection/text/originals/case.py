@@ -9,11 +9,18 @@ _WORD = re.compile(r"[^\W\d_]+")
 _SENTENCE_START = re.compile(r"(?:^|\n|[.!?][\"')*]{0,3} |\*\*: )[ \"(*#-]{0,8}(?=[^\W\d_])")
 _SIGN_OF_CODE = re.compile(r"[{}\[\]<>=_;]")
 _LONGEST_WORD = 40
+_LOOKED_AT = 1000  # characters
+
+
+def _is_mostly_cased(text: str) -> bool:
+    """A few Latin letters in Chinese or Arabic say nothing of the whole."""
+    letters = [each for each in text[:_LOOKED_AT] if each.isalpha()]
+    return 2 * sum(each.lower() != each.upper() for each in letters) > len(letters)
 
 
 def restore(text: str, count: TokenCount) -> Change | None:
     """Give capitals to sentences and names. Code in small letters is left as it is."""
-    if not (text.islower() or text.isupper()):
+    if not (text.islower() or text.isupper()) or not _is_mostly_cased(text):
         return None
     starts = {match.end() for match in _SENTENCE_START.finditer(text)}
     is_prose = len(starts) >= 3 and 20 * len(_SIGN_OF_CODE.findall(text)) < text.count(" ")

@@ -13,6 +13,12 @@ _INVISIBLE = re.compile(
     r"[\u00ad\u200b\u200e\u200f\u2060\ufeff]|(?<=[\0-~])[\u200c\u200d]|[\u200c\u200d](?=[\0-~])"
 )
 _ODD_SPACE = re.compile(r"[\u00a0\u2000-\u200a\u202f\u205f]")
+_RIGHT_TO_LEFT = re.compile(r"[\u0590-\u08ff]")
+_DIRECTION_MARKS = "\u200e\u200f"
+_ENGLISH = re.compile(r" (?:the|and|of|to|is|you|that) ")
+_USUAL_ABROAD = (
+    0.07  # the chance of what is a sign of handling in English, and good style elsewhere
+)
 _NON_ASCII = re.compile(r"[\0-~]?[^\0-~]{1,256}")  # bounded, as composing is quadratic
 _LIGATURE = r"[\u0132\u0133\ufb00-\ufb06]"
 _FULL_WIDTH = r"[\u3000\uff01-\uff5e]"
@@ -28,16 +34,23 @@ _TYPESET = {
     "\u2019": "'",
     "\u201c": '"',
     "\u201d": '"',
+    "\u201e": '"',
     "\u2026": "...",
     "\u2013": "-",
 }
-_TYPOGRAPHY = re.compile(r"[\u2018\u2019\u201c\u201d\u2026]|(?<!\S)\u2013(?!\S)")
+_TYPOGRAPHY = re.compile(r"[\u2018\u2019\u201c\u201d\u201e\u2026]|(?<!\S)\u2013(?!\S)")
 _SMART = re.compile(r"\w\u2019\w|\u201c\w|\s\u2013\s")
 _LONG_DASH = re.compile("\u2014")
 
 
 def _inside_word(text: str, start: int, end: int) -> bool:
     return start > 0 and text[start - 1].strip() != "" and text[end : end + 1].strip() != ""
+
+
+def _is_kept_together(text: str, space: int) -> bool:
+    """Whether a typographer would have put a no-break space here."""
+    word_before = text[max(0, space - 4) : space].split()[-1]
+    return len(word_before) < 4 or not (text[space - 1] + text[space + 1]).isalpha()
 
 
 def line_ends(text: str, _: TokenCount) -> Change | None:
@@ -52,10 +65,12 @@ def invisibles(text: str, _: TokenCount) -> Change | None:
     if text.isascii():
         return None
     found = edits(_INVISIBLE, "", text)
+    own_marks = _DIRECTION_MARKS if found and _RIGHT_TO_LEFT.search(text) else ""
+    odd = [(start, end) for start, end, _ in found if text[start] not in own_marks]
     were_added = (
         text.startswith("\ufeff")
-        or len(found) * 10 > text.count(" ")
-        or any(_inside_word(text, start, end) for start, end, _ in found)
+        or len(odd) * 10 > text.count(" ")
+        or any(_inside_word(text, start, end) for start, end in odd)
     )
     return Change("invisible characters", SURE if were_added else DOUBTFUL, found)
 
@@ -65,8 +80,14 @@ def odd_spaces(text: str, _: TokenCount) -> Change | None:
     if text.isascii():
         return None
     found = edits(_ODD_SPACE, " ", text)
-    between_words = sum(_inside_word(text, start, end) for start, end, _ in found)
-    chance = SURE if between_words * 5 > text.count(" ") else 0.5 if between_words else DOUBTFUL
+    between_words = [start for start, end, _ in found if _inside_word(text, start, end)]
+    unexplained = sum(not _is_kept_together(text, start) for start in between_words)
+    if unexplained * 5 > text.count(" "):
+        chance = SURE
+    elif 3 * unexplained > len(between_words):
+        chance = 0.5
+    else:
+        chance = _USUAL_ABROAD if between_words else DOUBTFUL
     return Change("no-break and other special spaces", chance, found)
 
 
@@ -75,6 +96,8 @@ def decomposed(text: str, _: TokenCount) -> Change | None:
     if text.isascii():
         return None
     found = edits(_NON_ASCII, lambda match: unicodedata.normalize("NFC", match[0]), text)
+    # That form also takes some letters of Hindi and Hebrew apart.
+    found = [(start, end, new) for start, end, new in found if len(new) < end - start]
     return Change("accents stored apart from their letters", 0.9, found)
 
 
@@ -105,7 +128,9 @@ def typography(text: str, _: TokenCount) -> Change | None:
         return None
     typeset = _SMART.search(text) and "'" not in text and '"' not in text
     found = edits(_TYPOGRAPHY, lambda match: _TYPESET[match[0]], text)
-    return Change("a word processor's quotes and dashes", 0.55 if typeset else DOUBTFUL, found)
+    is_english = typeset and len(_ENGLISH.findall(text)) * 40 > text.count(" ") + 10
+    chance = 0.55 if is_english else _USUAL_ABROAD if typeset else DOUBTFUL
+    return Change("a word processor's quotes and dashes", chance, found)
 
 
 def long_dashes(text: str, _: TokenCount) -> Change | None:

@@ -13,12 +13,13 @@ from wepa_vllm.detection.text.originals.spelling import Change, Edit, TokenCount
 _INLINE = {"b": "**", "strong": "**", "i": "*", "em": "*", "code": "`"}
 _PARAGRAPHS = {"p", "ul", "ol", "pre", "blockquote", "table", "hr", *(f"h{n}" for n in range(1, 7))}
 _LINES = {"br", "li", "div", "tr", "dt", "dd", "section", "article", "header", "footer", "main"}
+_CELLS = {"td", "th"}
 _HIDDEN = {"script", "style", "title"}
 _SILENT = {
     *("html", "head", "body", "meta", "link", "nav", "span", "a", "font", "u", "s", "img", "mark"),
-    *("small", "sub", "sup", "td", "th", "thead", "tbody", "center", "dl", "wbr", "o:p"),
+    *("small", "sub", "sup", "thead", "tbody", "center", "dl", "wbr", "o:p"),
 }
-_NAMES = "|".join(sorted({*_INLINE, *_PARAGRAPHS, *_LINES, *_HIDDEN, *_SILENT}))
+_NAMES = "|".join(sorted({*_INLINE, *_PARAGRAPHS, *_LINES, *_CELLS, *_HIDDEN, *_SILENT}))
 _MARKUP = (
     r"<(?P<closing>/?)(?P<name>{})(?P<attributes>\s[^<>]*+)?/?>"
     r"|<[!?][a-z\[][^<>]*+>|<!--|(?P<entity>&(?:\w{{2,31}}|#\d{{1,7}}|#x[0-9a-f]{{1,6}});)"
@@ -53,6 +54,7 @@ class _Markdown:
 
     lists: list[int | None] = field(default_factory=list)  # the next number in each open list
     in_code_block: bool = False
+    cells: int = 0  # so far in a table's row
 
     def block(self, tag: re.Match[str], gap: _Gap) -> None:
         """Note in the gap what a block's tag adds to it."""
@@ -60,12 +62,19 @@ class _Markdown:
         opens = not tag["closing"]
         is_list = name in ("ul", "ol")
         is_inner_list = is_list and len(self.lists) > (0 if opens else 1)
-        if name == "br":
+        if name in _CELLS:
+            # As a browser copies a table. A later step makes Markdown of that.
+            gap.marker += "\t" * (opens and self.cells > 0)
+            self.cells += opens
+        elif name == "br":
             gap.newlines = min(2, gap.newlines + 1)
         else:
             gap.newlines = max(gap.newlines, 2 if name in _PARAGRAPHS and not is_inner_list else 1)
 
-        if is_list and opens:
+        if name == "tr":
+            self.cells = 0
+            gap.fence, gap.marker = gap.fence + gap.marker, ""  # a row may end in empty cells
+        elif is_list and opens:
             stated = re.search(r"start=\"?(\d{1,6})", tag["attributes"] or "")
             first_number = int(stated[1]) if stated else 1
             self.lists.append(first_number if name == "ol" else None)
@@ -98,7 +107,7 @@ class _Markdown:
         if name == "code" and self.in_code_block:
             language = re.search(r"language-([\w+#-]+)", tag["attributes"] or "")
             return "" if tag["closing"] else f"{language[1] if language else ''}\n"
-        return " " if name in ("td", "th") and tag["closing"] else _INLINE.get(name, "")
+        return _INLINE.get(name, "")
 
 
 def _pieces(text: str) -> Iterator[tuple[re.Match[str], int]]:
@@ -123,7 +132,7 @@ def _edits(text: str) -> Iterator[Edit]:
     for match, end in _pieces(text):
         name = (match["name"] or "").lower()
         before = text[done : match.start()]
-        is_block = name in _PARAGRAPHS or name in _LINES
+        is_block = name in _PARAGRAPHS or name in _LINES or name in _CELLS
         new = markdown.inline(match)
         if gap and (before.strip() or new):
             gap.end = match.start() - len(before.lstrip())

@@ -4,12 +4,14 @@ import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
 
 from wepa_kernels.layout import I64
+from wepa_vllm.detection.text.originals.source_code import is_code
 
 Edit: TypeAlias = tuple[int, int, str]  # start, end, and the text to put there
 TokenCount: TypeAlias = Callable[[str], int]  # the likelier spelling of a word has fewer tokens
@@ -31,6 +33,11 @@ class Change:
 Step: TypeAlias = Callable[[str, TokenCount], Change | None]
 
 
+def well_formed(text: str) -> str:
+    """The text with any half of a surrogate pair replaced."""
+    return text if text.isascii() else re.sub(r"[\ud800-\udfff]", "\ufffd", text)
+
+
 @dataclass(frozen=True, eq=False)
 class Spelling:
     text: str
@@ -40,9 +47,12 @@ class Spelling:
 
     @classmethod
     def sent(cls, text: str) -> "Spelling":
-        """The text as it was sent, with any half of a surrogate pair replaced."""
-        whole = text if text.isascii() else re.sub(r"[\ud800-\udfff]", "\ufffd", text)
-        return cls(whole, np.arange(len(text) + 1))
+        """The text as it was sent."""
+        return cls(well_formed(text), np.arange(len(text) + 1))
+
+    @cached_property
+    def is_code(self) -> bool:
+        return is_code(self.text)
 
     def sources(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """The stretches of the input that the characters from `start` to `end` came from."""
