@@ -1,7 +1,9 @@
 BIN := .venv/bin
 READY := .venv/.ready
 MODEL := .cache/demo-model
+MODEL_READY := $(MODEL)/merges.txt
 EVALUATED_MODEL := .cache/evaluated-model
+PAGE_TOOLS := scripts/page/node_modules
 NEWEST_VLLM := .cache/vllm-0.35.0
 
 # Set-up compiles no bytecode, so let Python keep that of the modules it imports.
@@ -9,18 +11,18 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo serve test test-versions test-data test-tools lint setup benchmark
 
-demo: $(MODEL)
+demo: $(MODEL_READY)
 	@$(BIN)/python -m scripts.demo $(MODEL)
 
-serve: $(MODEL)
+serve: $(MODEL_READY)
 	@$(BIN)/python -m scripts.demo $(MODEL) --stay
 
-test-data: $(MODEL) $(NEWEST_VLLM)
+test-data: $(MODEL_READY) $(NEWEST_VLLM)
 
 test-tools:
 	scripts/test_tools.sh
 
-test: test-tools test-data
+test: test-tools test-data $(PAGE_TOOLS)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 # The vLLM releases between the oldest and the newest, and the Tritons that all of them bring.
@@ -28,11 +30,13 @@ test-versions: .cache/vllm-0.33.0 .cache/vllm-0.34.0 .cache/triton-3.7.1 .cache/
 	TEST_OTHER_VLLMS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup \
 		tests/engine/test_runners.py tests/kernels/test_compiled.py $(ARGS)
 
-lint: $(READY)
+lint: $(READY) $(PAGE_TOOLS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(PAGE_TOOLS)/.bin/eslint --config scripts/page/eslint.config.mjs serve/wepa_serve/service/page/*.js
+	$(PAGE_TOOLS)/.bin/tsc --project scripts/page
 	$(BIN)/hadolint serve/deploy/*.Dockerfile
 	$(BIN)/kubernetes-validate --strict --quiet serve/deploy/kubernetes/*.yaml
 	$(BIN)/check-jsonschema --builtin-schema github-workflows .github/workflows/*.yml
@@ -46,8 +50,12 @@ $(READY): pyproject.toml scripts/setup.sh
 	scripts/setup.sh
 	touch $@
 
-$(MODEL): | $(READY)
-	TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python -m scripts.demo_model $@
+$(PAGE_TOOLS): scripts/page/package-lock.json | test-tools
+	npm ci --silent --no-audit --no-fund --prefix scripts/page
+	touch $@
+
+$(MODEL_READY): | $(READY)
+	TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python -m scripts.demo_model $(MODEL)
 
 $(EVALUATED_MODEL): | $(READY)
 	TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python -m scripts.evaluated_model $@

@@ -1,10 +1,14 @@
 #!/usr/bin/env bash
-# Install Prometheus and Chromium for the tests, where that can be done without asking.
+# Install Prometheus, Chromium and npm for the tests, where that can be done without asking.
 set -euo pipefail
 
-if command -v promtool >/dev/null && command -v chromium >/dev/null; then exit 0; fi
+missing=()
+command -v promtool >/dev/null || missing+=(prometheus)
+command -v chromium >/dev/null || missing+=(chromium)
+command -v npm >/dev/null || missing+=(npm)
+[ "${#missing[@]}" = 0 ] && exit 0
 if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
-  echo "Some tests will fail until prometheus, promtool and chromium are on PATH." >&2
+  echo "Some checks will fail until these are installed: ${missing[*]}." >&2
   exit 0
 fi
 # policy-rc.d keeps Debian from starting a Prometheus that listens on every interface.
@@ -15,4 +19,4 @@ if [ ! -e /usr/sbin/policy-rc.d ]; then
 fi
 apt-get update -qq
 DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
-  prometheus chromium >/dev/null
+  "${missing[@]}" >/dev/null

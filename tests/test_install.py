@@ -45,7 +45,7 @@ def test_the_wheel_holds_its_data_and_no_stray_package(wheel):
     data = {f"wepa_vllm/detection/evidence/{kind}/weights.json" for kind in ("ring", "context")}
     data |= {
         f"wepa_serve/{n}"
-        for n in ("service/page/page.js", "auditing/page.html", "auditing/prompts.txt")
+        for n in ("service/page/draw.js", "auditing/page.html", "auditing/prompts.txt")
     }
     assert data | {f"{package}/py.typed" for package in packages} <= set(names)
 

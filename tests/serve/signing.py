@@ -1,5 +1,7 @@
 import subprocess
 
+import jwt
+
 
 def signing_key(path):
     """Writes a private key there, and the public one beside it as .pub."""
@@ -7,3 +9,7 @@ def signing_key(path):
     public = path.with_suffix(".pub")
     subprocess.run(["openssl", "pkey", "-in", path, "-pubout", "-out", public], check=True)
     return path
+
+
+def claims_of(report):
+    return jwt.decode(report, options={"verify_signature": False})

@@ -216,3 +216,8 @@ def test_check_catches_broken_kernels(wepa, monkeypatch):
         1,
         ["sampling, 3,000 tokens", "sampled distribution", "detection, exponentials"],
     )
+
+
+def test_a_repeated_tokenizer_adds_one(wepa, flags, tiny_model, demo_model, writer, tmp_path):
+    (tmp_path / "a.txt").write_text(writer(key(), 60))
+    assert f"tokenizer {demo_model}" in wepa(*flags, "--tokenizer", tiny_model, "a.txt")[1]

@@ -14,7 +14,7 @@ import pytest
 from scripts.server import WEPA, free_port, http, process, server, wait_for
 from tests.marking import PROSE, entry, key, marked
 from tests.paths import ROOT
-from tests.serve.browser import check_in_browser
+from tests.serve.browser import browsing, reviewing
 from tests.serve.examples import PROMPTS
 from tests.serve.scraping import eventually, scrape
 from tests.serve.streaming import abandoned
@@ -184,11 +184,10 @@ def test_verdict_only(demo_model, tmp_path, writer):
             assert (found["watermarked"], found["spans"]) == (True, [])
             assert "." not in json.dumps(found | {"object": ""})  # no score of any kind
         assert post(url, {"input": "a", "alpha": 0.5}).status_code == 400
-        with check_in_browser(url) as check:
-            assert (
-                check(writer(key(), 40)).inner_text("#meaning")
-                == f"The text matches key {key().id}."
-            )
+        with browsing() as browser, reviewing(browser, url) as user:
+            meaning = user.check(writer(key(), 40)).inner_text("#meaning")
+            assert meaning.startswith(f"The text matches key {key().id}. That does not show")
+            assert json.loads(user.saved("#save"))["result"]["p_value"] is None  # it is unsigned
 
 
 def test_hanging_up_ends_the_work_and_short_calls_pass_long_ones(demo_model, tmp_path):

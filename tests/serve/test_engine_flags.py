@@ -247,6 +247,8 @@ def test_an_audit_compares_keys_survives_failures_and_resumes(
         assert each["matches_on_unmarked"]["alone"] == each["matches_on_unmarked"]["model"]
         assert each["matches_on_unmarked"]["alone"]["value"] == 0
         assert each["entropy_nats_per_token"]["value"] > 3
+        assert each["tokenize_back"]["value"] == 0  # a random model writes words in odd pieces
+    assert "answers tokenize back to the ids that were generated" in output
     written = "".join(path.read_text() for path in (tmp_path / "out").iterdir())
     assert not any(secret in written for secret in ("hunter2", entry().automaton.secret.hex()))
 

@@ -103,6 +103,7 @@ def test_the_server_tests_its_own_answers_by_length(url, stream):
     complete(url, max_tokens=200, stream=stream, seed=1, logit_bias={"300": 100})  # no choice left
     eventually(lambda: tested("200-399", "missed") == missed + 1)
     eventually(lambda: tested("100-199", "found_alone") == found + 1)
+    assert scrape(url)("wepa:self_test_round_trips_total", result="different") > 0
 
 
 def test_samples_are_dropped_when_the_tests_fall_behind():

@@ -1,126 +1,276 @@
-"""The page, in Chromium, at the width of a desktop and of a phone."""
+"""The page, in Chromium."""
 
+import csv
 import hashlib
 import io
 import json
 import unicodedata
 from dataclasses import replace
+from email.message import EmailMessage
+from functools import partial
 
 import pypdf
 import pytest
 
-from scripts.server import WEPA, server
+from scripts.server import WEPA, http, server
 from tests.marking import PROSE, context_key, entry, key, vllm_key
+from tests.paths import ROOT
 from tests.serve import files
-from tests.serve.browser import check_in_browser, settled
+from tests.serve.browser import browsing, reviewing
+from tests.serve.scraping import eventually
+from tests.serve.signing import claims_of, signing_key
+from wepa_serve.access import file as access
 from wepa_vllm import __version__, keyfile
 from wepa_vllm.key import entry_of
 
 API_KEY = "test-api-key"
 MARKUP = "<img src=x onerror=\"document.title='owned'\"><script>alert(1)</script>"
 NAME = "<img src=x onerror=alert(1)>"
+HUMAN = PROSE[600:1500].strip()
+FOUND, CLEAN, UNSURE = "Watermark found", "No watermark found", "Too little text to tell"
 
 
 @pytest.fixture(scope="module")
-def url(demo_model, tmp_path_factory):
+def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("page")
     others = map(entry_of, (key(1), context_key(), vllm_key()))
     revoked = replace(entry(2), revoked="2026-01-01T00:00:00Z")
     keyfile.create(folder / "keys.json", replace(entry(0), name=NAME), *others, revoked)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def tokens(folder):
+    add = partial(access.add, folder / "access.json", keys=None)
+    return {
+        "slow": add(name="slow", detail="full", texts_per_minute=2),
+        "reporter": add(name="reporter", detail="verdict", texts_per_minute=None),
+    }
+
+
+@pytest.fixture(scope="module")
+def url(demo_model, folder, tokens):
     command = [WEPA, "detector", "--key-file", folder / "keys.json", "--tokenizer", demo_model]
+    command += [
+        "--signing-key",
+        signing_key(folder / "k.pem"),
+        "--access-file",
+        folder / "access.json",
+    ]
     with server(command, folder / "log", {"WEPA_API_KEY": API_KEY}) as url:
         yield url
 
 
-@pytest.fixture(scope="module", params=[1100, 360], ids=["desktop", "phone"])
-def check(url, contents, request):
-    with check_in_browser(url, request.param) as check:
-        assert "needs its API key" in check("text").inner_text("#result")
-        check("", API_KEY)
-        yield check
+@pytest.fixture(scope="module")
+def text(writer):
+    return writer.prose(key(), 120).strip()
 
 
 @pytest.fixture(scope="module")
-def contents(writer):
-    """Written before any browser opens, as one kind needs a browser of its own."""
-    text = writer.prose(key(), 120).strip()
-    rows = [{"answer": PROSE[200:600], "note": PROSE[:99]}, {"answer": text, "note": MARKUP}]
-    kinds = {name: files.DOCUMENTS[name](text) for name in ("a.docx", "a.pdf", "html.eml")}
-    return text, kinds, files.excel(rows)
+def kinds(text):
+    """Written before the browser opens, as one kind needs a browser of its own."""
+    return {name: files.DOCUMENTS[name](text) for name in ("a.docx", "a.pdf", "html.eml")}
 
 
-def is_sound(page):
-    fits = page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-    return (fits, page.title(), page.locator("main img, main script").count()) == (
-        True,
-        "Watermark check",
-        0,
-    )
+@pytest.fixture(scope="module")
+def browser(kinds):
+    with browsing() as browser:
+        yield browser
 
 
-def test_files_are_picked(contents, check):
-    (text, kinds, _), page = contents, check("")
+@pytest.fixture
+def user(browser, url, request):
+    with reviewing(browser, url, API_KEY, getattr(request, "param", 1100)) as reviewer:
+        yield reviewer
+
+
+@pytest.fixture
+def stranger(browser, url):
+    with reviewing(browser, url, width=360) as reviewer:
+        yield reviewer
+
+
+@pytest.fixture(scope="module")
+def table(text):
+    rows = [HUMAN, text, "=1+1", "x" * 59 + "👩‍👩‍👧 and so on"]
+    return {"a.csv": files.separated([{"text": each} for each in rows]), NAME + ".docx": b"PK\3\4"}
+
+
+on_both = pytest.mark.parametrize("user", [1100, 360], ids=["desktop", "phone"], indirect=True)
+
+
+def report_on(url, text):
+    headers = {"Authorization": f"Bearer {API_KEY}"}
+    answer = http.post(f"{url}/v1/watermark/detect", json={"input": text}, headers=headers)
+    return answer.json()["data"][0]["report"].encode()
+
+
+def test_files_of_each_kind_are_read_and_their_reports_verify_anywhere(
+    user, kinds, text, wepa, folder, tmp_path
+):
     for name, content in kinds.items():
-        page.fill("#text", "x")
-        page.set_input_files("#file", {"name": NAME + name, "mimeType": "", "buffer": content})
-        assert settled(page).inner_text("#verdict") == "Watermark found"
-        shown = unicodedata.normalize("NFKC", page.input_value("#text"))  # a PDF has ligatures
+        page = user.check_files({NAME + name: content})
+        assert (page.inner_text("#verdict"), NAME + name in page.inner_text("#facts")) == (
+            FOUND,
+            True,
+        )
+        shown = unicodedata.normalize("NFKC", page.text_content("#marked"))  # a PDF has ligatures
         assert shown.replace("-\n", "-").split() == text.split()
-        assert NAME + name in page.inner_text("#facts")
-
-    page.fill("#text", "x")
-
-
-def rows_of(page):
-    page.wait_for_selector("#tally:has-text('Chance alone')")
-    labels, verdicts = (page.locator(f"#rows {name}").all_inner_texts() for name in ("button", "b"))
-    return dict(zip(labels, verdicts, strict=True))
+        (tmp_path / "report").write_bytes(report := user.saved("#save"))
+        assert claims_of(report)["input"]["file_sha256"] == hashlib.sha256(content).hexdigest()
+        for covered in (content, user.saved("#save-text")):
+            (tmp_path / "covered").write_bytes(covered)
+            assert wepa("verify", "report", "covered", "--public-key", folder / "k.pub")[0] == 0
 
 
-def test_every_row_of_every_dropped_file_gets_a_verdict_and_opens(contents, check):
-    (text, _, table), page = contents, check("")
-    long_name = "x" * 200 + ".xlsx"
-    many = files.separated([{"text": PROSE[n : n + 200]} for n in range(250)] + [{"text": text}])
-    dropped = {long_name: table, NAME + ".png": b"\x89PNG\0\0\0\rIHDR", "many.csv": many}
-    transfer = page.evaluate_handle(
-        "files => { const t = new DataTransfer(); for (const [name, bytes] of files) "
-        "t.items.add(new File([new Uint8Array(bytes)], name)); return t }",
-        [[name, list(content)] for name, content in dropped.items()],
+def test_a_files_hash_is_signed_only_for_the_text_that_the_server_took_from_it(url, text):
+    post = partial(http.post, headers={"Authorization": f"Bearer {API_KEY}"})
+    (read,) = post(f"{url}/v1/watermark/page/read", content=HUMAN).json()["texts"]
+    texts = [{"text": each, "receipt": read["receipt"]} for each in (HUMAN, text)]
+    found = post(f"{url}/v1/watermark/page/check", json={"texts": texts, "alpha": 1e-3}).json()[
+        "data"
+    ]
+    assert ["file_sha256" in claims_of(each["report"])["input"] for each in found] == [True, False]
+
+
+@on_both
+def test_the_table_is_tallied_sorted_filtered_and_kept(user, table):
+    assert user.violations() == []
+    page = user.check_files(table)
+    assert list(user.rows().values()) == [CLEAN, FOUND, UNSURE, UNSURE, "Not checked"]
+    assert page.inner_text("#tally").startswith(
+        "5 texts: 1 with the watermark, 1 with none found, "
+        "2 with too little text to tell, 1 not checked."
     )
-    page.dispatch_event("body", "drop", {"dataTransfer": transfer})
-    rows = rows_of(page)
-    assert len(rows) == 4 + 1 + 251
-    found = [label for label, verdict in rows.items() if verdict == "Watermark found"]
-    assert found == [f"{long_name}:3#answer", "many.csv:252"]
-    assert rows[NAME + ".png"] == "Not checked"
-    assert page.inner_text("#tally").startswith("255 checked, 2 with the watermark, 1 not checked.")
-    assert "1 revoked key was left out" in page.inner_text("#rows tr")
+    shown = page.inner_text("#rows")
+    assert ("x👩‍👩‍👧…" in shown, "it is damaged or cut short\n" in shown + "\n") == (True, True)
+    assert "1 revoked key was left out" in shown
 
-    page.click("#rows tr.found button >> nth=1")
-    assert settled(page).inner_text("#verdict") == "Watermark found"
-    assert "many.csv:252" in page.inner_text("#facts")
-    assert is_sound(page)
+    user.calls.clear()
+    page.click("#rows tr.found button")
+    assert (page.inner_text("#verdict"), "a.csv:3" in page.inner_text("#facts")) == (FOUND, True)
+    assert user.violations() == []
+    page.press("#text", "x")
+    assert (len(user.rows()), user.calls) == (5, [])
+    page.click("#by-verdict button")
+    assert list(user.rows().values()) == [FOUND, "Not checked", UNSURE, UNSURE, CLEAN]
+    page.check("#only-matches")
+    assert user.rows() == {"a.csv:3": FOUND}
 
-    page.evaluate("document.getElementById('more').open = true")
-    page.fill("#field", "NOTE")
-    page.dispatch_event("#field", "change")
-    assert "Watermark found" not in rows_of(page).values()
-    assert "not tested: answer" in page.inner_text("#rows tr")
-    page.fill("#text", "x")
-    page.fill("#field", "")
+
+def test_the_table_is_saved_and_printed_whole(user, table, text):
+    many = files.separated([{"text": PROSE[n : n + 200]} for n in range(80)])
+    with user.page.expect_request("**/terms"):
+        user.drop(table | {"many.csv": many})
+    page = user.settled()
+    rows = list(
+        csv.DictReader(io.StringIO(user.saved("#save-csv").decode("utf-8-sig"), newline=""))
+    )
+    assert [row["text"] for row in rows[1:3]] == [text, "'=1+1"]
+    assert (len(rows), claims_of(rows[1]["report"])["input"]["part"]) == (85, ":3")
+    saved = json.loads(user.saved("#save-json"))
+    assert (saved[1]["result"]["report"], saved[2]["text"]) == (rows[1]["report"], "=1+1")
+    assert (saved[1]["version"], saved[1]["settings"]["alpha"]) == (__version__, 1e-3)
+    printed = "".join(each.extract_text() for each in pypdf.PdfReader(io.BytesIO(page.pdf())).pages)
+    assert "many.csv:81" in printed
+
+
+def test_texts_are_tested_together_or_by_a_column(user, writer, wepa, folder, tmp_path):
+    rows = [{"who": NAME, "text": writer(context_key(), 25, n, choices=2)} for n in range(30)]
+    rows += [{"who": "Ada", "text": PROSE[n : n + 300]} for n in range(600, 3000, 300)]
+    (tmp_path / "a.jsonl").write_bytes(files.lines(rows))
+    page = user.check_files({"a.jsonl": files.lines(rows)})
+    assert f"(38 texts): {FOUND}" in user.click("#pool").inner_text("#pools")
+    page.fill("#group", "who")
+    assert user.click("#pool").locator("#pools b").all_inner_texts() == [FOUND, CLEAN]
+    assert f"who {NAME} (30 texts)" in page.inner_text("#pools")
+    assert "some of them carry the mark" in page.inner_text("#pools")
+    assert user.violations() == []
+    (tmp_path / "report").write_bytes(user.saved("#pools button >> nth=0"))
+    output = wepa("verify", "report", "a.jsonl", "--public-key", folder / "k.pub")[1]
+    assert "WARNING: The caller left 8 texts of these files out of the pool" in output
+
+
+def test_a_row_that_failed_counts_once_it_is_opened(user, table):
+    user.page.route(
+        "**/check", lambda route: route.fulfill(status=502, body="Bad Gateway"), times=1
+    )
+    page = user.check_files(table)
+    assert "5 not checked" in page.inner_text("#tally")
+    user.click("#rows button >> nth=1")
+    assert (user.rows()["a.csv:3"], page.inner_text("#verdict")) == (FOUND, FOUND)
+    assert "1 with the watermark, 0 with none found, 0 with too little" in page.inner_text("#tally")
+    assert "1 not checked" in user.click("#resume").inner_text("#tally")
+
+
+def test_failures_are_put_in_words(user):
+    user.page.route("**/check", lambda route: route.abort(), times=1)
+    assert user.check("A text").inner_text("#trouble").startswith("The server cannot be reached")
+    assert user.violations() == []
+    page = user.check_files({"big.txt": b"x" * (2**25 + 1)})
+    assert "larger than this page's 32 MiB" in page.inner_text("#meaning")
+    page = user.check_files({"long.txt": b"7" * 2**19})
+    assert "262,144 tokens" in page.inner_text("#meaning")
+    assert "262,144 tokens" in page.inner_text("#limits")
+    assert "262,144 tokens" in (ROOT / "docs/files.md").read_text()
+
+
+def test_the_rate_limit_is_explained_and_can_be_left(stranger, tokens, folder):
+    page = stranger.page
+    stranger.sign_in(tokens["slow"])
+    stranger.check_files({"a.csv": files.separated([{"text": HUMAN}] * 20)})
+    page.fill("#text", "A text")
+    page.click("#check")
+    page.wait_for_selector(
+        "#work:has-text('Waiting: you may test 2 texts a minute. It goes on in')"
+    )
+    assert stranger.violations() == []
+    page.click("#stop")
+    assert (page.is_visible("#work"), len(stranger.rows())) == (False, 20)
+    page.click("#check")
+    page.wait_for_selector("#work:has-text('Waiting')")
+    access.revoke(folder / "access.json", "slow")
+    assert "This token is revoked" in stranger.settled().inner_text("#trouble")
+
+
+def test_a_missing_and_a_wrong_token_are_told_apart_and_a_reporter_gets_verdicts(
+    stranger, tokens, table
+):
+    assert "needs an API key" in stranger.check_files(table).inner_text("#trouble")
+    stranger.page.select_option("#alpha", index=2)
+    stranger.sign_in("wrong")
+    assert "does not know this API key" in stranger.click("#check").inner_text("#trouble")
+    stranger.sign_in(tokens["reporter"])
+    eventually(lambda: stranger.page.is_disabled("#alpha"))
+    stranger.click("#check")
+    assert list(stranger.rows().values())[:2] == [CLEAN, FOUND]
+
+
+def test_a_column_and_a_question_stay_with_their_own_file(user, text):
+    chat = [{"role": "user", "content": "Who?"}, {"role": "assistant", "content": text}]
+    page = user.check_files({"chat.json": json.dumps(chat).encode()})
+    assert "Who?" in page.inner_text("#facts")
+    with page.expect_request("**/check") as sent:
+        user.check(HUMAN)
+    assert sent.value.post_data_json["texts"][0]["question"] == ""
+    user.fill_more("#field", "REPLY")
+    user.check_files(
+        {"a.txt": text.encode(), "b.xlsx": files.excel([{"reply": HUMAN, "note": text}])}
+    )
+    assert user.rows() == {"a.txt": FOUND, "b.xlsx:2": CLEAN}
+    assert "not tested: note (name it with the column box)" in page.inner_text("#rows")
 
 
 @pytest.mark.parametrize("other_key", [context_key(), vllm_key()], ids=lambda each: each.kind)
-def test_keys_of_other_kinds_are_found_and_named(check, writer, other_key):
-    page = check(PROSE[:900] + writer(other_key, 60))
-    assert page.inner_text("#verdict") == "Watermark found"
-    assert other_key.id in page.inner_text("#meaning")
+def test_keys_of_other_kinds_are_found_and_named(user, writer, other_key):
+    assert other_key.id in user.check(PROSE[:900] + writer(other_key, 60)).inner_text("#meaning")
 
 
-def test_passages_are_counted_stepped_through_and_printed_whole(check, writer):
+@on_both
+def test_passages_are_counted_stepped_through_and_printed_whole(user, writer):
     first, last = writer(key(0), 80), writer(key(1), 80)
     text = MARKUP + "😀" * 200 + first + " " + PROSE[:6000] + last + " The very end."
-    page = check(text)
+    page = user.check(text)
     assert f"“{NAME}” ({key(0).id})" in page.inner_text("#meaning")
     assert key(1).id in page.inner_text("#meaning")
     assert page.text_content("#marked") == text
@@ -132,36 +282,81 @@ def test_passages_are_counted_stepped_through_and_printed_whole(check, writer):
         box, mark = (page.locator(name).bounding_box() for name in ("#marked", "mark.current"))
         assert box["y"] <= mark["y"] < box["y"] + box["height"]
         page.click("#next")
-    assert is_sound(page)
+    assert user.violations() == []
     printed = " ".join(
         each.extract_text() for each in pypdf.PdfReader(io.BytesIO(page.pdf())).pages
     )
     assert "The very end." in " ".join(printed.split())
 
 
-def test_a_verdict_goes_when_its_text_or_settings_change(check, writer):
+def test_a_verdict_goes_when_its_text_or_settings_change(user, writer):
+    text = "Caf\u00e9" + writer(key(), 16)
     for action, *arguments in (
-        ("fill", "#text", "Another text"),
-        ("select_option", "#alpha", "0.001"),
+        ("fill", "#text", "Another"),
+        ("select_option", "#alpha", "0.000000001"),
     ):
-        page = check(writer(key(), 40))
-        assert page.is_visible("#result")
+        page = user.check(text)
+        assert page.inner_text("#verdict") == FOUND
         getattr(page, action)(*arguments)
         assert not page.is_visible("#result")
-    assert check("").inner_text("#verdict") == "Too little text to tell"
+    assert user.check(text).inner_text("#verdict") != FOUND
+    assert user.check("").inner_text("#verdict") == UNSURE
 
 
-def test_stronger_evidence_can_be_asked_for_and_a_report_saved(check, writer):
-    text = "Caf\u00e9" + writer(key(), 16)
-    page = check(text)
-    assert page.inner_text("#verdict") == "Watermark found"
-    page.select_option("#alpha", index=2)
-    assert check(text).inner_text("#verdict") != "Watermark found"
-    with page.expect_download() as download:
-        page.click("#save")
-    report = json.loads(download.value.path().read_text())
-    assert report["text_sha256"] == hashlib.sha256(text.encode()).hexdigest()
-    assert (report["version"], report["settings"]["alpha"]) == (__version__, 1e-9)
-    assert report["time"].endswith("Z")
-    assert 1e-9 < report["result"]["p_value"] < 1e-3
-    page.select_option("#alpha", index=0)
+def test_all_of_it_works_by_keyboard(user, table):
+    page = user.check_files(table)
+    page.focus("#only-matches")
+    reached = []
+    while "a.csv:3" not in reached and len(reached) < 20:
+        page.keyboard.press("Tab")
+        reached.append(page.evaluate("document.activeElement.textContent"))
+    assert {"Save as CSV", "Print", "Verdict"} < set(reached)
+    page.keyboard.press("Enter")
+    assert page.evaluate("document.activeElement.textContent") == FOUND
+
+
+def test_a_report_is_verified_with_no_token_and_names_what_it_covers(stranger, url, text):
+    page = stranger.page
+    page.click("#to-verify")
+    stranger.drop({"report": report_on(url, text)}, "#signed")
+    assert stranger.verification().startswith("Add the text or the file")
+    stranger.choose({"human.txt": HUMAN.encode()}, "#covered-files")
+    assert "about another text" in stranger.verification()
+    stranger.choose({"human.txt": HUMAN.encode(), NAME: text.encode()}, "#covered-files")
+    assert stranger.verification().startswith("Verified report: watermark found")
+    assert f"It covers the text of {NAME}." in page.inner_text("#covers")
+    assert stranger.violations() == []
+    assert "check" not in stranger.calls
+
+
+def test_a_report_that_is_dropped_or_pasted_is_never_tested(user, url, text):
+    user.page.fill("#text", report_on(url, text).decode())
+    user.page.click("#check")
+    assert user.verification().startswith("Add the text")
+    user.page.click("#to-check")
+    user.drop({"a.jws": report_on(url, text), "a.txt": text.encode()})
+    assert (user.verification().startswith("Verified"), "check" in user.calls) == (True, False)
+
+
+def test_other_line_ends_do_not_make_another_text(stranger, url, text):
+    stranger.page.click("#to-verify")
+    stranger.page.fill("#covered-text", text)
+    stranger.choose({"a.jws": report_on(url, text.replace("\n", "\r\n"))}, "#signed")
+    assert "what you pasted, apart from its line ends" in stranger.verification()
+
+
+def test_a_result_of_the_command_verifies_with_all_that_it_left_out(
+    stranger, wepa, flags, folder, text, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("WEPA_SIGNING_KEY_FILE", str(folder / "k.pem"))
+    message = EmailMessage()
+    message.set_content(HUMAN)
+    message.add_attachment(text, filename="essay.txt")
+    message.add_attachment(b"\x89PNG", "image", "png")
+    (tmp_path / "a.eml").write_bytes(content := message.as_bytes())
+    of_body = wepa(*flags, "a.eml", "--json")[1].splitlines()[0]
+    stranger.page.click("#to-verify")
+    stranger.drop({"a.eml": content, "result.json": of_body.encode("utf-16")})
+    assert "It covers one part of 2 in a.eml" in stranger.verification()
+    assert "has parts that were not tested" in stranger.page.inner_text("#warnings")
+    assert stranger.violations() == []

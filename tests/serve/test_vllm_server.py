@@ -7,6 +7,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jwt
@@ -17,7 +18,7 @@ from scripts.server import WEPA, http, server
 from tests.marking import LEAN, PROSE, context_key, entry, key, marked
 from tests.paths import ROOT, python_path
 from tests.serve import examples
-from tests.serve.browser import check_in_browser
+from tests.serve.browser import browsing, reviewing
 from tests.serve.scraping import eventually, scrape
 from tests.serve.signing import signing_key
 from tests.serve.streaming import abandoned, beside_a_stream
@@ -357,9 +358,31 @@ def test_a_report_verifies_under_the_keys_that_anyone_may_fetch(client, url, ans
     assert claims["result"]["outcome"] == "watermarked"
 
 
-def test_the_page(url, answer):
-    with check_in_browser(url) as check:
-        assert "Watermark found" in check(answer, API_KEY).inner_text("#verdict")
+def test_the_page_shows_doubted_words_and_offers_to_add_the_question(url, client):
+    question = "Describe the harbour master of a small town."
+    messages = [{"role": "user", "content": question}]
+    settings = {"temperature": 0.7, "top_p": 0.9, "max_tokens": 100, "seed": 1}
+    reply = client.chat.completions.create(model="demo", messages=messages, **settings)
+    words = reply.choices[0].message.content.split(" ")
+    words.insert(len(words) * 2 // 3, "embezzled")
+    with browsing() as browser, reviewing(browser, url, API_KEY) as user:
+        page = user.check(" ".join(words))
+        assert (page.inner_text("#verdict"), page.is_visible("#asking")) == (
+            "Watermark found",
+            True,
+        )
+        assert user.violations() == []
+        page.fill("#its-question", question)
+        user.click("#ask")
+        assert "embezzled" in page.inner_text("mark .doubted")
+        assert ("embezzled" in page.inner_text("#doubts"), page.is_visible("#asking")) == (
+            True,
+            False,
+        )
+        assert user.violations() == []
+        stranger = partial(http.post, f"{url}/watermark/verify")
+        sent = {"report": user.saved("#save").decode(), "sources": []}
+        assert stranger(json=sent).json()["claims"]["result"]["doubted"]
 
 
 def test_the_docs_examples_run(url, folder, demo_model, tmp_path):

@@ -27,7 +27,8 @@ class Verifier(BaseModel):
     token_sha256: str = Field(pattern="^[0-9a-f]{64}$")
     keys: Annotated[list[str], Field(min_length=1)] | None  # ids or names; None for all
     detail: Literal["verdict", "full"]
-    texts_per_minute: int = Field(ge=1, le=10**9)
+    texts_per_minute: Annotated[int, Field(ge=1, le=10**9)] | None  # None for no limit
+    key_names: bool = True  # whether they see them
     expires: AwareDatetime | None = None
     revoked: AwareDatetime | None = None
 
@@ -73,10 +74,13 @@ def _editing(path: Path) -> Iterator[list[Verifier]]:
         verifiers = load(path) if path.exists() else []
         yield verifiers
         document = _File(format="wepa-access", version=1, verifiers=verifiers)
+        # Release 0.1.0 does not know `key_names`, and must go on reading files that do not need it.
+        usual = {number: {"key_names"} for number, each in enumerate(verifiers) if each.key_names}
+        content = document.model_dump(mode="json", exclude={"verifiers": usual})
         if path.exists():
-            json_files.rewrite(path, document.model_dump(mode="json"))
+            json_files.rewrite(path, content)
         else:
-            with json_files.staged(path, document.model_dump(mode="json")) as new:
+            with json_files.staged(path, content) as new:
                 new.replace(path)
 
 

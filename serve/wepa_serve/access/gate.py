@@ -7,14 +7,16 @@ import logging
 import math
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from prometheus_client import CollectorRegistry
 
 from wepa_serve.access import file
 from wepa_serve.access.metrics import VerifierMetrics
 from wepa_serve.service.protocol import Refusal
+from wepa_vllm.internal import KeyEntry
 
 logger = logging.getLogger(f"uvicorn.error.{__name__}")
 
@@ -37,29 +39,44 @@ class Caller:
     terms: file.Verifier
     _account: _Account
     _metrics: VerifierMetrics
+    # Gives the caller with the terms of this moment, or refuses one who has lost access.
+    renewed: Callable[[], "Caller"]
 
     def _refusal(self, problem: str, wait: float = 1) -> Refusal:
         self._metrics.refusals.labels(self.terms.name).inc()
         logger.info("Verifier %s was told to wait.", self.terms.name)
         return Refusal(429, "rate_limited", problem, wait=math.ceil(wait))
 
-    @contextlib.asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        """A verifier waits in a queue of its own, and so takes one thread of the shared ones."""
+    @contextlib.contextmanager
+    def in_queue(self) -> Iterator[None]:
+        """A verifier has a queue of its own, in which a call stands from its first byte on."""
         account = self._account
         if account.calls >= _CALLS_AT_ONCE:
             raise self._refusal(f"you have {_CALLS_AT_ONCE} calls under way; wait for them")
         account.calls += 1
         try:
-            async with account.running:
-                yield
+            yield
         finally:
             account.calls -= 1
+
+    @contextlib.asynccontextmanager
+    async def turn(self) -> AsyncIterator["Caller"]:
+        """One call runs at a time, and so takes one thread of the shared ones."""
+        async with self._account.running:
+            yield self.renewed()
+
+    def keys_among(self, keys: Sequence[KeyEntry]) -> list[KeyEntry]:
+        """The keys that this verifier may test, as it may see them."""
+        allowed = self.terms.keys
+        own = [key for key in keys if allowed is None or key.id in allowed or key.name in allowed]
+        return own if self.terms.key_names else [replace(key, name=None) for key in own]
 
     def charge(self, texts: int) -> None:
         """Count texts against the rate. A large call may overdraw, and the next then waits."""
         account = self._account
         limit = self.terms.texts_per_minute
+        if limit is None:
+            return
         now = time.monotonic()
         account.spent = max(0, account.spent - (now - account.when) * limit / 60)
         account.when = now
@@ -93,10 +110,14 @@ class Gate:
         sent = file.hashed(raw) if scheme.lower() == "bearer" else ""
         if self._operators_hash and hmac.compare_digest(sent, self._operators_hash):
             return None
+        return self._verifier(sent)
+
+    def _verifier(self, token_sha256: str) -> Caller:
         for verifier in self._verifiers:
-            if hmac.compare_digest(sent, verifier.token_sha256):
+            if hmac.compare_digest(token_sha256, verifier.token_sha256):
                 if verifier.status == "active":
-                    return Caller(verifier, self._accounts[verifier.name], self._metrics)
+                    renewed = partial(self._verifier, token_sha256)
+                    return Caller(verifier, self._accounts[verifier.name], self._metrics, renewed)
                 logger.info("Verifier %s was refused: %s.", verifier.name, verifier.status)
                 raise Refusal(401, "invalid_api_key", f"this token is {verifier.status}")
         raise Refusal(401, "invalid_api_key", "send this server's API key as a bearer token")

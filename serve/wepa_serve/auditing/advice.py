@@ -7,6 +7,7 @@ from typing import Any
 
 from wepa_serve.auditing.figures import READERS
 from wepa_serve.auditing.trials import AS_WRITTEN
+from wepa_serve.measuring.round_trips import ROUND_TRIP_ADVICE, USUAL_ROUND_TRIPS
 
 Key = dict[str, Any]  # as audit.json has it
 _CLEAR_GAP = 0.1  # in the share found
@@ -66,6 +67,11 @@ def _warnings(key: Key, audit: dict[str, Any]) -> Iterator[str]:
         yield "The server counts these settings as greedy: they leave no choice to mark."
     if said.get("not stated") and key["kind"] != "vllm":
         yield "The server did not say that it marks. Is it an up-to-date `wepa serve`?"
+    if (back := key["tokenize_back"]) and back["high"] < USUAL_ROUND_TRIPS:
+        yield (
+            f"Only {back['value']:.0%} of {back['n']} answers tokenize back to the ids that were "
+            f"generated, which costs evidence. {ROUND_TRIP_ADVICE}"
+        )
     own, plain = key["variety"], audit["unmarked"].get("variety")
     usual = plain["different"] / plain["of"] if plain else 1
     if own and own["different"] / own["of"] < _POOR_VARIETY * usual:

@@ -27,7 +27,7 @@ class Server:
     sampling: Mapping[str, Any]
 
     def _body(self, request: Request) -> dict[str, Any]:
-        body = {"model": self.model, **self.sampling}
+        body = {"model": self.model, **self.sampling, "return_token_ids": True}
         body["messages"] = [{"role": "user", "content": request.prompt}]
         if request.max_tokens:
             body["max_tokens"] = request.max_tokens
@@ -41,7 +41,8 @@ class Server:
         """The text that a user would see, and what the server said of it; or else a `failure`."""
         try:
             response = await self.connection.send("v1/chat/completions", **self._body(request))
-            text = response.json()["choices"][0]["message"]["content"] or ""
+            choice = response.json()["choices"][0]
+            text = choice["message"]["content"] or ""
         except Refused as refusal:
             if refusal.response.status_code == 400:  # this is the operator's own request
                 return {"failure": f"{refusal}: {refusal.response.text[:300]}", "is_refusal": True}
@@ -50,4 +51,5 @@ class Server:
             return {"failure": str(error)}
         except (ValueError, LookupError, TypeError):
             return {"failure": "the server does not answer as vLLM does"}
-        return {"text": text, "status": response.headers.get(headers.STATUS, "not stated")}
+        status = response.headers.get(headers.STATUS, "not stated")
+        return {"text": text, "status": status, "token_ids": choice.get("token_ids")}

@@ -38,6 +38,7 @@ def _of_key(key: Key) -> dict[str, object]:
         "The server said": ", ".join(f"{status}: {n}" for status, n in key["server_said"].items()),
         "Median tokens in an answer": _figure(key["tokens"], ".0f"),
         "Median entropy, nats a token": _figure(key["entropy_nats_per_token"], ".2f"),
+        "Answers that tokenize back to their ids": _figure(key["tokenize_back"]),
         "Different answers to one prompt": _variety(key["variety"]),
     }
     for reader, words in READERS.items():

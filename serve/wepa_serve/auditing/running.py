@@ -16,6 +16,7 @@ from wepa_serve.auditing.answers import VARIETY_PROMPT, VARIETY_TOKENS, Request,
 from wepa_serve.auditing.journal import Journal
 from wepa_serve.auditing.trials import Trials
 from wepa_serve.measuring import edits
+from wepa_serve.measuring.intervals import Figure, share
 from wepa_vllm import __version__
 from wepa_vllm.internal import KeyEntry, Options, Pipeline, now
 
@@ -116,6 +117,14 @@ class Audit:
     def _variety(self, key: KeyEntry | None) -> dict[str, int] | None:
         return figures.variety([each["text"] for _, each in self._answered(self._for_variety(key))])
 
+    def _tokenize_back(self, answers: list[dict[str, Any]]) -> Figure | None:
+        """The share of answers whose text gives the generated ids, where those are known."""
+        tokenizer = self.pipeline.tokenizer
+        assert tokenizer is not None
+        known = [each for each in answers if each["text"] and each.get("token_ids")]
+        hits = [tokenizer.gives_back(each["text"], each["token_ids"]) for each in known]
+        return share(hits) if hits else None
+
     def _of_key(self, key: KeyEntry) -> dict[str, Any]:
         own = self._answered(self._requests(key))
         if not own:
@@ -135,6 +144,7 @@ class Audit:
             "parameters": ", ".join(f"{n} {v}" for n, v in vars(shape).items() if v is not None),
             **figures.of_key(results[: len(own)], [answer["status"] for _, answer in own]),
             "variety": self._variety(key),
+            "tokenize_back": self._tokenize_back([answer for _, answer in own]),
             "matches_on_unmarked": figures.shares(unmarked) if unmarked else None,
         }
 

@@ -10,6 +10,8 @@ from wepa_vllm.internal import (
     UNLIMITED,
     BadPrompt,
     Control,
+    Evidence,
+    Member,
     Note,
     Options,
     Pipeline,
@@ -26,6 +28,7 @@ _PROMPT_LEFT_OUT = Note("prompt_left_out", "its prompt could not be rendered, an
 class DocumentResult:
     document: Document  # with a problem if there is no detection
     of_text: Detection | None = None  # the detector's, without the reader's notes
+    member: Member | None = None  # for a pool, if one was asked for
 
     @property
     def detection(self) -> Detection | None:
@@ -54,21 +57,35 @@ def _tokenized(pipeline: Pipeline, document: Document) -> tuple[Document, Tokeni
         return replace(document, problem=str(error)), None
 
 
-def _test(
+def _score(
     pipeline: Pipeline,
     inputs: list[TokenizedInput],
     its_prompt: Prompt | None,
     options: Options,
     control: Control,
-) -> list[Detection]:
+) -> list[Evidence]:
     try:
-        return pipeline.test(inputs, replace(options, prompt=its_prompt or options.prompt), control)
+        return pipeline.score(
+            inputs, replace(options, prompt=its_prompt or options.prompt), control
+        )
     except BadPrompt:
         if its_prompt is None:
             raise
-    return [
-        with_notes(each, [_PROMPT_LEFT_OUT]) for each in pipeline.test(inputs, options, control)
-    ]
+    found = pipeline.score(inputs, options, control)
+    return [replace(each, notes=(*each.notes, _PROMPT_LEFT_OUT)) for each in found]
+
+
+def score_each(
+    pipeline: Pipeline,
+    inputs: Iterable[tuple[TokenizedInput, Prompt | None]],
+    options: Options,
+    control: Control,
+) -> list[Evidence]:
+    """Score inputs that may each have a prompt. With a model, that replaces the user's."""
+    found = []
+    for its_prompt, alike in groupby(inputs, lambda pair: pair[1] if pipeline.model else None):
+        found += _score(pipeline, [item for item, _ in alike], its_prompt, options, control)
+    return found
 
 
 def test(
@@ -76,17 +93,18 @@ def test(
     documents: Sequence[Document],
     options: Options,
     control: Control = UNLIMITED,
+    pooling: bool = False,
 ) -> list[DocumentResult]:
-    """Test the documents, in order. With a model, a document's prompt replaces the user's."""
-    found = []
-    for its_prompt, alike in groupby(
-        documents, lambda each: each.prompt if pipeline.model else None
-    ):
-        pairs = [_tokenized(pipeline, document) for document in alike]
-        inputs = [item for _, item in pairs if item]
-        results = iter(_test(pipeline, inputs, its_prompt, options, control))
-        found += [DocumentResult(each, next(results) if item else None) for each, item in pairs]
-    return found
+    """Test the documents, in order."""
+    pairs = [_tokenized(pipeline, document) for document in documents]
+    inputs = ((item, document.prompt) for document, item in pairs if item)
+    found = score_each(pipeline, inputs, options, control)
+    members = (Member.of(evidence) if pooling else None for evidence in found)
+    results = zip(pipeline.decide(found, options), members, strict=True)
+    return [
+        DocumentResult(each, *next(results)) if item else DocumentResult(each)
+        for each, item in pairs
+    ]
 
 
 @dataclass

@@ -18,6 +18,12 @@ def _moment(value: str) -> datetime:
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
+def _rate(value: str) -> int | None:
+    if value != "none" and not value.lstrip("-").isdecimal():
+        raise argparse.ArgumentTypeError("must be a whole number, or none")
+    return None if value == "none" else int(value)
+
+
 def add_commands(commands: Commands) -> None:
     access = commands.add_parser("access", help="add, revoke or list a detector's verifiers")
     actions = access.add_subparsers(dest="action", required=True, metavar="ACTION")
@@ -32,7 +38,14 @@ def add_commands(commands: Commands) -> None:
     add = adding.add_argument
     add("--key", action="append", help="an id or name that they may test; repeat it (default: all)")
     add("--detail", choices=("verdict", "full"), default="verdict", help="default: %(default)s")
-    add("--rate", metavar="N", type=int, default=_DEFAULT_RATE, help="texts a minute (%(default)s)")
+    add(
+        "--rate",
+        metavar="N",
+        type=_rate,
+        default=_DEFAULT_RATE,
+        help="texts a minute, or none for no limit (%(default)s)",
+    )
+    add("--hide-key-names", action="store_true", help="show them only the keys' ids")
     add("--expires", metavar="TIME", type=_moment, help="a date or time, in UTC unless it says")
 
 
@@ -40,6 +53,7 @@ def _add(args: argparse.Namespace) -> None:
     from wepa_serve.access import file
 
     terms = {"keys": args.key, "detail": args.detail, "texts_per_minute": args.rate}
+    terms["key_names"] = not args.hide_key_names
     token = file.add(args.file, name=args.name, expires=args.expires, **terms)
     print(f"Give this token to {args.name}. It is not stored anywhere.", file=sys.stderr)
     print(token)
@@ -60,9 +74,6 @@ def _list(args: argparse.Namespace) -> None:
     print(row("name", "status", "detail", "texts/minute", "expires (UTC)", "keys"))
     for each in verifiers:
         expires = f"{each.expires.astimezone(UTC):%Y-%m-%d %H:%M}" if each.expires else "-"
-        keys = ", ".join(each.keys or ["all"])
-        print(
-            printable(
-                row(each.name, each.status, each.detail, each.texts_per_minute, expires, keys)
-            )
-        )
+        keys = ", ".join(each.keys or ["all"]) + " (names hidden)" * (not each.key_names)
+        rate = each.texts_per_minute or "no limit"
+        print(printable(row(each.name, each.status, each.detail, rate, expires, keys)))

@@ -42,7 +42,7 @@ def add_commands(commands: Commands) -> None:
     add("--url", required=True, help="of the server, such as http://localhost:8000")
     add("--api-key-file", metavar="FILE", help=f"holds its API key (default: ${_API_KEY})")
     add_key_file(parser, several=True)
-    add("--tokenizer", metavar="MODEL", required=True, help="the model's folder or hub name")
+    add("--tokenizer", metavar="MODEL", action="append", required=True, help="folder or hub name")
     add("--output", metavar="FOLDER", type=Path, required=True, help="gets audit.html and .json")
     add("--key", action="append", help="an id or name; repeat it to compare (default: the active)")
     add("--answers", metavar="N", type=int, default=100, help="under each key (%(default)s)")
@@ -114,7 +114,13 @@ def _run(args: argparse.Namespace) -> int:
     loaded = keyring.load(key_files(args))
     keys = keyring.choose(loaded, args.key or [loaded[0].id])
     prompts, named_prompts = _prompts(args)
-    tokenizer = TextTokenizer(args.tokenizer)
+    *others, tokenizer_name = args.tokenizer
+    if set(others) - {tokenizer_name}:
+        print(
+            printable(f"wepa: an audit takes one tokenizer, and uses {tokenizer_name}"),
+            file=sys.stderr,
+        )
+    tokenizer = TextTokenizer(tokenizer_name)
     connection = Connection(args.url, secret(args.api_key_file, _API_KEY), _SECONDS)
     names, vllm_version = _introductions(connection)
     name = args.model_name or names[0]
@@ -129,7 +135,7 @@ def _run(args: argparse.Namespace) -> int:
     given = {each: getattr(args, each) for each in (*_SAMPLING, "max_tokens")}
     sampling = {each: value for each, value in given.items() if value is not None}
     versions = {"wepa-vllm": __version__, "vLLM": vllm_version}
-    settings = {"model": name, "tokenizer": args.tokenizer, "sampling": sampling, "alpha": alpha}
+    settings = {"model": name, "tokenizer": tokenizer_name, "sampling": sampling, "alpha": alpha}
     settings["prompts"] = named_prompts
     audit = running.Audit(
         answers.Server(connection, name, sampling),

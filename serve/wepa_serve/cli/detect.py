@@ -4,18 +4,18 @@ import argparse
 import atexit
 import contextlib
 import gc
-import json
 import sys
-from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from wepa_serve.bulk import results
+from wepa_serve.bulk.pools import Groups
 from wepa_serve.cli import model, verify
+from wepa_serve.cli.printing import Printer
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files, printable
 from wepa_serve.reading import FORMATS, ReadOptions, read_paths
 from wepa_serve.service import settings
-from wepa_vllm import Detection
 from wepa_vllm.internal import (
     DEFAULT_METHOD,
     DEFAULT_NULL_KEYS,
@@ -31,20 +31,18 @@ from wepa_vllm.internal import (
     keyring,
 )
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 _MODEL_BATCH_CHARACTERS = 10_000
-_VERDICTS = {
-    "watermarked": "watermarked",
-    "not_found": "no watermark found",
-    "too_little_text": "too little text to tell",
-}
-Reporter = Callable[[results.DocumentResult], str]
 
 
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser(
         "detect",
         help="test texts for the watermark",
-        epilog="Exit status: 0 if all texts were tested, 1 if some were unreadable, 2 on an error.",
+        epilog="Exit status: 0 if all texts were tested, 1 if some were unreadable or in no pool, "
+        "2 on an error.",
     )
     add = parser.add_argument
     add("files", metavar="FILE", nargs="*", help="files or folders; - or none for standard input")
@@ -63,79 +61,31 @@ def add_commands(commands: Commands) -> None:
         default=DEFAULT_NULL_KEYS,
         help="for levenshtein (%(default)s)",
     )
+    pooling = parser.add_mutually_exclusive_group().add_argument
+    pooling("--pool", action="store_true", help="add one result for all the texts together")
+    pooling("--pool-by", metavar="FIELD", help="add one for each value of a field, such as author")
     verify.add_signing_flags(parser, publishes=False)
     add("--json", action="store_true", help="print one JSON object a line")
     parser.set_defaults(run=_run)
 
 
-def _matches(result: Detection) -> list[str]:
-    """Each key that matched, with its passages."""
-    facts = []
-    for key_id in result.key_ids:
-        spans = [span for span in result.spans if span.key_id == key_id]
-        name = spans[0].key_name if spans else result.key_name
-        facts.append(f"key {key_id}" + (f' "{name}"' if name else ""))
-        if spans and spans[0].start is not None:
-            facts.append("characters " + " ".join(f"{span.start}-{span.end}" for span in spans))
-    return facts
-
-
-def _in_words(result: Detection) -> str:
-    p_value = f"{result.p_value:.2g}" if result.p_value else f"1e{result.log10_p_value:.0f}"
-    facts = [f"p = {p_value}", f"{result.num_tokens} tokens", *_matches(result)]
-    if result.used_model:
-        facts.append("with the model")
-    verdict = _VERDICTS[result.outcome]
-    notes = [note.text for note in result.notes if note.code != "too_few_tokens"]
-    undone = "undid " + ", ".join(result.undone) if result.undone else None
-    return "; ".join(filter(None, [f"{verdict} ({', '.join(facts)})", undone, *notes]))
-
-
-def _reporter(args: argparse.Namespace, options: Options, keys: list[KeyEntry]) -> Reporter | None:
+def _printer(args: argparse.Namespace, options: Options, keys: list[KeyEntry]) -> Printer:
     verify.export_signing_flags(args)
     if (signer := settings.signer()) is None:
-        return None
-    from wepa_serve.reports import signing
+        return Printer(args.json, bool(args.id_field), None)
+    from wepa_serve.reports.signing import Asked
 
-    def report(tested: results.DocumentResult) -> str:
-        document = tested.document
-        assert tested.of_text is not None
-        named = signing.digest(document.content) | {
-            "file_sha256": document.file_sha256,
-            "part": document.part,
-            "has_untested_parts": bool(document.skipped),
-        }
-        # A reader's remarks may repeat a file's column names, which a report must not hold.
-        result = asdict(tested.of_text)
-        asked = replace(options, prompt=document.prompt or args.prompt)
-        name = args.model_name or args.tokenizer or args.model
-        return signer.sign(named, result, asked, [key.id for key in keys], name)
-
-    return report
-
-
-def _show(
-    tested: results.DocumentResult, args: argparse.Namespace, reporter: Reporter | None
-) -> None:
-    document = tested.document
-    result = tested.detection
-    label = document.source + (f" ({document.id})" if document.id is not None else "")
-    if result is None:
-        print(printable(f"wepa: {label}: {document.problem}"), file=sys.stderr)
-    elif args.json:
-        about = {"source": document.source} | ({"id": document.id} if args.id_field else {})
-        signed = {"report": reporter(tested)} if reporter else {}
-        print(json.dumps(about | asdict(result) | signed, default=str))
-    else:
-        print(printable(f"{label}: {_in_words(result)}"))
-        if reporter:
-            print(f"report: {reporter(tested)}")
+    name = args.model_name or model.names(args)[0]
+    asked = Asked(options, [key.id for key in keys], name, bool(args.prompt))
+    return Printer(args.json, bool(args.id_field), (signer, asked))
 
 
 def _check(args: argparse.Namespace) -> None:
     model.check_flags(args)
     if args.prompt and not (args.model or args.model_url):
         raise ValueError("--prompt needs --model or --model-url")
+    if args.pool_by == "":
+        raise ValueError("--pool-by needs the name of a field")
     if args.header is not None and args.header < 0:
         raise ValueError("--header must be a row's number, or 0")
     try:
@@ -170,38 +120,73 @@ def _prompt(pipeline: Pipeline, question: str | None) -> Prompt | None:
     return Chat.of(question)
 
 
-def _run(args: argparse.Namespace) -> int:
+def _progress() -> "tqdm[Any]":
     from tqdm import tqdm
 
+    return tqdm(unit=" tokens", unit_scale=True, delay=2, leave=False, disable=None)
+
+
+def _test_pools(pipeline: Pipeline, groups: Groups, options: Options, printer: Printer) -> bool:
+    """Print a result for each pool. Returns whether all texts that were tested are in one."""
+    found = groups.all()
+    with _progress() as bar:
+        bar.set_description("Pooling", refresh=False)
+        bar.total = sum(group.pool.num_tokens for group in found)
+        for group in found:
+            control = Control(advance=bar.update)
+            result = None if group.problem else group.test(pipeline, options, control)
+            bar.clear()
+            printer.pool(groups.by, group, result)
+    if count := groups.without_field:
+        print(
+            printable(f"wepa: {count:,} texts have no {groups.by!r}, and are in no pool"),
+            file=sys.stderr,
+        )
+    if len(found) > 1:
+        print(
+            f"Each of the {len(found):,} pools has its own chance of a false match.",
+            file=sys.stderr,
+        )
+    return not groups.without_field and not any(group.problem for group in found)
+
+
+def _run(args: argparse.Namespace) -> int:
     _check(args)
     options = Options(args.method, args.alpha, args.null_keys, keys=args.key)
     keys = keyring.load(key_files(args))
     withheld = keyring.left_out(keys, args.key)
     keys = keyring.choose(keys, args.key)
-    reporter = _reporter(args, options, keys)
+    printer = _printer(args, options, keys)
     pipeline = _load(args, keys, withheld)
-    how = ReadOptions(args.format, args.encoding, args.field, args.id_field, args.header)
+    how = ReadOptions(
+        args.format, args.encoding, args.field, args.id_field, args.header, group_field=args.pool_by
+    )
     size = _MODEL_BATCH_CHARACTERS if pipeline.model else results.BATCH_CHARACTERS
     batches = results.batches(
-        read_paths(args.files or ["-"], how, hashing=bool(reporter)),
+        read_paths(args.files or ["-"], how, hashing=bool(printer.signing)),
         size * (args.method == "likelihood"),
     )
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 
     summary = results.Summary(args.alpha)
-    with tqdm(unit=" tokens", unit_scale=True, delay=2, leave=False, disable=None) as bar:
-        options = replace(options, prompt=_prompt(pipeline, args.prompt))
-        work = partial(results.test, options=options, control=Control(advance=bar.update))
+    groups = Groups(args.pool_by) if args.pool or args.pool_by else None
+    options = replace(options, prompt=_prompt(pipeline, args.prompt))
+    with _progress() as bar:
+        control = Control(advance=bar.update)
+        work = partial(results.test, options=options, control=control, pooling=bool(groups))
         for batch in batches:
             all_tested = pipeline.in_parts(work, batch)
             bar.clear()
             for tested in all_tested:
                 summary.add(tested)
-                _show(tested, args, reporter)
+                printer.document(tested)
+                if groups:
+                    groups.add(tested)
             sys.stdout.flush()
     if not summary.tested + summary.unreadable:
         raise ValueError("found no text to test")
+    is_pooled = groups is None or _test_pools(pipeline, groups, options, printer)
     if summary.tested + summary.unreadable > 1:
         print(summary, file=sys.stderr)
-    return 1 if summary.unreadable else 0
+    return 1 if summary.unreadable or not is_pooled else 0

@@ -6,9 +6,10 @@ import os
 import secrets
 import sys
 
+from wepa_serve.cli import model
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files
 from wepa_serve.reading import ReadOptions
-from wepa_vllm.internal import Options, TextTokenizer, keyring
+from wepa_vllm.internal import Options, keyring, loading
 
 
 def add_commands(commands: Commands) -> None:
@@ -22,7 +23,7 @@ def add_commands(commands: Commands) -> None:
     add("inputs", metavar="INPUT", nargs="+", help="files, folders or URLs")
     add("--output", metavar="FOLDER", required=True, help="a folder or URL that all nodes share")
     add_key_file(parser, several=True)
-    add("--tokenizer", metavar="MODEL", required=True, help="folder or hub name")
+    model.add_tokenizers(parser, required=True)
     add_test_flags(parser)
     add("--address", help="of the Ray cluster to join; by default, start one on this machine")
     parser.set_defaults(run=_run)
@@ -44,7 +45,7 @@ def _run(args: argparse.Namespace) -> int:
 
     job = worker.Job(
         keys,
-        TextTokenizer(args.tokenizer),
+        loading.load(args.tokenizer, None)[0],
         options.alpha,
         output.Output(args.output),
         keyring.left_out(loaded, args.key),

@@ -9,8 +9,6 @@ from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files,
 from wepa_serve.service import settings
 from wepa_vllm.internal import Pipeline, environment, keyring, launch
 
-_GRACE_SECONDS = 20  # for calls under way at SIGTERM; Kubernetes waits 30
-
 
 def _add_shared(parser: argparse.ArgumentParser, several_files: bool = False) -> None:
     add_key_file(parser, several_files)
@@ -94,10 +92,8 @@ def _serve(args: argparse.Namespace) -> None:
 
 
 def _detector(args: argparse.Namespace) -> None:
-    import uvicorn
-
     from wepa_serve.access.gate import Gate
-    from wepa_serve.service.standalone import create_app
+    from wepa_serve.service.standalone import create_app, run
 
     model.check_flags(args)
     api_key = secret(args.api_key_file, settings.API_KEY)
@@ -109,5 +105,5 @@ def _detector(args: argparse.Namespace) -> None:
     chosen = _settings(args)
     gate = Gate(api_key, args.access_file)
     pipeline = Pipeline.of(keyring.load(paths), *model.load(args), chosen.device, chosen.threads)
-    app = create_app(pipeline, paths, args.tokenizer or args.model, chosen, gate)
-    uvicorn.run(app, host=args.host, port=args.port, timeout_graceful_shutdown=_GRACE_SECONDS)
+    app = create_app(pipeline, paths, model.names(args), chosen, gate)
+    run(app, args.host, args.port)

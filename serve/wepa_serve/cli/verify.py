@@ -1,16 +1,19 @@
 """`wepa verify`, and the flags that make a detector sign."""
 
 import argparse
-import contextlib
-import hashlib
 import json
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from wepa_serve.cli.terminal import Commands, printable
+from wepa_serve.reading import folders
 from wepa_serve.service import settings
+
+if TYPE_CHECKING:
+    from wepa_serve.reports.wording import Statement
 
 
 def add_signing_flags(parser: argparse.ArgumentParser, publishes: bool) -> None:
@@ -39,23 +42,19 @@ def add_commands(commands: Commands) -> None:
     parser = commands.add_parser(
         "verify",
         help="check a signed report against a text",
-        epilog="Exit status: 0 if both match, 1 if the signature or the text does not, 2 on an "
+        epilog="Exit status: 0 if both match, 1 if the signature or the hash does not, 2 on an "
         "error.",
     )
     add = parser.add_argument
     add("report", metavar="REPORT", help="a file with the report, or with a result that holds one")
-    add("text", metavar="TEXT", help="the file that was tested, or one with the text; - for stdin")
+    add(
+        "texts",
+        metavar="TEXT",
+        nargs="+",
+        help="the file that was tested, or one with the text; - for stdin; for a pool, all of them",
+    )
     add("--public-key", metavar="FILE", required=True, help="the signer's, as PEM or as a JWKS")
     parser.set_defaults(run=_run)
-
-
-def _report_in(content: bytes) -> str:
-    with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
-        result = json.loads(content)
-        (only,) = result.get("data", [result])
-        return str(only["report"])
-    is_wide = content.startswith(b"\xff\xfe")  # as PowerShell saves output
-    return content.decode("utf-16" if is_wide else "utf-8-sig", "replace")
 
 
 def _facts(claims: dict[str, Any]) -> dict[str, object]:
@@ -66,39 +65,55 @@ def _facts(claims: dict[str, Any]) -> dict[str, object]:
         "outcome": result["outcome"],
         "keys that matched": ", ".join(result["key_ids"]),
         "p-value": result.get("p_value"),
-        "note": result.get("note"),
         "tokens": result["num_tokens"],
+        "technique": claims.get("technique", "watermark"),
         "settings": json.dumps(claims["settings"] | {"used_model": result["used_model"]}),
         "detector": f"{detector['name']} ({detector['software']} {detector['version']})",
         "time": claims["time"],
         f"SHA-256 of the {named['kind'].replace('_', ' ')}": named["sha256"],
         "SHA-256 of the file": named.get("file_sha256"),
-        "part of the file": named.get("part"),
-        "left out": named.get("has_untested_parts") and "the file has parts that were not tested",
     }
 
 
+def _contents(paths: list[str]) -> Iterator[tuple[str, bytes]]:
+    for path in paths:
+        if path == "-":
+            yield "<stdin>", sys.stdin.buffer.read()
+            continue
+        for file in folders.files(path):
+            if isinstance(file, OSError):
+                raise file
+            yield file, Path(file).read_bytes()
+
+
+def _lines(claims: dict[str, Any], said: "Statement") -> Iterator[str]:
+    yield "Verified: the signature is good, and the hash matches."
+    yield f"It covers {said.covers}."
+    yield from said.found
+    yield from (f"WARNING: {each}" for each in said.warnings)
+    yield from (f"Limit: {each}." for each in said.limits)
+    yield ""
+    yield from (
+        f"{name}: {value}" for name, value in _facts(claims).items() if value not in (None, "")
+    )
+
+
 def _run(args: argparse.Namespace) -> int:
-    from wepa_serve.reports import signing
+    from wepa_serve.reports import coverage, signing, wording
 
     keys = signing.public_keys(args.public_key)
-    text = sys.stdin.buffer.read() if args.text == "-" else Path(args.text).read_bytes()
+    contents = list(_contents(args.texts))
     try:
-        claims = signing.verified(_report_in(Path(args.report).read_bytes()), keys)
+        claims = signing.verified(signing.report_in(Path(args.report).read_bytes()), keys)
     except signing.BadReport as error:
         print(f"NOT VERIFIED: {error}.")
         return 1
-    hashes = [hashlib.sha256(text).hexdigest()]
-    if claims["input"]["kind"] == "token_ids":  # spaces between them mean nothing
-        with contextlib.suppress(ValueError, TypeError):
-            hashes.append(signing.digest(list(json.loads(text)))["sha256"])
-    if not any(signing.covers(claims, each) for each in hashes):
-        trimmed = hashlib.sha256(text.rstrip(b"\r\n")).hexdigest()
-        hint = " It would without its last line end." * signing.covers(claims, trimmed)
-        print(f"NOT VERIFIED: the signature is good, but the text does not match.{hint}")
+    sources = [coverage.as_token_ids(*each) or coverage.Source.of(*each) for each in contents]
+    if (covered := coverage.of(claims["input"], sources)) is None:
+        trimmed = [coverage.Source.of(name, content.rstrip(b"\r\n")) for name, content in contents]
+        hint = " It would without its last line end." * bool(coverage.of(claims["input"], trimmed))
+        print(f"NOT VERIFIED: the signature is good, but the hash does not match.{hint}")
         return 1
-    print("Verified: the signature is good, and the text matches.")
-    for name, value in _facts(claims).items():
-        if value is not None and value is not False and value != "":
-            print(printable(f"{name}: {value}"))
+    for line in _lines(claims, wording.statement(claims, covered)):
+        print(printable(line))
     return 0

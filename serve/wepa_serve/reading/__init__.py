@@ -9,13 +9,13 @@ raises for a bad file: that becomes a Document with a problem.
 """
 
 import hashlib
-import os
+import io
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import IO
+from typing import IO, cast
 
-from wepa_serve.reading import unpacking
+from wepa_serve.reading import folders, unpacking
 from wepa_serve.reading.document import Document, ReadOptions, Unreadable
 from wepa_serve.reading.formats import FORMATS
 from wepa_serve.reading.opening import read
@@ -23,17 +23,19 @@ from wepa_serve.reading.opening import read
 __all__ = ["FORMATS", "Document", "ReadOptions", "read", "read_paths"]
 
 
-def _files(path: str) -> Iterator[str | OSError]:
-    """The file itself, or a folder's regular files in order; hidden ones are passed over."""
-    if not os.path.isdir(path):
-        yield path
-        return
-    errors: list[OSError] = []
-    for folder, folders, names in os.walk(path, onerror=errors.append):
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        files = (os.path.join(folder, name) for name in sorted(names) if not name.startswith("."))
-        yield from filter(os.path.isfile, files)
-    yield from errors
+class _Borrowed(io.BufferedIOBase):
+    """A file for a reader that may close it, though it is needed again."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self.__dict__.update(
+            read=stream.read, read1=stream.read, seek=stream.seek, tell=stream.tell
+        )
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
 
 
 def _read_hashed(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Document]:
@@ -47,8 +49,11 @@ def _read_hashed(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Doc
     while chunk := stream.read(2**20):
         sha256.update(chunk)
     stream.seek(start)
+    parts = sum(1 for _ in read(name, cast(IO[bytes], _Borrowed(stream)), how))
+    stream.seek(start)
     for each in read(name, stream, how):
-        yield replace(each, file_sha256=sha256.hexdigest(), part=each.source.removeprefix(name))
+        part = each.source.removeprefix(name)
+        yield replace(each, file_sha256=sha256.hexdigest(), part=part, parts=parts)
 
 
 def read_paths(paths: Sequence[str], how: ReadOptions, hashing: bool = False) -> Iterator[Document]:
@@ -58,7 +63,7 @@ def read_paths(paths: Sequence[str], how: ReadOptions, hashing: bool = False) ->
         if path == "-":
             yield from reading("<stdin>", sys.stdin.buffer, how)
             continue
-        for file in _files(path):
+        for file in folders.files(path):
             try:
                 if isinstance(file, OSError):
                     raise file

@@ -1,5 +1,6 @@
 """What reading gives, and how it is asked for."""
 
+import contextlib
 import importlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -37,6 +38,13 @@ class ReadOptions:
     field: str | None = None
     id_field: str | None = None
     header: int | None = None  # the number of a table's row of names; 0 for none
+    field_is_optional: bool = False  # a file that has no records is then read as if none was named
+    group_field: str | None = None  # by which texts are pooled
+
+    @property
+    def carried_fields(self) -> list[str]:
+        """The fields that go with a text into its result."""
+        return [path for path in (self.id_field, self.group_field) if path]
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,7 @@ class Skipped:
 
     what: str
     remedy: str  # how to have it tested
+    is_damage: bool = False
 
     def __str__(self) -> str:
         return f"not tested: {self.what} ({self.remedy})"
@@ -64,9 +73,11 @@ class Document:
     remarks: Sequence[str] = ()  # such as what was guessed
     problem: str | None = None  # why there is no content
     id: Any = None
+    group: Any = None
     prompt: Prompt | None = None
     file_sha256: str | None = None  # if it was asked for
-    part: str = ""  # with that: what follows the file's name in `source`
+    part: str = ""  # with that: what follows the file's name in `source`,
+    parts: int = 1  # and how many parts the file has
     is_html: bool = False  # detection takes the source, so that spans point into the file
 
     @classmethod
@@ -153,3 +164,17 @@ def library(module: str, package: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError:
         raise Unreadable(f"reading it needs {package}: pip install '{package}'") from None
+
+
+@contextlib.contextmanager
+def salvaging(what: str, skipped: list[Skipped]) -> Iterator[None]:
+    """Let a library fail on one part of a file. That part is named, and the others are read."""
+    try:
+        yield
+    except Exception as error:  # a parser may raise anything
+        is_a_limit = isinstance(error, MemoryError) or type(error).__name__ == "LimitReachedError"
+        if is_a_limit or isinstance(error, Unreadable):
+            raise
+        skipped.append(
+            Skipped(f"{what}, which could not be read", "open it and save it again", True)
+        )

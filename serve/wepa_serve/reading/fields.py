@@ -77,11 +77,12 @@ def _by_default_field(value: Any) -> list[_Text]:
 def _by_looks(value: Any, columns: Sequence[str]) -> list[_Text]:
     """The field `text`, the fields that hold prose in most files' rows, and any other prose."""
     named = _by_default_field(value)
+    usual = set(columns)  # a record may have as many as a table has cells
     others = [
         (path, text)
         for path, text in paths.strings(value)
         if not (named and path.casefold().split("[")[0] == DEFAULT_FIELD)
-        and (is_prose(text) or paths.general(path) in columns)
+        and (is_prose(text) or paths.general(path) in usual)
     ]
     filled = [(path, text) for path, text in others if text.strip()]
     others = filled if filled or named else others[:1]
@@ -127,7 +128,10 @@ def _left_out(record: Record, texts: list[_Text], how: ReadOptions) -> list[Skip
     what = paths.listed(missing)
     if not how.field:
         what = f"the prose in {what} that is not the model's answer"
-    return [Skipped(what, "name it with --field")] if missing else []
+    skipped = [Skipped(what, "name it with --field")] if missing else []
+    if how.format not in _TABLES and any(map(is_prose, paths.short_names(record.value))):
+        skipped.append(Skipped("the prose in the names of its fields", "give --format text"))
+    return skipped
 
 
 def _is_held(text: str, tested: set[str]) -> bool:
@@ -144,6 +148,8 @@ def documents_of(record: Record, how: ReadOptions, columns: Sequence[str]) -> li
         blank = replace(blank, id=paths.at(record.value, how.id_field))
         if blank.id is None:
             blank = replace(blank, remarks=[*blank.remarks, f"it has no {how.id_field!r}"])
+    if how.group_field:
+        blank = replace(blank, group=paths.at(record.value, how.group_field))
     try:
         texts = _texts(record, how, columns)
     except Unreadable as error:

@@ -2,8 +2,9 @@
 
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -16,9 +17,13 @@ from wepa_serve.reading.document import (
     Unreadable,
     is_prose,
     pictures,
+    salvaging,
 )
 
 _PICTURE = re.compile(r"(/media|^Pictures)/[^/]+$")
+_PROPERTIES = r"docProps/(core|custom)\.xml|meta\.xml|.*\.opf"
+_FAILED = re.compile(r"#[A-Z/0]+[?!]?|Err:\d+")
+_SENTENCE = re.compile(r"(?:[^\W\d]{1,30},? ){4}|[\u0e00-\u9fff]{15}")
 _FOREIGN = re.compile(r"/embeddings/.|^word/[^/]+\.(html?|mht|rtf|txt|docx|dat)$")
 
 
@@ -41,6 +46,16 @@ def members(archive: zipfile.ZipFile, pattern: str) -> list[str]:
     return sorted(names, key=lambda name: (len(name), name))
 
 
+def roots(archive: zipfile.ZipFile, pattern: str, skipped: list[Skipped]) -> Iterator[Element]:
+    """The XML of each member that matches. One that is damaged is added to `skipped`."""
+    for member in members(archive, pattern):
+        root = None
+        with salvaging(member, skipped):
+            root = parsed(archive, member)
+        if root is not None:
+            yield root
+
+
 def plain_text(element: Element) -> str:
     pieces = (
         "\n" if each.tag == "br" else each.text or ""
@@ -50,13 +65,27 @@ def plain_text(element: Element) -> str:
     return "".join(pieces)
 
 
-def paragraphs(archive: zipfile.ZipFile, pattern: str) -> Iterator[str]:
+def paragraphs(archive: zipfile.ZipFile, pattern: str, skipped: list[Skipped]) -> Iterator[str]:
     """The text of drawings, charts or comments, in the members that match."""
-    for member in members(archive, pattern):
-        for element in parsed(archive, member).iter():
+    for root in roots(archive, pattern, skipped):
+        for element in root.iter():
             is_comment = element.tag in ("comment", "threadedComment", "cm")
             if element.tag == "p" or (is_comment and element.find(".//p") is None):
                 yield plain_text(element)
+
+
+def properties(archive: zipfile.ZipFile, skipped: list[Skipped]) -> list[str]:
+    """The prose among a document's title, description and other properties."""
+    found = roots(archive, _PROPERTIES, skipped)
+    return [text for root in found for text in root.itertext() if is_prose(text)]
+
+
+def body(name: str, parts: Iterable[str], skipped: list[Skipped]) -> Document:
+    """A document's main text. If damage left nothing of it, it is unreadable and not just empty."""
+    document = Document.extracted(name, parts, skipped)
+    if not document.content and any(each.is_damage for each in skipped):
+        return Document.unreadable(name, "it is damaged or cut short")
+    return document
 
 
 def unread(archive: zipfile.ZipFile) -> list[Skipped]:
@@ -88,6 +117,16 @@ def as_markdown(blocks: list[tuple[str, str]]) -> str:
 
 def bold(words: str) -> str:
     return words.replace(words.strip(), f"**{words.strip()}**") if words.strip() else words
+
+
+def cell_value(value: Any, formula: Any) -> Any:
+    """A cell's value. A text that begins with "=" is stored as a formula, which then has none."""
+    has_failed = value in (None, "", 0, "0") or (
+        isinstance(value, str) and _FAILED.fullmatch(value)
+    )
+    return (
+        formula if has_failed and isinstance(formula, str) and _SENTENCE.search(formula) else value
+    )
 
 
 def sheet(

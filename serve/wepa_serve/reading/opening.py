@@ -6,7 +6,14 @@ from dataclasses import replace
 from typing import IO
 
 from wepa_serve.reading import fields, formats, sniffing, unpacking
-from wepa_serve.reading.document import Document, InnerFile, ReadOptions, Unreadable
+from wepa_serve.reading.document import (
+    Document,
+    InnerFile,
+    ReadOptions,
+    Record,
+    Records,
+    Unreadable,
+)
 
 _MAX_DEPTH = 4  # files within files
 
@@ -37,7 +44,7 @@ def describe(error: Exception) -> str:
         return "it is in another encoding; see --encoding"
     if type(error).__name__ == "LimitReachedError":  # pypdf's
         return "a part of it unpacks past the PDF reader's limit of 75 MB"
-    return f"it is damaged or cut short ({type(error).__name__})"
+    return "it is damaged or cut short"
 
 
 def _measure_members(stream: IO[bytes], meter: _Meter) -> None:
@@ -57,6 +64,20 @@ def _inner(file: InnerFile, asked: ReadOptions, meter: _Meter, depth: int) -> It
     yield from _guarded(file.source, file.content, how, meter, depth)
 
 
+def _of_table(table: Records, how: ReadOptions) -> Iterator[Document]:
+    """A table's documents. Damage costs neither the rows before it nor the file's other tables."""
+    problems = []
+
+    def until_damaged() -> Iterator[Record]:
+        try:
+            yield from table.records
+        except Exception as error:  # a parser may raise anything
+            problems.append(describe(error))
+
+    yield from fields.documents(replace(table, records=until_damaged()), how)
+    yield from (Document.unreadable(table.source, problem) for problem in problems)
+
+
 def _documents(
     name: str, packed: IO[bytes], asked: ReadOptions, meter: _Meter, depth: int
 ) -> Iterator[Document]:
@@ -74,7 +95,7 @@ def _documents(
             if meter.is_over:
                 raise Unreadable("the rest of it was not read, as it unpacks to too much")
         else:
-            yield from fields.documents(part, how)
+            yield from _of_table(part, how)
 
 
 def _guarded(

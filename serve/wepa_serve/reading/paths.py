@@ -10,6 +10,7 @@ from jmespath.exceptions import JMESPathError
 
 _NAMED = 12  # fields in a message
 _NAME_CHARACTERS = 40  # a longer name may be someone's text, and is not repeated
+_TEXT_CHARACTERS = 200  # a name this long is a text, and is given as one
 
 
 def at(value: Any, path: str) -> Any:
@@ -42,10 +43,26 @@ def strings(value: Any) -> Iterator[tuple[str, str]]:
             yield path, value
         elif isinstance(value, dict):
             inner = [(f"{path}.{_shown(name)}".lstrip("."), each) for name, each in value.items()]
+            long_names = (name for name in map(str, value) if len(name) >= _TEXT_CHARACTERS)
+            inner += [
+                (f"{path}.(name {n})".lstrip("."), name) for n, name in enumerate(long_names, 1)
+            ]
             waiting += reversed(inner)
         elif isinstance(value, list | tuple):
             inner = [(f"{path}[{n}]", e) for n, e in enumerate(value) if not isinstance(e, int)]
             waiting += reversed(inner)
+
+
+def short_names(value: Any) -> Iterator[str]:
+    """The names of fields at any depth, but for those that `strings` gives as texts."""
+    waiting = [value]
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, dict):
+            yield from (name for name in map(str, value) if len(name) < _TEXT_CHARACTERS)
+            waiting += value.values()
+        elif isinstance(value, list | tuple):
+            waiting += (each for each in value if isinstance(each, dict | list))
 
 
 def _shown(name: object) -> str:

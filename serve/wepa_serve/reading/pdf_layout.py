@@ -61,6 +61,22 @@ def _words(glyphs: Iterable[Word]) -> Iterator[Word]:
         yield word
 
 
+def _line_numbers(outermost: list[Word]) -> Iterator[Word]:
+    """Those of the rows' first or last words that stand below each other and count up evenly."""
+    numbers = [word for word in outermost if word.text.isdecimal() and len(word.text) < 6]
+    for word in numbers:
+        column = [each for each in numbers if each.left < word.right and word.left < each.right]
+        steps = Counter(int(b.text) - int(a.text) for a, b in pairwise(column))
+        if any(steps[step] >= max(2, 0.8 * steps.total()) for step in (1, 2, 5, 10)):
+            yield word
+
+
+def _without_line_numbers(rows: list[Row]) -> list[Row]:
+    """Take off the numbers that a manuscript has in its margins."""
+    numbers = {word for side in (0, -1) for word in _line_numbers([row[side] for row in rows])}
+    return list(filter(None, ([word for word in row if word not in numbers] for row in rows)))
+
+
 def rows_of(glyphs: Iterable[Word]) -> list[Row]:
     """A page's rows, from the top."""
     rows: list[Row] = []
@@ -68,7 +84,11 @@ def rows_of(glyphs: Iterable[Word]) -> list[Row]:
         if not rows or rows[-1][0].baseline - word.baseline > word.size / 3:
             rows.append([])
         rows[-1].append(word)
-    return [sorted(row, key=lambda word: word.left) for row in rows]
+    return _without_line_numbers([sorted(row, key=lambda word: word.left) for row in rows])
+
+
+def plain_text(rows: list[Row]) -> str:
+    return " ".join(word.text for row in rows for word in row)
 
 
 def _text(row: Row) -> str:
@@ -184,10 +204,10 @@ def _joint(line: _Line, following: _Line, leading: float) -> str:
         return "\n\n"
     if text.endswith(("-", "\u2010", "\u00ad")) and text[-2:-1].isalpha():
         return "\n"  # the detector knows better whether the hyphen belongs to the word
-    had_room = last.right + last.size + (first.right - first.left) < line.edge
-    if had_room and _ITEM.match(next_text):
+    next_would_fit = last.right + last.size + (first.right - first.left) < line.edge
+    if next_would_fit and _ITEM.match(next_text):
         return "\n"
-    if had_room and not next_text[:1].islower():
+    if next_would_fit and not next_text[:1].islower():
         return "\n\n" if _ENDS_SENTENCE.search(text) else "\n"
     return "" if min(text[-1], next_text[0]) >= "\u2e80" else " "  # Chinese has no spaces
 

@@ -69,7 +69,10 @@ def _of_text(suffix: str, text: str, how: ReadOptions, expect_lines: bool) -> st
                 return found
     if named == "json":
         return "jsonl" if opens_with_one and len(lines) > 1 else "json"
-    if named == "jsonl" or (how.field and not named):
+    may_be_json = (
+        not how.field_is_optional or lines[0].startswith(("{", "[{")) or lines[0].strip() == "["
+    )
+    if named == "jsonl" or (how.field and not named and may_be_json):
         spread_over_lines = lines[0].strip() in ("[", "{") and len(lines) > 1
         return "json" if spread_over_lines or lines[0].startswith("[{") else "jsonl"
     if named:

@@ -22,6 +22,7 @@ class Row(NamedTuple):
     number: int  # as a spreadsheet counts
     cells: Sequence[Any]
     remarks: Sequence[str] = ()
+    problem: str | None = None  # why it has no cells
 
 
 def _text(cell: Any) -> str:
@@ -45,10 +46,12 @@ def are_names(cells: Sequence[Any]) -> bool:
 
 def _header_index(head: list[Row], how: ReadOptions) -> int | None:
     """Which of the first rows names the columns."""
+    if head[0].problem and not any(row.cells for row in head):
+        return None
     if how.header is not None:
         return next((n for n, row in enumerate(head) if row.number == how.header), None)
     usual = median_high(len(_filled(row.cells)) for row in head[len(head) // 2 :])
-    known = {name.casefold() for name in (how.field or DEFAULT_FIELD, how.id_field) if name}
+    known = {name.casefold() for name in (how.field or DEFAULT_FIELD, *how.carried_fields)}
     for index, row in enumerate(head[:_TITLE_ROWS]):
         texts = _filled(row.cells)
         is_short = all(len(text) <= _TITLE_CHARACTERS for text in texts)
@@ -60,7 +63,7 @@ def _header_index(head: list[Row], how: ReadOptions) -> int | None:
         filled = len(_filled(row.cells))
         if are_names(row.cells) and filled >= min(usual, max(2, usual - 1)):
             return index + _is_completed_by(row, head[index + 1 : index + 2])
-        if filled >= usual and not _text(row.cells[0]).startswith("#"):
+        if filled >= max(usual, 1) and not _text(row.cells[0]).startswith("#"):
             break
     return None
 
@@ -107,7 +110,7 @@ def records(
     name: str, rows: Iterator[Row], how: ReadOptions, separator: str | None = None
 ) -> Iterator[Record]:
     """A record for each row that is not empty. Each says how the table was understood."""
-    rows = (row for row in rows if _filled(row.cells))
+    rows = (row for row in rows if row.problem or _filled(row.cells))
     head = list(islice(rows, max(_HEAD_ROWS, how.header or 0)))
     if not head:
         return
@@ -123,12 +126,16 @@ def records(
     titles = [row for row in above if _is_title(row)]
     wordy = [str(row.number) for row in titles if any(map(is_prose, _filled(row.cells)))]
     skipped = [Skipped(f"the titles in row {', '.join(wordy)}", "give --header 0")] if wordy else []
+    yield from (Record.unreadable(f"{name}:{r.number}", r.problem) for r in above if r.problem)
     for row in (row for row in above if not _is_title(row)):
         text = decoding.repair((separator or " ").join(_filled(row.cells)))[0]
         yield Record(f"{name}:{row.number}", {}, skipped, ["it stands above the table"], whole=text)
     has_rows = False
     for row in chain(head[len(above) :], rows):
         has_rows = True
+        if row.problem:
+            yield Record.unreadable(f"{name}:{row.number}", row.problem)
+            continue
         record = _record(name, row, names, separator)
         remarks = [guess] * (how.header is None) + list(record.remarks)
         yield Record(record.source, record.value, skipped, remarks, whole=record.whole)

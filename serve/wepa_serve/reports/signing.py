@@ -1,10 +1,11 @@
-"""Signed reports, which anyone can check against a text. docs/reports.md fixes their format."""
+"""Signing a report, and checking its signature."""
 
 import base64
 import contextlib
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,16 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from jwt.algorithms import OKPAlgorithm
 
+from wepa_serve.reports import inputs
 from wepa_vllm import __version__
 from wepa_vllm.internal import Options
 
 FORMAT = 1
 _ALGORITHM = "EdDSA"
 _TYPE = "wepa-report+jwt"
+_RECEIPT = "wepa-receipt+jwt"
 _MAX_FILE_BYTES = 2**20
+_UNUSABLE_JSON = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 _UNUSABLE_PEM = (ValueError, TypeError, UnsupportedAlgorithm)
 
 
@@ -31,15 +35,6 @@ class BadReport(Exception):
 
 def _compact(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":"), sort_keys=True, allow_nan=False).encode()
-
-
-def digest(content: str | Sequence[int]) -> dict[str, Any]:
-    """How a report names its input: a text by its UTF-8, and token ids as JSON with no spaces."""
-    if isinstance(content, str):
-        kind, raw = "text", content.encode(errors="surrogatepass")
-    else:
-        kind, raw = "token_ids", _compact(list(content))
-    return {"kind": kind, "sha256": hashlib.sha256(raw).hexdigest()}
 
 
 def _jwk(key: Ed25519PublicKey) -> dict[str, str]:
@@ -71,8 +66,13 @@ def public_keys(path: str) -> list[Ed25519PublicKey]:
     found: list[object] = []
     with contextlib.suppress(*_UNUSABLE_PEM):
         found = [serialization.load_pem_public_key(content)]
-    with contextlib.suppress(ValueError, TypeError, AttributeError, jwt.PyJWTError):
-        found = [each.key for each in jwt.PyJWKSet.from_dict(json.loads(content)).keys]
+    with contextlib.suppress(*_UNUSABLE_JSON, jwt.PyJWTError):
+        # RFC 9864 calls the algorithm Ed25519, a name that PyJWT does not know.
+        entries = [
+            each | {"alg": _ALGORITHM} if each.get("alg") == "Ed25519" else each
+            for each in json.loads(content)["keys"]
+        ]
+        found = [each.key for each in jwt.PyJWKSet(entries).keys]
     keys = [key for key in found if isinstance(key, Ed25519PublicKey)]
     if not keys:
         raise ValueError(
@@ -80,6 +80,16 @@ def public_keys(path: str) -> list[Ed25519PublicKey]:
             "`openssl pkey -pubout` makes one from a signing key"
         )
     return keys
+
+
+@dataclass(frozen=True)
+class Asked:
+    """How a test was run."""
+
+    options: Options
+    key_ids: Sequence[str]
+    model: str
+    has_prompt: bool
 
 
 class Signer:
@@ -93,26 +103,23 @@ class Signer:
     def jwks(self) -> list[dict[str, str]]:
         return list({each["kid"]: each for each in map(_jwk, self.public_keys)}.values())
 
-    def sign(
-        self,
-        named_input: Mapping[str, Any],
-        result: Mapping[str, Any],
-        options: Options,
-        key_ids: Sequence[str],
-        model: str,
-    ) -> str:
-        """A report on a result, as its caller may see it, of a test under the keys of these ids."""
+    def sign(self, named_input: Mapping[str, Any], result: Mapping[str, Any], asked: Asked) -> str:
+        """A report on a result, as its caller may see it."""
         now = datetime.now(UTC).replace(microsecond=0)
+        options = asked.options
         settings = {
             "alpha": options.alpha,
             "method": options.method,
             "null_keys": options.null_keys if options.method == "levenshtein" else None,
-            "keys": list(key_ids),
-            "model": model,
-            "with_prompt": bool(options.prompt and result["used_model"]),
+            "keys": list(asked.key_ids),
+            "keys_were_chosen": options.keys is not None,
+            "model": asked.model,
+            "model_was_declined": options.use_model is False,
+            "with_prompt": bool(asked.has_prompt and result["used_model"]),
         }
         claims = {
             "wepa_report": FORMAT,
+            "technique": "watermark",
             "iat": int(now.timestamp()),
             "time": now.isoformat().replace("+00:00", "Z"),
             "detector": self._detector,
@@ -122,6 +129,35 @@ class Signer:
         }
         return jwt.PyJWS().encode(_compact(claims), self._key, _ALGORITHM, self._header)
 
+    def receipt(self, named_input: Mapping[str, Any]) -> str:
+        """Proof that this server took a text from a file. It comes back with the text's test."""
+        return jwt.PyJWS().encode(_compact(named_input), self._key, _ALGORITHM, {"typ": _RECEIPT})
+
+    def place_by(self, receipt: str, text: str) -> dict[str, Any] | None:
+        """The place in a file that a receipt states, if it is ours and for this text."""
+        try:
+            signed = jwt.PyJWS().decode_complete(receipt, self.public_keys[0], [_ALGORITHM])
+        except (jwt.PyJWTError, ValueError, RecursionError):
+            return None
+        named = json.loads(signed["payload"]) if signed["header"].get("typ") == _RECEIPT else {}
+        return named if named.get("sha256") == inputs.of_text(text)["sha256"] else None
+
+
+def report_in(content: bytes) -> str:
+    """The report in a file: all of it, or that of the one result which it holds."""
+    is_wide = content.startswith(b"\xff\xfe")  # as PowerShell saves output
+    text = content.decode("utf-16" if is_wide else "utf-8-sig", "replace").strip()
+    if not text.startswith(("{", "[")):
+        return text
+    try:
+        result = json.loads(text)
+        (only,) = [result["pooled"]] if result.get("pooled") else result.get("data", [result])
+        return str(only["report"].strip())
+    except RecursionError:
+        raise BadReport("it is nested too deeply to be a report") from None
+    except _UNUSABLE_JSON:
+        raise BadReport("it is neither a report nor one result that holds a report") from None
+
 
 def verified(report: str, keys: Sequence[Ed25519PublicKey]) -> dict[str, Any]:
     """What a report says, if one of the keys signed it."""
@@ -130,7 +166,7 @@ def verified(report: str, keys: Sequence[Ed25519PublicKey]) -> dict[str, Any]:
             signed = jwt.PyJWS().decode_complete(report.strip(), key, [_ALGORITHM])
         except jwt.InvalidSignatureError:
             continue
-        except (jwt.PyJWTError, ValueError):
+        except (jwt.PyJWTError, ValueError, RecursionError):
             raise BadReport("it is not a signed report, or was damaged") from None
         if signed["header"].get("typ") != _TYPE:
             raise BadReport("the key signed this, but not as a report")
@@ -139,8 +175,3 @@ def verified(report: str, keys: Sequence[Ed25519PublicKey]) -> dict[str, Any]:
             raise BadReport("it has a newer format, which needs a newer wepa-vllm")
         return claims
     raise BadReport("its signature does not match: it was changed, or another key signed it")
-
-
-def covers(claims: Mapping[str, Any], sha256: str) -> bool:
-    """Whether the report is about the text, or about the file, with this hash."""
-    return sha256 in (claims["input"]["sha256"], claims["input"].get("file_sha256"))

@@ -12,7 +12,8 @@ from wepa_vllm import Detection
 
 _ABOUT = "source", "id", "problem"
 _PLAIN = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
-_OF_LEVENSHTEIN = "distance", "z_score", "p_value_bound"  # which a scan does not run
+# A scan runs neither the levenshtein test nor a model.
+_ALWAYS_NULL = "distance", "z_score", "p_value_bound", "doubted"
 # Programs may read columns by position, so these keep the order of release 0.1.0.
 _FIRST = (
     *("watermarked", "p_value", "log10_p_value", "num_tokens", "key_id", "key_name", "key_ids"),
@@ -33,7 +34,7 @@ def _arrow_type(annotation: Any) -> pa.DataType:
 
 
 def _schema() -> pa.Schema:
-    types = {each.name: each.type for each in fields(Detection) if each.name not in _OF_LEVENSHTEIN}
+    types = {each.name: each.type for each in fields(Detection) if each.name not in _ALWAYS_NULL}
     found = {name: _arrow_type(types[name]) for name in (*_FIRST, *types)}
     return pa.schema(dict.fromkeys(_ABOUT, pa.string()) | found)
 

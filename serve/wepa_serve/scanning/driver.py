@@ -74,7 +74,7 @@ def scan(names: Sequence[str], job: Job, how: ReadOptions, address: str | None) 
     job.output.claim(
         {
             "keys": sorted((key.id, key.name, bool(key.revoked)) for key in job.keys),
-            "tokenizer": job.tokenizer.fingerprint or job.tokenizer.vocabulary,
+            "tokenizer": [each.fingerprint or each.vocabulary for each in job.tokenizers],
             "alpha": job.alpha,
             "--field": how.field,
             "--id-field": how.id_field,

@@ -21,7 +21,7 @@ Row = dict[str, Any]
 @dataclass(frozen=True, repr=False)
 class Job:
     keys: list[KeyEntry]
-    tokenizer: TextTokenizer
+    tokenizers: list[TextTokenizer]
     alpha: float
     output: Output
     revoked_left_out: int
@@ -62,7 +62,7 @@ class Worker:
         """
         job = self._job = ray.get(stored[0])
         self._pipeline = Pipeline.of(
-            job.keys, job.tokenizer, threads=1, withheld_keys=job.revoked_left_out
+            job.keys, job.tokenizers, threads=1, withheld_keys=job.revoked_left_out
         )
         self._options = Options(alpha=job.alpha, keys=[key.id for key in job.keys])
         self._pipeline.warm_up([self._options.method])

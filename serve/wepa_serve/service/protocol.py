@@ -1,8 +1,9 @@
 """The detection call's request, response, errors and limits."""
 
+import codecs
 from collections.abc import Iterator
 from dataclasses import asdict, fields
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
@@ -53,6 +54,9 @@ REASONS = (
     "queue_full",
     "rate_limited",
     "no_keys",
+    "timeout",
+    "shutting_down",
+    "invalid_api_key",
 )
 
 _Tokens = Annotated[list[Annotated[int, Field(ge=0, le=MAX_TOKEN_ID)]], Field(fail_fast=True)]
@@ -65,9 +69,21 @@ _SHAPES = {
 }
 
 
-class DetectRequest(BaseModel):
+class Body(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid")
 
+    @classmethod
+    def parse(cls, body: bytes) -> Self:
+        try:
+            return cls.model_validate_json(body.removeprefix(codecs.BOM_UTF8))
+        except ValidationError as error:
+            first = error.errors(include_url=False, include_input=False)[0]
+        name = str(first["loc"][0])[:40] if first["loc"] else None
+        problem = _SHAPES.get(name or "", first["msg"])
+        raise Refusal(400, "invalid_request", f"{name or 'request body'}: {problem}", name)
+
+
+class DetectRequest(Body):
     input: str | _Tokens | _Texts = Field(description="A text, token ids, or a list of either.")
     model: str | None = Field(None, description="The model or LoRA adapter that wrote the text.")
     method: Method = DEFAULT_METHOD
@@ -83,16 +99,7 @@ class DetectRequest(BaseModel):
     chat_template_kwargs: dict[str, Any] | None = Field(None, description="As that chat had them.")
     continue_final_message: bool = Field(False, description="As that chat had it.")
     keys: _Keys | None = Field(None, description="Ids or names of the keys to test; default: all.")
-
-    @classmethod
-    def parse(cls, body: bytes) -> "DetectRequest":
-        try:
-            return cls.model_validate_json(body)
-        except ValidationError as error:
-            first = error.errors(include_url=False, include_input=False)[0]
-        name = str(first["loc"][0])[:40] if first["loc"] else None
-        problem = _SHAPES.get(name or "", first["msg"])
-        raise Refusal(400, "invalid_request", f"{name or 'request body'}: {problem}", name)
+    pool: bool = Field(False, description="Add `pooled`, one result for all the texts together.")
 
     def options(self) -> Options:
         return Options(
@@ -137,7 +144,7 @@ class WatermarkDetection(_Result):
     """A verdict-only server leaves the scores null and the spans empty."""
 
     object: Literal["watermark.detection"] = "watermark.detection"
-    index: int
+    index: int | None = Field(description="Of the input; null for a pool.")
     report: str | None = Field(None, description="A compact JWS, if the server has a signing key.")
 
 
@@ -151,6 +158,7 @@ class DetectResponse(BaseModel):
     model: str
     data: list[WatermarkDetection]
     usage: DetectUsage
+    pooled: WatermarkDetection | None = Field(None, description="If `pool` was asked for.")
 
 
 class DetectErrorDetail(BaseModel):

@@ -2,15 +2,18 @@
 
 import asyncio
 import contextlib
+import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import Any
 
+import uvicorn
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.responses import JSONResponse, RedirectResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.exceptions import HTTPException
 
 from wepa_serve.access.gate import Gate
-from wepa_serve.service import keywatch, routes
+from wepa_serve.service import exchange, keywatch, routes
 from wepa_serve.service.answering import DetectionService
 from wepa_serve.service.metrics import DetectionMetrics, KeyFileMetrics
 from wepa_serve.service.protocol import Refusal
@@ -18,10 +21,14 @@ from wepa_serve.service.settings import ServiceSettings
 from wepa_vllm import __version__
 from wepa_vllm.internal import Pipeline
 
+_GRACE_SECONDS = 20  # for calls under way at SIGTERM; Kubernetes waits 30
+
 
 def _authorizer(gate: Gate) -> Callable[[Request], Awaitable[None]]:
     async def authorize(request: Request) -> None:
-        if request.method == "POST":  # the page and the public keys hold no secret
+        if request.scope["route"].path.startswith(
+            "/v1/"
+        ):  # as vLLM does; the others hold no secret
             request.state.wepa_caller = gate.caller(request.headers.get("authorization", ""))
 
     return authorize
@@ -30,13 +37,13 @@ def _authorizer(gate: Gate) -> Callable[[Request], Awaitable[None]]:
 def create_app(
     pipeline: Pipeline,
     key_files: Sequence[str],
-    name: str,
+    names: Sequence[str],
     settings: ServiceSettings,
     gate: Gate,
 ) -> FastAPI:
     registry = gate.registry
     metrics = DetectionMetrics(registry)
-    service = DetectionService(pipeline, [name], settings, metrics)
+    service = DetectionService(pipeline, names, settings, metrics)
 
     @contextlib.asynccontextmanager
     async def following_the_files(_: FastAPI) -> AsyncIterator[None]:
@@ -60,7 +67,7 @@ def create_app(
 
     @app.exception_handler(Refusal)
     async def refused(_: Request, refusal: Refusal) -> Response:
-        return routes.refuse(refusal)
+        return exchange.refuse(refusal)
 
     @app.exception_handler(HTTPException)
     async def unrouted(_: Request, error: HTTPException) -> Response:
@@ -80,3 +87,14 @@ def create_app(
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
     return app
+
+
+class _Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        app: Any = self.config.app
+        app.state.wepa.is_stopping = True
+        await super().shutdown(sockets)
+
+
+def run(app: FastAPI, host: str, port: int) -> None:
+    _Server(uvicorn.Config(app, host, port, timeout_graceful_shutdown=_GRACE_SECONDS)).run()

@@ -15,6 +15,11 @@ class SelfTestMetrics:
         for length in lengths:
             for result in ("found_alone", "found_with_model", "missed"):
                 self.tests.labels(length, result)
+        self.round_trips = Counter(
+            "wepa:self_test_round_trips", "Whether their text gave the generated ids.", ["result"]
+        )
+        for result in ("same", "different"):
+            self.round_trips.labels(result)
         self.dropped = Counter("wepa:self_tests_dropped", "Samples that it had no time to test.")
 
 

@@ -3,14 +3,17 @@
 import logging
 import threading
 from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import replace
 from queue import Full, Queue
 from typing import TYPE_CHECKING
 
+from wepa_serve.measuring.intervals import share
+from wepa_serve.measuring.round_trips import ROUND_TRIP_ADVICE, USUAL_ROUND_TRIPS
 from wepa_serve.service import protocol
 from wepa_serve.service.answering import give_way
 from wepa_serve.watching.metrics import SelfTestMetrics
-from wepa_vllm.internal import Catalogue, Control, Options, Pipeline
+from wepa_vllm.internal import Catalogue, Control, Options, Pipeline, TextTokenizer
 
 if TYPE_CHECKING:
     from wepa_vllm.internal.engine import Sample
@@ -19,6 +22,8 @@ logger = logging.getLogger(f"vllm.{__name__}")
 
 _LENGTHS = {0: "0-49", 50: "50-99", 100: "100-199", 200: "200-399", 400: "400+"}  # in tokens
 _MOST_TOKENS = 2048  # of an answer's end, which is what follows any reasoning
+_ROUND_TRIP_TOKENS = 256  # of its beginning; few long answers are wholly the same
+_ROUND_TRIPS = 20  # that are counted for the log
 _WAITING = 8
 _NICENESS = 10  # no lower: a starved thread that holds the GIL would stall the API process
 
@@ -28,6 +33,7 @@ class SelfTest:
         self._pipeline = pipeline
         self._metrics = SelfTestMetrics(_LENGTHS.values())
         self._samples: Queue[Sample] = Queue(_WAITING)
+        self._round_trips: list[bool] = []
         threading.Thread(target=self._work, name="wepa-self-test", daemon=True).start()
 
     def take(self, sample: "Sample") -> None:
@@ -36,12 +42,27 @@ class SelfTest:
         except Full:
             self._metrics.dropped.inc()
 
+    def _count_round_trip(self, tokenizer: TextTokenizer, tokens: Sequence[int]) -> None:
+        """Count whether an answer's text gives its ids again, and say so once if few do."""
+        is_same = tokenizer.gives_back(tokenizer.decode(tokens), tokens)
+        self._metrics.round_trips.labels("same" if is_same else "different").inc()
+        if len(self._round_trips) < _ROUND_TRIPS:
+            self._round_trips.append(is_same)
+            found = share(self._round_trips)
+            if len(self._round_trips) == _ROUND_TRIPS and found["high"] < USUAL_ROUND_TRIPS:
+                logger.warning(
+                    "Only %d of %d answers tokenize back to the ids that were generated. %s",
+                    *(sum(self._round_trips), _ROUND_TRIPS, ROUND_TRIP_ADVICE),
+                )
+
     def _result(self, sample: "Sample") -> str:
         """The model costs the engine a prefill, so it is asked only where the text alone fails."""
         pipeline = self._pipeline
         if sample.adapter and isinstance(pipeline.model, Catalogue):
             pipeline = pipeline.with_model(pipeline.model.named(sample.adapter))
         tokens = sample.tokens[-_MOST_TOKENS:]
+        if pipeline.tokenizer:
+            self._count_round_trip(pipeline.tokenizer, sample.tokens[:_ROUND_TRIP_TOKENS])
         item = pipeline.tokenize(
             pipeline.tokenizer.decode(tokens) if pipeline.tokenizer else tokens
         )

@@ -15,7 +15,9 @@ from typing import IO
 from wepa_serve.reading import decoding, unpacking
 from wepa_serve.reading.document import Document, InnerFile, Part, ReadOptions, Skipped, is_prose
 
-_SAME_TEXT = 0.9  # of a version's words, if the other version has them too
+# A version holds another if it lacks at most this share of its words, and at most so many.
+_LACKING_SHARE = 0.1
+_LACKING_WORDS = 7
 _NO_TEXT = ("image", "audio", "video")
 
 
@@ -45,7 +47,8 @@ def _words(bodies: list[Document]) -> Counter[str]:
 
 def _holds(version: list[Document], other: list[Document]) -> bool:
     wanted = _words(other)
-    return (wanted & _words(version)).total() >= _SAME_TEXT * wanted.total()
+    lacking = (wanted - _words(version)).total()
+    return lacking <= min(_LACKING_SHARE * wanted.total(), _LACKING_WORDS)
 
 
 def _choose_version(name: str, versions: list[Message], contents: _Contents) -> None:

@@ -71,6 +71,8 @@ class _Reader:
             cells: list[str] = []
             for cell in row:
                 text = "\n".join(text for _, text in self._blocks(cell))
+                formula = cell.get("formula", "").removeprefix("of:")
+                text = office.cell_value(text, formula)
                 cells += [text] * _repeats(cell, "number-columns-repeated")
             while cells and not cells[-1]:
                 cells.pop()
@@ -83,9 +85,10 @@ def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     with zipfile.ZipFile(stream) as archive:
         if b"encryption-data" in archive.read("META-INF/manifest.xml"):
             raise Unreadable("it is locked with a password; save a copy without one")
-        members = ["content.xml", *office.members(archive, r"styles\.xml|[^/]+/content\.xml")]
-        roots = [office.parsed(archive, member) for member in members]
         skipped = office.unread(archive)
+        roots = [office.parsed(archive, "content.xml")]
+        roots += office.roots(archive, r"styles\.xml|[^/]+/content\.xml", skipped)
+        properties = office.properties(archive, skipped)
     reader = _Reader(roots)
     if sheets := roots[0].findall("body/spreadsheet/table"):
         for sheet in sheets:
@@ -97,3 +100,4 @@ def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
         yield Document.extracted(name, map(reader.markdown, roots), skipped)
     for tag, label in _ASIDES.items():
         yield from office.aside(f"{name}#{label}", list(map(reader.markdown, roots[0].iter(tag))))
+    yield from office.aside(f"{name}#properties", properties)

@@ -1,5 +1,6 @@
 """Parquet. Only the columns that may be needed are read."""
 
+import contextlib
 import re
 from collections.abc import Iterator
 from itertools import count, islice
@@ -8,17 +9,38 @@ from typing import IO, Any
 from wepa_serve.reading import paths, unpacking
 from wepa_serve.reading.document import Part, ReadOptions, Record, Records, Skipped, library
 
+_MAY_BE_TEXT = re.compile(r"string|binary|json")
+_LONGEST_HASH = 64  # bytes
+
 
 def _asked_for(schema: Any, how: ReadOptions) -> list[str]:
     """The columns that the flags mention, or `text`."""
-    asked = [path.casefold() for path in (how.field or "text", how.id_field) if path]
+    asked = [path.casefold() for path in (how.field or "text", *how.carried_fields)]
     words = {word for path in asked for word in re.findall(r'\w+|(?<=")[^"]+(?=")', path)}
     return [name for name in schema.names if name.casefold() in (*words, *asked)]
 
 
+def _decoded(value: Any) -> Any:
+    """The value with its bytes as text, where they are UTF-8. Some writers store all strings so."""
+    if isinstance(value, dict):
+        return {name: _decoded(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_decoded, value))
+    if isinstance(value, bytes):
+        with contextlib.suppress(UnicodeDecodeError):
+            return value.decode()
+    return value
+
+
+def _undecoded(row: dict[str, Any]) -> list[Skipped]:
+    names = [n for n, each in row.items() if isinstance(each, bytes) and len(each) > _LONGEST_HASH]
+    return [Skipped(f"the bytes in {paths.listed(names)}", "save them as UTF-8")] if names else []
+
+
 def _rows(file: Any, group: int, columns: list[str]) -> Iterator[dict[str, Any]]:
     for batch in file.iter_batches(64, [group], columns, use_threads=False):
-        yield from batch.to_pylist()
+        rows = batch.to_pylist()
+        yield from map(_decoded, rows) if "binary" in str(batch.schema.types) else rows
 
 
 def _group(
@@ -26,7 +48,11 @@ def _group(
 ) -> Iterator[tuple[dict[str, Any], list[Skipped]]]:
     """A row group's rows, each with what it lacks."""
     asked = _asked_for(file.schema_arrow, how)
-    others = [e.name for e in file.schema_arrow if "string" in str(e.type) and e.name not in asked]
+    others = [
+        e.name
+        for e in file.schema_arrow
+        if _MAY_BE_TEXT.search(str(e.type)) and e.name not in asked
+    ]
     if how.field and how.field[0] not in "*@":
         skipped = [Skipped(paths.listed(others), "name it with --field")] if others else []
         yield from ((row, skipped) for row in _rows(file, number, asked))
@@ -37,7 +63,7 @@ def _group(
             yield row, []
             done += 1
     except (OSError, ValueError, OverflowError):  # perhaps only another column is damaged
-        if not others or asked in ([], [how.id_field]):
+        if not others or set(asked) <= set(how.carried_fields):
             raise
         skipped = [Skipped(f"{paths.listed(others)}, as one is damaged", "name each with --field")]
         yield from ((row, skipped) for row in islice(_rows(file, number, asked), done, None))
@@ -55,7 +81,7 @@ def records(
         packed = sum(group.column(n).total_compressed_size for n in range(group.num_columns))
         unpacking.check_swelling(packed, group.total_byte_size)
         for row, skipped in _group(file, number, how):
-            yield Record(f"{name}:{next(numbers)}", row, skipped)
+            yield Record(f"{name}:{next(numbers)}", row, skipped + _undecoded(row))
 
 
 def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:

@@ -1,12 +1,13 @@
 """PDF: its pages in reading order, then form fields, comments and attached files."""
 
+import contextlib
 import io
 import logging
-import unicodedata
 from collections.abc import Iterator
+from itertools import repeat
 from typing import IO, Any
 
-from wepa_serve.reading import office, pdf_layout, unpacking
+from wepa_serve.reading import office, pdf_glyphs, pdf_layout, unpacking
 from wepa_serve.reading.document import (
     Document,
     InnerFile,
@@ -17,10 +18,12 @@ from wepa_serve.reading.document import (
     is_prose,
     library,
     pictures,
+    salvaging,
 )
+from wepa_serve.reading.legibility import looks_like_words
 
+_BY_PROGRAMS = ("/Producer", "/Creator", "/PTEX.Fullbanner")
 _MOST_ODD = 0.2  # of a page's characters that may be turned, or written from right to left
-_UNKNOWN = "(cid:"  # begins pdfminer's name for a character that a font does not explain
 
 
 def _drawn(item: Any) -> Iterator[Any]:
@@ -31,34 +34,20 @@ def _drawn(item: Any) -> Iterator[Any]:
         yield item
 
 
-def _pages(content: bytes) -> Iterator[list[Any]]:
-    """What each page draws, in the file's order."""
+def _pages(content: bytes) -> Iterator[list[Any] | None]:
+    """What each page draws, in the file's order; None for a page on which pdfminer fails."""
     modules = ("pdfpage", "pdfinterp", "converter")
     pages, interpreting, converter = (library(f"pdfminer.{m}", "pdfminer.six") for m in modules)
     resources = interpreting.PDFResourceManager()
-    device = converter.PDFPageAggregator(resources)
-    for page in pages.PDFPage.get_pages(io.BytesIO(content)):
-        interpreting.PDFPageInterpreter(resources, device).process_page(page)
-        yield list(_drawn(device.get_result()))
-
-
-def _is_odd(character: Any) -> bool:
-    is_right_to_left = unicodedata.bidirectional(character.get_text()[:1] or " ") in ("R", "AL")
-    return is_right_to_left or abs(character.matrix[1]) > abs(character.matrix[0]) / 10
-
-
-def _glyphs(drawn: list[Any]) -> Iterator[pdf_layout.Word]:
-    """Characters, and the dots that a browser draws for bullets."""
-    for item in drawn:
-        if hasattr(item, "fontname"):
-            is_bold = "bold" in str(item.fontname).lower()
-            text = "\ufffd" if item.get_text().startswith(_UNKNOWN) else item.get_text()
-            yield pdf_layout.Word(
-                text, item.x0, item.x1, item.matrix[5], max(item.size, 1), is_bold
-            )
-        elif type(item).__name__ == "LTCurve" and 2 < item.width < 6 and 2 < item.height < 6:
-            size = 3 * item.height
-            yield pdf_layout.Word("\u2022", item.x0, item.x1, item.y0 - size / 6, size)
+    with contextlib.suppress(Exception):
+        for page in pages.PDFPage.get_pages(io.BytesIO(content)):
+            drawn = None
+            with contextlib.suppress(Exception):
+                device = converter.PDFPageAggregator(resources)
+                interpreting.PDFPageInterpreter(resources, device).process_page(page)
+                drawn = list(_drawn(device.get_result()))
+            yield drawn
+    yield from repeat(None)
 
 
 def _annotations(reader: Any) -> Iterator[str]:
@@ -68,29 +57,45 @@ def _annotations(reader: Any) -> Iterator[str]:
             yield str(contents.get_object()) if contents else ""
 
 
-def _body(reader: Any, content: bytes) -> tuple[list[str], list[Skipped]]:
+def _rows(drawn: list[Any]) -> tuple[list[pdf_layout.Row] | None, str]:
+    """A page's rows, and the characters that do not run as most do. No rows if those are many."""
+    characters = list(filter(pdf_glyphs.is_character, drawn))
+    turn = pdf_glyphs.main_direction(characters)
+    odd = {id(each): each for each in characters if pdf_glyphs.direction(each) != turn}
+    if len(odd) > _MOST_ODD * len(characters):
+        return None, ""
+    level = (item for item in drawn if id(item) not in odd)
+    aside = "".join(each.get_text() for each in odd.values())
+    return pdf_layout.rows_of(pdf_glyphs.glyphs(level, turn)), aside
+
+
+def _body(reader: Any, content: bytes, skipped: list[Skipped]) -> list[str]:
     pages = []
-    unordered = []  # pypdf is better at text that does not run from left to right
+    unordered = []
     blank = 0
     images = 0
-    for page, drawn in zip(reader.pages, _pages(content), strict=True):
-        characters = [item for item in drawn if hasattr(item, "fontname")]
-        images += sum(type(item).__name__ == "LTImage" for item in drawn)
-        blank += not characters
-        odd = list(filter(_is_odd, characters))
-        if len(odd) > _MOST_ODD * len(characters):
-            unordered.append(page.extract_text())
+    for number, (page, drawn) in enumerate(zip(reader.pages, _pages(content), strict=False), 1):
+        rows, aside = (None, "") if drawn is None else _rows(drawn)
+        images += sum(type(item).__name__ == "LTImage" for item in drawn or ())
+        if rows is not None:
+            pages.append(rows)
+            unordered.append(aside)
+            blank += not rows
             continue
-        unordered.append("".join(each.get_text() for each in odd))
-        level = [item for item in drawn if not (hasattr(item, "fontname") and _is_odd(item))]
-        pages.append(pdf_layout.rows_of(_glyphs(level)))
+        # pypdf is better at text that does not run from left to right, and fails on other pages.
+        with salvaging(f"page {number}", skipped):
+            unordered.append(page.extract_text())
+            blank += not unordered[-1].strip()
     flowing, margins = pdf_layout.text_of(pages)
-    skipped = pictures(images)
+    skipped += pictures(images)
     if blank:
         skipped.append(Skipped(f"pages without text, perhaps scanned: {blank}", "run OCR first"))
     if "\ufffd" in flowing:
         skipped.append(Skipped("characters that its fonts do not name", "run OCR first"))
-    return [flowing, *unordered, *filter(is_prose, margins)], skipped
+    by_page = (pdf_layout.plain_text(rows) for rows in pages)
+    if not all(map(looks_like_words, [*by_page, *unordered])):
+        skipped.append(Skipped("text that does not come out as words", "run OCR first"))
+    return [flowing, *unordered, *filter(is_prose, margins)]
 
 
 def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
@@ -102,15 +107,34 @@ def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     if reader.is_encrypted and not reader.decrypt(""):
         raise Unreadable("it is locked with a password; save a copy without one")
     for page in reader.pages:  # pypdf limits what they unpack to, and pdfminer does not
-        if (drawing := page.get_contents()) is not None:
-            drawing.get_data()
-    parts, skipped = _body(reader, content)
-    entries = (each.get("/V") for each in (reader.get_fields() or {}).values())
-    parts += [each for each in entries if isinstance(each, str) and not each.startswith("/")]
-    document = Document.extracted(name, parts, skipped)
-    if not document.content:
+        with salvaging("a page", []):
+            if (drawing := page.get_contents()) is not None:
+                drawing.get_data()
+
+    skipped: list[Skipped] = []
+    parts = _body(reader, content, skipped)
+    comments: list[str] = []
+    properties: list[str] = []
+    attached: list[InnerFile] = []
+    with salvaging("its form", skipped):
+        entries = (each.get("/V") for each in (reader.get_fields() or {}).values())
+        parts += [each for each in entries if isinstance(each, str) and not each.startswith("/")]
+    with salvaging("its list of comments", skipped):
+        comments += _annotations(reader)
+    with salvaging("its list of properties", skipped):
+        by_people = (
+            each for key, each in (reader.metadata or {}).items() if key not in _BY_PROGRAMS
+        )
+        values = (str(each.get_object()) for each in by_people)
+        properties += (each for each in values if is_prose(each))
+    with salvaging("an attached file", skipped):
+        for file_name, versions in reader.attachments.items():
+            attached += (InnerFile(f"{name}/{file_name}", io.BytesIO(each)) for each in versions)
+
+    document = office.body(name, parts, skipped)
+    if document.content == "":
         document = Document.unreadable(name, "it has no text, so it may be a scan; run OCR on it")
     yield document
-    yield from office.aside(f"{name}#comments", list(_annotations(reader)))
-    for file_name, versions in reader.attachments.items():
-        yield from (InnerFile(f"{name}/{file_name}", io.BytesIO(each)) for each in versions)
+    yield from office.aside(f"{name}#comments", comments)
+    yield from office.aside(f"{name}#properties", properties)
+    yield from attached

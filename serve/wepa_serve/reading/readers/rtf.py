@@ -5,13 +5,22 @@ from collections.abc import Iterator
 from typing import IO
 
 from wepa_serve.reading import decoding, office, unpacking
-from wepa_serve.reading.document import Document, Part, ReadOptions, Skipped, library, pictures
+from wepa_serve.reading.document import (
+    Document,
+    Part,
+    ReadOptions,
+    Skipped,
+    is_prose,
+    library,
+    pictures,
+)
 
 # striprtf passes over these groups, so each is cut out and read by itself.
 _GROUP = re.compile(
     r"\{(?:\\\*)?\s*\\(footnote|annotation|shptxt|dptxbxtext|(?:header|footer)[flr]?)(?![a-z])"
 )
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
+_PROPERTY = re.compile(r"\{\\(?:title|subject|doccomm|comment|keywords|staticval)\b ?([^{}]*)\}")
 _MARKER = re.compile(r"\\(?:pntext|listtext)(?![a-z]) ?")  # a list's number or bullet
 _BULLET = re.compile(r"^[ \t]*[\u00b7\u2022\uf0b7]\s*\t|^[ \t]*(\d+\.)\t", re.MULTILINE)
 
@@ -49,3 +58,5 @@ def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
         skipped.append(Skipped("embedded files", "save each by itself"))
     yield Document.extracted(name, [_plain(source, encoding), *beside], skipped)
     yield from office.aside(f"{name}#comments", [t for kind, t in groups if kind == "annotation"])
+    properties = (_plain(f"{{{each[1]}}}", encoding).strip() for each in _PROPERTY.finditer(source))
+    yield from office.aside(f"{name}#properties", list(filter(is_prose, properties)))

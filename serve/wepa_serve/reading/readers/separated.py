@@ -12,10 +12,11 @@ from itertools import chain, count, islice
 from typing import IO
 
 from wepa_serve.reading import decoding, tables
-from wepa_serve.reading.document import MAX_CHARACTERS, Part, ReadOptions, Record, Records
+from wepa_serve.reading.document import MAX_CHARACTERS, TOO_LONG, Part, ReadOptions, Record, Records
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _NONE = "\x1f"  # for a file of one column; no text holds it
+_OVER_THE_LIMIT = "\x1e\x1e"  # stands for such a line; no text holds it either
 _HEAD_LINES = 200
 _TITLE_ROWS = 12
 _STRAY_QUOTE = "a quote was never closed, and was taken as a plain character"
@@ -41,10 +42,14 @@ class _Lines:
         return self.taken[0]
 
 
-def _swallowed_rows(lines: list[str], separator: str) -> bool:
-    """Whether two stray quotes made one row of several. Prose has commas, so those tell nothing."""
+def _swallowed_rows(lines: list[str], cells: list[str], separator: str) -> bool:
+    """Whether two stray quotes made one row of several. Prose has commas, so those tell nothing.
+
+    Each line then has a whole row's separators, and some of them have landed in a cell.
+    """
     counts = {line.count(separator) for line in lines}
-    return len(lines) > 1 and separator != "," and len(counts) == 1 and counts != {0}
+    are_whole_rows = len(counts) == 1 and min(counts) >= max(1, len(cells) - 1)
+    return len(lines) > 1 and separator != "," and are_whole_rows
 
 
 def _rows(all_lines: Iterable[str], separator: str, first: int = 1) -> Iterator[tables.Row]:
@@ -58,7 +63,9 @@ def _rows(all_lines: Iterable[str], separator: str, first: int = 1) -> Iterator[
             return
         except csv.Error:
             cells = None
-        if cells is None or _swallowed_rows(lines.taken, separator):
+        if cells and any(_OVER_THE_LIMIT in cell for cell in cells):
+            yield tables.Row(number, [], problem=TOO_LONG)
+        elif cells is None or _swallowed_rows(lines.taken, cells, separator):
             line = lines.keep_only_the_first()
             yield tables.Row(number, _split_alone(line, separator), [_STRAY_QUOTE])
         else:
@@ -100,9 +107,18 @@ def _separator(head: list[str], how: ReadOptions) -> str:
     return best if _fit(head, best) else _NONE
 
 
+def _lines(text: IO[str]) -> Iterator[str]:
+    while line := text.readline(MAX_CHARACTERS):
+        if len(line) == MAX_CHARACTERS and not line.endswith(("\n", "\r")):
+            while line and not line.endswith(("\n", "\r")):
+                line = text.readline(MAX_CHARACTERS)
+            line = f"{_OVER_THE_LIMIT}\n"
+        yield line
+
+
 def _records(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Record]:
     text, remarks = decoding.characters(stream, how.encoding)
-    lines = iter(lambda: text.readline(MAX_CHARACTERS), "")
+    lines = _lines(text)
     csv.field_size_limit(MAX_CHARACTERS)
     head = [line.lstrip("\ufeff") for line in islice(lines, _HEAD_LINES)]
     if head and (stated := re.fullmatch(r'"?sep=([^"\r\n])"?\s*', head[0])):

@@ -2,12 +2,11 @@
 
 import zipfile
 from collections.abc import Iterator
-from itertools import chain
 from typing import IO
 from xml.etree.ElementTree import Element
 
 from wepa_serve.reading import office
-from wepa_serve.reading.document import Document, Part, ReadOptions
+from wepa_serve.reading.document import Part, ReadOptions, Skipped
 
 _DRAWINGS = r"ppt/(diagrams/data|charts/chart)\d*\.xml"
 
@@ -20,19 +19,22 @@ def _blocks(body: Element) -> Iterator[tuple[str, str]]:
         yield f"{number}. " if number else bullet, office.plain_text(paragraph)
 
 
-def _texts(archive: zipfile.ZipFile, pattern: str) -> Iterator[str]:
-    for member in office.members(archive, pattern):
-        for body in office.parsed(archive, member).iter("txBody"):
+def _texts(archive: zipfile.ZipFile, pattern: str, skipped: list[Skipped]) -> Iterator[str]:
+    for root in office.roots(archive, pattern, skipped):
+        for body in root.iter("txBody"):
             yield office.as_markdown(list(_blocks(body)))
 
 
 def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     with zipfile.ZipFile(stream) as archive:
-        parts = chain(
-            _texts(archive, r"ppt/slides/[^/]+\.xml"),
-            _texts(archive, r"ppt/notesSlides/[^/]+\.xml"),
-            office.paragraphs(archive, _DRAWINGS),
-        )
-        yield Document.extracted(name, parts, office.unread(archive))
-        comments = list(office.paragraphs(archive, r"ppt/comments/[^/]+\.xml"))
-        yield from office.aside(f"{name}#comments", comments)
+        skipped = office.unread(archive)
+        parts = [
+            *_texts(archive, r"ppt/slides/[^/]+\.xml", skipped),
+            *_texts(archive, r"ppt/notesSlides/[^/]+\.xml", skipped),
+            *office.paragraphs(archive, _DRAWINGS, skipped),
+        ]
+        comments = list(office.paragraphs(archive, r"ppt/comments/[^/]+\.xml", skipped))
+        properties = office.properties(archive, skipped)
+    yield office.body(name, parts, skipped)
+    yield from office.aside(f"{name}#comments", comments)
+    yield from office.aside(f"{name}#properties", properties)

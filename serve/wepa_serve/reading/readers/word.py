@@ -9,7 +9,7 @@ from typing import IO
 from xml.etree.ElementTree import Element
 
 from wepa_serve.reading import office
-from wepa_serve.reading.document import Document, Part, ReadOptions
+from wepa_serve.reading.document import Part, ReadOptions, Skipped, Unreadable
 
 # A text box is stored twice, and a moved text at both its places.
 _NOT_SHOWN = ("Fallback", "moveFrom", "del")
@@ -51,9 +51,9 @@ def _text(paragraph: Element) -> str:
 class _Markers:
     """The numbers, bullets and heading levels that Word keeps apart from the text."""
 
-    def __init__(self, archive: zipfile.ZipFile) -> None:
+    def __init__(self, archive: zipfile.ZipFile, skipped: list[Skipped]) -> None:
         def of(member: str, tag: str, key: str) -> dict[str | None, Element]:
-            roots = (office.parsed(archive, each) for each in office.members(archive, member))
+            roots = office.roots(archive, member, skipped)
             return {each.get(key): each for root in roots for each in root.iter(tag)}
 
         self._styles = of("word/styles.xml", "style", "styleId")
@@ -90,13 +90,17 @@ def _deleted(root: Element) -> list[str]:
 
 def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     with zipfile.ZipFile(stream) as archive:
-        markers = _Markers(archive)
-        body = office.members(archive, r"word/document\d*\.xml") or ["word/document.xml"]
-        members = body + office.members(archive, _BESIDE_THE_BODY)
-        roots = [office.parsed(archive, member) for member in members]
+        skipped = office.unread(archive)
+        markers = _Markers(archive, skipped)
+        roots = list(office.roots(archive, r"word/document\d*\.xml", skipped))
+        if not roots and not skipped:
+            raise Unreadable("it is damaged or cut short")
+        roots += office.roots(archive, _BESIDE_THE_BODY, skipped)
         parts = [_markdown(root, markers) for root in roots]
-        parts += office.paragraphs(archive, _DRAWINGS)
-        yield Document.extracted(name, dict.fromkeys(parts), office.unread(archive))
-        comments = list(office.paragraphs(archive, r"word/comments\.xml"))
-        yield from office.aside(f"{name}#comments", comments)
-        yield from office.aside(f"{name}#deleted", [text for r in roots for text in _deleted(r)])
+        parts += office.paragraphs(archive, _DRAWINGS, skipped)
+        comments = list(office.paragraphs(archive, r"word/comments\.xml", skipped))
+        properties = office.properties(archive, skipped)
+    yield office.body(name, dict.fromkeys(parts), skipped)
+    yield from office.aside(f"{name}#comments", comments)
+    yield from office.aside(f"{name}#deleted", [text for root in roots for text in _deleted(root)])
+    yield from office.aside(f"{name}#properties", properties)

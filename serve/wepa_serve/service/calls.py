@@ -1,0 +1,128 @@
+"""One detection call: what it asks, its limits, and what its caller is shown."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from wepa_serve.bulk.results import score_each
+from wepa_serve.reports import inputs as named_inputs
+from wepa_serve.reports.signing import Asked, Signer
+from wepa_serve.service import protocol
+from wepa_serve.service.protocol import DetectRequest, Refusal, WatermarkDetection
+from wepa_vllm import Detection
+from wepa_vllm.internal import (
+    Checkpoint,
+    Control,
+    Member,
+    Options,
+    Pipeline,
+    Pool,
+    Prompt,
+    TokenizedInput,
+    TooLong,
+    total_tokens,
+)
+
+
+@dataclass(frozen=True)
+class Question:
+    """A request, with what only the page adds to one. Both mappings go by an input's index."""
+
+    request: DetectRequest
+    prompts: Mapping[int, Prompt] = field(default_factory=dict)
+    places: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)  # in files that we read
+    max_texts: int = protocol.MAX_TEXTS
+
+    @classmethod
+    def parse(cls, body: bytes) -> "Question":
+        return cls(DetectRequest.parse(body))
+
+    @cached_property
+    def items(self) -> list[Any]:
+        return self.request.items()
+
+
+def tokenize(
+    pipeline: Pipeline, question: Question, checkpoint: Checkpoint
+) -> list[TokenizedInput]:
+    items = question.items
+    if len(items) > question.max_texts:
+        raise Refusal(400, "too_large", f"more than {question.max_texts} texts", "input")
+    inputs = []
+    tokens_left = protocol.MAX_TOKENS
+    for index, item in enumerate(items):
+        checkpoint()
+        try:
+            inputs.append(pipeline.tokenize(item, tokens_left, checkpoint))
+        except TooLong:
+            problem = f"more than {protocol.MAX_TOKENS} tokens in one call"
+            raise Refusal(400, "too_large", problem, "input") from None
+        except ValueError as error:
+            raise Refusal(400, "invalid_request", f"input {index}: {error}", "input") from None
+        tokens_left -= len(inputs[-1].sent.tokens)
+    return inputs
+
+
+@dataclass(frozen=True)
+class Results:
+    each: list[Detection]
+    pooled: Detection | None
+
+
+@dataclass(frozen=True)
+class Call:
+    """A call that was admitted."""
+
+    pipeline: Pipeline  # with the model that the call named, and the keys that its caller may test
+    model_name: str
+    question: Question
+    options: Options
+    inputs: list[TokenizedInput]
+    is_long: bool
+    verdict_only: bool
+
+    def test(self, checkpoint: Checkpoint) -> Results:
+        control = Control(
+            checkpoint,
+            max_model_tokens=protocol.MAX_MODEL_TOKENS,
+            max_model_seconds=protocol.MAX_MODEL_SECONDS,
+        )
+        # Texts with prompts of their own go to the model one by one, which would evade its limit.
+        fits = total_tokens(self.inputs) <= protocol.MAX_MODEL_TOKENS
+        prompts = self.question.prompts if fits else {}
+        pairs = ((item, prompts.get(index)) for index, item in enumerate(self.inputs))
+        found = score_each(self.pipeline, pairs, self.options, control)
+        pooled = None
+        if self.question.request.pool:
+            pool = Pool()
+            for evidence in found:
+                pool.add(Member.of(evidence))
+            pooled = self.pipeline.test_pool(pool, self.options, control)
+        return Results(self.pipeline.decide(found, self.options), pooled)
+
+    def _named(self, index: int | None) -> named_inputs.Named:
+        """How a report names one input, or with no index, the pool of them all."""
+        items = self.question.items
+        places = self.question.places
+        if index is not None:
+            return named_inputs.of_text(items[index]) | dict(places.get(index, {}))
+        hashes = [named_inputs.of_text(item)["sha256"] for item in items]
+        if len(places) < len(items):
+            return named_inputs.of_pool(hashes)
+        return named_inputs.of_pool_in_files(hashes, list(places.values()))
+
+    def shown(
+        self, result: Detection, index: int | None, signer: Signer | None
+    ) -> WatermarkDetection:
+        fields = protocol.visible(result, self.verdict_only)
+        report = None
+        if signer:
+            prompts = self.question.prompts
+            has_prompt = bool(
+                self.options.prompt or (prompts if index is None else index in prompts)
+            )
+            key_ids = [key.id for key in self.pipeline.chosen_keys(self.options)]
+            asked = Asked(self.options, key_ids, self.model_name, has_prompt)
+            report = signer.sign(self._named(index), fields, asked)
+        return WatermarkDetection(index=index, report=report, **fields)
