@@ -11,6 +11,7 @@ import torch
 
 from benchmarks.evaluation import contenders, human_text, predictable
 from benchmarks.evaluation.corpus import Answer, Corpus
+from benchmarks.evaluation.forger import forged
 from benchmarks.evaluation.schemes import Unmarked, VllmGumbelLate
 from testbed.marking import Wepa, WepaContext, context_key, key
 from testbed.model import CHAT
@@ -28,8 +29,6 @@ _QUESTIONS = {
     "open": "Give me an idea for a short story.",
     "of fact": "What is the capital of France?",
 }
-_LONGEST_COPY = 6  # tokens; a forger who copied more would only be quoting
-_FORGED_TOKENS = 200
 _COMMON = 10  # times that a pair of tokens must occur for the phrases after it to be counted
 _DRAWS = 64  # at each place
 _KEYS = 20
@@ -52,29 +51,6 @@ def variety_by_question(corpus: Corpus) -> dict[str, Any]:
     }
 
 
-class _Forger:
-    """An n-gram model of some answers. It follows the longest context that it knows."""
-
-    def __init__(self, answers: list[list[int]]) -> None:
-        self._followers = defaultdict(list)
-        for tokens in answers:
-            for end, token in enumerate(tokens):
-                for size in range(min(end, _LONGEST_COPY) + 1):
-                    self._followers[tuple(tokens[end - size : end])].append(token)
-
-    def write(self, rng: np.random.Generator) -> list[int]:
-        text: list[int] = []
-        while len(text) < _FORGED_TOKENS:
-            run = tuple(text[-_LONGEST_COPY:])
-            copies = set(self._followers.get(run, ()) if len(run) == _LONGEST_COPY else ())
-            for size in range(min(len(text), 4), -1, -1):
-                known = self._followers.get(tuple(text[len(text) - size :]), ())
-                if allowed := [token for token in known if token not in copies]:
-                    text.append(allowed[rng.integers(len(allowed))])
-                    break
-        return text
-
-
 def forgery(corpus: Corpus) -> dict[str, Any]:
     """The share of forged texts that match by the text alone, by the tokens that were seen."""
     results: dict[str, Any] = {}
@@ -83,11 +59,7 @@ def forgery(corpus: Corpus) -> dict[str, Any]:
         tester = contenders.peer if name == "vLLM" else contenders.wepa
         results[name] = {}
         for count in (1, 4, 16, len(answers)):
-            texts = []
-            for seed in range(100):
-                rng = np.random.default_rng(seed)
-                seen = [answers[index] for index in rng.permutation(len(answers))[:count]]
-                texts.append(corpus.decode(_Forger(seen).write(rng)))
+            texts = [corpus.decode(forged(answers, count, seed)) for seed in range(100)]
             scores = tester(corpus, scheme).score(texts, [None] * len(texts))
             results[name][count * len(answers[0])] = share(np.array(scores) <= -3)
     return results

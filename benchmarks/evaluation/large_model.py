@@ -57,10 +57,12 @@ class Writer:
     name: str
     scheme: Callable[[int], Any]  # from the number of a key
     max_tokens: int = 256
+    sampling: Sampling = CHAT
 
 
 CONTEXT = Writer("context", lambda key: WepaContext(seed=key))
 VLLM = Writer("vllm", VllmGumbelLate)
+HOT = Writer("hot", CONTEXT.scheme, 128, Sampling(1.0, top_k=2**31 - 1))
 CONTINUED = Writer("continued", lambda key: Continued(WepaContext(seed=key), 32), 128)
 
 
@@ -77,6 +79,7 @@ class _Watched:
     """A sampler that notes what it saw."""
 
     sampler: Sampler
+    sampling: Sampling
     views: list[ModelView] = field(default_factory=list)
     # For each token: its probability, then the likeliest ids and their probabilities
     draws: list[tuple[float, list[int], list[float]]] = field(default_factory=list)
@@ -84,10 +87,15 @@ class _Watched:
     def __call__(self, logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
         token = self.sampler(logits.clone(), history)
         self.views.append(view_of(logits, token.tolist()))
-        (probs,), (ids,) = CHAT.kept(logits)
+        (probs,), (ids,) = self.sampling.kept(logits)
         of_token = max(float(probs[ids == token].sum()), 1e-9)
         self.draws.append((of_token, ids[:_KEPT].tolist(), probs[:_KEPT].tolist()))
         return token
+
+
+def _is_whole(record: dict[str, Any] | None, max_tokens: int) -> bool:
+    """Whether a stored answer goes as far as is wanted. If not, a longer one takes its place."""
+    return record is not None and (record["ended"] or len(record["tokens"]) >= max_tokens)
 
 
 class LargeModel:
@@ -123,9 +131,11 @@ class LargeModel:
         stored = {writer: self._stored(writer) for writer in {writer for writer, _ in wanted}}
         requests = {}
         for writer, task in wanted:
-            if task.id not in stored[writer]:
+            if not _is_whole(stored[writer].get(task.id), writer.max_tokens):
                 scheme = writer.scheme(self._key_numbers[task])
-                watched = _Watched(scheme.sampler(CHAT, int(task.id, 16)))
+                watched = _Watched(
+                    scheme.sampler(writer.sampling, int(task.id, 16)), writer.sampling
+                )
                 prompt = render(self._templates, Chat.of(task.prompt))
                 requests[Request(prompt, watched, writer.max_tokens)] = writer, task, watched
         for request in self.network.answer(requests) if requests else ():
@@ -138,7 +148,8 @@ class LargeModel:
         self.reader.keep(Pass(request.prompt + tokens, len(tokens)), view)
         self.store.get("draws", (task, tokens), lambda: draws)
         surprise = round(float(-np.log([draw[0] for draw in draws]).sum()), 1)
-        record = {"task": task.id, "surprise": surprise, "tokens": tokens}
+        ended = len(tokens) < writer.max_tokens
+        record = {"task": task.id, "ended": ended, "surprise": surprise, "tokens": tokens}
         self._folder.mkdir(parents=True, exist_ok=True)
         with self._file(writer).open("a") as file:
             file.write(json.dumps(record, separators=(",", ":")) + "\n")

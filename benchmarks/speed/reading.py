@@ -6,6 +6,8 @@ from collections import deque
 from functools import partial
 from typing import Any
 
+import pandas
+
 from benchmarks.speed.timing import race, ratio
 from tests.serve import files
 from wepa_serve.reading import ReadOptions, read
@@ -20,6 +22,7 @@ def _mailbox(rows: list[dict[str, Any]]) -> bytes:
 
 _WRITERS = {
     "a.csv": files.separated,
+    "a.json": lambda rows: pandas.DataFrame(rows).to_json().encode(),
     "a.jsonl": files.lines,
     "a.jsonl.zst": lambda rows: files.zstd.compress(files.lines(rows)),
     "a.parquet": files.parquet,

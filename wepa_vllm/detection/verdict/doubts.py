@@ -17,24 +17,37 @@ from wepa_vllm.detection.text.traits import Trait, Traits, has
 
 # These were set on the large model's answers to the tuning prompts, so that few untouched answers
 # show a doubt.
-_LIMIT_WITH_PROMPT = 3.5
-_LIMIT_WITHOUT = 11.0
+_LIMIT_WITH_PROMPT = 2.5
+_LIMIT_WITHOUT = 10.0
 # With no prompt, an answer's first words surprise the model whoever wrote them.
 _OPENING_NATS = 12.0
-_OPENING_TOKENS = 14
+_OPENING_TOKENS = 25
 # Hot text has many strange tokens. The limit rises with the strangeness that this share stays
 # under.
 _HEAT_QUANTILE = 0.85
 _USUAL_HEAT = 1.2
 _PER_HEAT = 3.0
+_STRANGE_SHARE = 0.2  # of tokens; a person's text has more that are over the limit
 _USUAL_LUCK = 3.0  # one token in 20 has more by chance
 _WORD_TOKENS = 4  # on either side of a token, in scripts that have no spaces
 
 
+def _strangeness(view: ModelView) -> F64:
+    logprobs = finite_logprobs(view)
+    return np.maximum(logprobs[:, 1] - logprobs[:, 0], 0)
+
+
+def _opens_the_text(view: ModelView, passage: Passage) -> bool:
+    """Whether the answer that holds this passage seems to begin with the text."""
+    if passage.begin < _OPENING_TOKENS:
+        return True
+    is_strange = _strangeness(view[: passage.begin]) > _LIMIT_WITH_PROMPT
+    return view.prompted and bool(is_strange.mean() < _STRANGE_SHARE)
+
+
 def excess(view: ModelView, passage: Passage, answer_start: int) -> F64:
     """[the passage's tokens] the nats by which each is stranger than the limit."""
-    logprobs = finite_logprobs(view[passage.begin : passage.end])
-    behind = np.maximum(logprobs[:, 1] - logprobs[:, 0], 0)
+    behind = _strangeness(view[passage.begin : passage.end])
     heat = max(0.0, float(np.quantile(behind, _HEAT_QUANTILE)) - _USUAL_HEAT)
     if passage.luck is not None:
         behind -= passage.luck * (passage.luck > _USUAL_LUCK)
@@ -68,7 +81,7 @@ def doubted(text: Candidate, passages: Sequence[Passage]) -> list[tuple[int, int
     for number, passage in enumerate(sorted(passages, key=lambda each: each.begin)):
         # A prompt is that of the first answer. A later passage may be another, or other text may
         # stand before it, and then the model has not seen what led to it.
-        is_first = number == 0 and passage.begin < 2 * _OPENING_TOKENS
+        is_first = number == 0 and _opens_the_text(text.view, passage)
         over = excess(text.view, passage, 0 if is_first else passage.begin)
         is_doubted[passage.begin : passage.end] |= over > 0
     return list(_words(is_doubted, text.traits))

@@ -19,9 +19,9 @@ class Tested:
     tokenizers: Sequence[str | None]  # the fingerprints of those that were tried
 
 
-def on_match(key_ids: Sequence[str], tested: Tested) -> Iterator[Note]:
+def on_match(key_ids: Sequence[str], tested: Tested, what: str = "the text") -> Iterator[Note]:
     yield Note(
-        "mark_only", "the text carries the mark, which does not show that each word is the model's"
+        "mark_only", f"{what} carries the mark, which does not show that each word is the model's"
     )
     for key_id in key_ids:
         if key_id in tested.revoked:

@@ -49,7 +49,9 @@ def decide(evidence: PooledEvidence, tested: Tested, alpha: float) -> Detection:
         outcome="watermarked" if key_ids else _outcome_of_miss(evidence, alpha),
     )
     on_keys = (
-        notes.on_match(key_ids, tested) if key_ids else notes.on_miss(num_tokens, True, tested)
+        notes.on_match(key_ids, tested, "some text")
+        if key_ids
+        else notes.on_miss(num_tokens, True, tested)
     )
     of_members = dict.fromkeys(note for member in members for note in member.notes)
     return with_notes(result, [_meaning(len(members), bool(key_ids)), *on_keys, *of_members])

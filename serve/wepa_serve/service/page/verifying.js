@@ -67,7 +67,7 @@ async function verification() {
   const { problem, claims, statement } = await post("watermark/verify", JSON.stringify({ report, sources }));
   if (problem) throw new Error(`${file.name}: ${problem}`);
   if (statement) return verifiedAs(claims, statement);
-  if (sources.length) throw new Error("its signature is good, but it is about another text or file");
+  if (sources.length) throw new Error("Its signature is good, but it is about another text or file");
   return {
     tone: "unsure",
     title: "Add the text or the file",

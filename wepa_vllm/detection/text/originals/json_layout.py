@@ -9,6 +9,7 @@ from wepa_vllm.detection.text.originals.spelling import Change, Edit, TokenCount
 
 _PIECE = re.compile(r'"(?:[^"\\]|\\.)*+"|[{}\[\],:]|[^\s{}\[\],:"]++')
 _DEEPEST = 16  # levels that are indented, which keeps the text's growth linear
+_MOST_SPACE = 2  # times the text; what needs more has too few words to be worth tokenizing
 _UNDONE = "the layout of JSON"
 
 
@@ -45,7 +46,9 @@ def _change(text: str, indent: int | None, if_compact: float, otherwise: float) 
         return None
     is_compact = is_one_line and '": ' not in text and '", "' not in text
     chance = if_compact if is_compact else otherwise if is_one_line else otherwise / 5
-    return Change(_UNDONE, chance, list(_edits(text, indent)))
+    edits = list(_edits(text, indent))
+    is_mostly_space = sum(len(space) for *_, space in edits) > _MOST_SPACE * len(text)
+    return None if is_mostly_space else Change(_UNDONE, chance, edits)
 
 
 def indented_by_2(text: str, _: TokenCount) -> Change | None:
