@@ -23,6 +23,7 @@ from wepa_kernels.layout import REQUEST, History
 from wepa_kernels.triton import runtime
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.detection.evidence.ring import prior
+from wepa_vllm.detection.text.candidates import Candidate
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -70,7 +71,7 @@ def _detect(length: int) -> None:
 
     key, tokens, offsets = Ring(bytes(32)), np.arange(length), np.array([0, length])
     levels = noise.levels(key.subkeys[None], tokens, 0)
-    expected = prior.expect(key.shape, tokens, np.zeros(length, np.uint16), None)
+    expected = prior.expect(key.shape, Candidate(tokens, np.zeros(length, np.uint16), 1.0))
     likelihood.forward(levels, prior.alignments(key.shape, [expected], tokens))
     racers, weights = np.zeros((length, 6), np.int64), np.zeros((length, 5), np.float32)
     race.levels(race.exponentials(key.subkeys[None], tokens), racers, weights)

@@ -106,9 +106,8 @@ def watch_vllm(seen):
         "apply_top_k_top_p",
         lambda _, k, p: seen.update(cuts=int(k is not None or p is not None)),
     )
-    import_module(
-        "wepa_vllm.engine.prompt_logprobs"
-    ).ROWS_AT_ONCE = 4  # so that tiny prompts pass it
+    # So low that tiny prompts pass it
+    import_module("wepa_vllm.engine.prompt_logprobs").ROWS_AT_ONCE = 4
     spy(
         prompt_logprob,
         "compute_topk_scores",

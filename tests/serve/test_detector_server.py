@@ -112,7 +112,7 @@ def test_the_longest_promised_text(url):
         ({"input": ["a"] * (protocol.MAX_TEXTS + 1)}, 400, "texts"),
         ({"input": [[1] * (protocol.MAX_TOKENS // 2 + 1)] * 2}, 400, "tokens"),
         ({"input": [1] * 2000, "method": "levenshtein"}, 400, "lower null_keys"),
-        ({"input": "a" * protocol.MAX_BODY_BYTES}, 413, "bytes"),
+        ({"input": "a" * protocol.MAX_BODY_BYTES}, 413, "over 4 MiB"),
     ],
 )
 def test_refusals(url, body, status, cause):

@@ -364,21 +364,17 @@ def test_the_page_shows_doubted_words_and_offers_to_add_the_question(url, client
     settings = {"temperature": 0.7, "top_p": 0.9, "max_tokens": 100, "seed": 1}
     reply = client.chat.completions.create(model="demo", messages=messages, **settings)
     words = reply.choices[0].message.content.split(" ")
-    words.insert(len(words) * 2 // 3, "embezzled")
+    words.insert(len(words) // 3, "embezzled")
     with browsing() as browser, reviewing(browser, url, API_KEY) as user:
         page = user.check(" ".join(words))
-        assert (page.inner_text("#verdict"), page.is_visible("#asking")) == (
-            "Watermark found",
-            True,
-        )
+        assert page.inner_text("#verdict") == "Watermark found"
+        assert page.is_visible("#asking")
         assert user.violations() == []
         page.fill("#its-question", question)
         user.click("#ask")
+        assert "embezzled" in page.inner_text("#doubts")
         assert "embezzled" in page.inner_text("mark .doubted")
-        assert ("embezzled" in page.inner_text("#doubts"), page.is_visible("#asking")) == (
-            True,
-            False,
-        )
+        assert not page.is_visible("#asking")
         assert user.violations() == []
         stranger = partial(http.post, f"{url}/watermark/verify")
         sent = {"report": user.saved("#save").decode(), "sources": []}

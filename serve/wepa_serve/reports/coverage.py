@@ -52,26 +52,24 @@ def _with_other_line_ends(text: str) -> list[str]:
     return [plain, plain.replace("\n", "\r\n")]
 
 
+def _is_about(named: Named, content: str | Sequence[int] | None) -> bool:
+    with contextlib.suppress(TypeError, ValueError):  # it is neither text nor token ids
+        return content is not None and inputs.of_text(content)["sha256"] == named["sha256"]
+    return False
+
+
 def _of_part(named: Named, source: Source) -> Coverage | None:
     parts = list(source.parts())
-    count = max(len(parts), named.get("parts", 1))
-    if source.sha256 != named.get("file_sha256"):
-        count = len(parts)
+    is_its_file = source.sha256 == named.get("file_sha256")
+    count = max(len(parts), named.get("parts", 1)) if is_its_file else len(parts)
     for part in parts:
-        is_text = isinstance(part.content, str)
-        text = str(part.content) if is_text else None
-        with contextlib.suppress(TypeError, ValueError):  # it is neither text nor token ids
-            if (
-                part.content is not None
-                and inputs.of_text(part.content)["sha256"] == named["sha256"]
-            ):
-                return Coverage([source.name], text, part.label, count)
+        text = part.content if isinstance(part.content, str) else None
+        if _is_about(named, part.content):
+            return Coverage([source.name], text, part.label, count)
         for other in _with_other_line_ends(text) if text else ():
-            if inputs.of_text(other)["sha256"] == named["sha256"]:
+            if _is_about(named, other):
                 return Coverage([source.name], other, part.label, count, has_other_line_ends=True)
-    if source.sha256 == named.get(
-        "file_sha256"
-    ):  # it was read with other flags, or another release
+    if is_its_file:  # it was read with other flags, or by another release
         return Coverage([source.name], None, named["part"], count)
     return None
 

@@ -15,8 +15,10 @@ _FOUND = {
     "not_found": "No watermark was found. That does not show that a person wrote the text.",
     "too_little_text": "The mark could hardly have shown, so this says nothing either way.",
 }
-_FOUND_IN_POOL = "Some of the texts carry the watermark. That does not show which, or that each \
-word of any is the model's."
+_FOUND_IN_POOL = (
+    "Some of the texts carry the watermark. That does not show which, or that each word of any is "
+    "the model's."
+)
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,8 @@ _GRACE_SECONDS = 20  # for calls under way at SIGTERM; Kubernetes waits 30
 
 def _authorizer(gate: Gate) -> Callable[[Request], Awaitable[None]]:
     async def authorize(request: Request) -> None:
-        if request.scope["route"].path.startswith(
-            "/v1/"
-        ):  # as vLLM does; the others hold no secret
+        # As in vLLM, only these need a key. The others hold no secret.
+        if request.scope["route"].path.startswith("/v1/"):
             request.state.wepa_caller = gate.caller(request.headers.get("authorization", ""))
 
     return authorize

@@ -79,9 +79,7 @@ class PoolScore:
     """Several texts together under one key."""
 
     log_e: float
-    calibrate: (
-        Callable[[], float] | None
-    )  # gives the calibrated log p, unless the pool is too large
+    calibrate: Callable[[], float] | None  # gives the calibrated log p; None for a large pool
 
 
 @dataclass(frozen=True)

@@ -38,9 +38,8 @@ class Member:
     """What a pool keeps of a text: its tokens, and not its characters."""
 
     spellings: tuple[Candidate, ...]  # the likeliest first; none if it was too short to test
-    log_es: dict[
-        str, float
-    ]  # by key id, as in its scores, but as if no other tokenizer shared alpha
+    # These two go by key id. They are its scores', but as if no other tokenizer shared alpha.
+    log_es: dict[str, float]
     log_ps: dict[str, float]
     num_tokens: int
     undone: tuple[str, ...]

@@ -11,6 +11,7 @@ from wepa_serve.reading.document import Part, ReadOptions, Record, Records, Skip
 
 _MAY_BE_TEXT = re.compile(r"string|binary|json")
 _LONGEST_HASH = 64  # bytes
+_PACKED_TEXT = 0.9  # of its size, at most
 
 
 def _asked_for(schema: Any, how: ReadOptions) -> list[str]:
@@ -32,9 +33,31 @@ def _decoded(value: Any) -> Any:
     return value
 
 
+def _as_bytes(names: list[str]) -> Skipped:
+    return Skipped(f"the bytes in {paths.listed(names)}", "save them as strings")
+
+
 def _undecoded(row: dict[str, Any]) -> list[Skipped]:
     names = [n for n, each in row.items() if isinstance(each, bytes) and len(each) > _LONGEST_HASH]
-    return [Skipped(f"the bytes in {paths.listed(names)}", "save them as UTF-8")] if names else []
+    return [_as_bytes(names)] if names else []
+
+
+def _holds_no_text(chunk: Any) -> bool:
+    """Whether a chunk of bytes seems to hold pictures or the like, judged without reading it."""
+    if chunk.is_stats_set and chunk.statistics.has_min_max:
+        extremes = chunk.statistics.min_raw, chunk.statistics.max_raw
+        # A writer may have cut them in the middle of a character.
+        return any("\ufffd" in each.decode(errors="replace")[:-1] for each in extremes)
+    packed_share = chunk.total_compressed_size / max(chunk.total_uncompressed_size, 1)
+    return chunk.compression != "UNCOMPRESSED" and packed_share > _PACKED_TEXT
+
+
+def _of_pictures(file: Any, number: int) -> set[str]:
+    """The columns of a row group that are not worth reading."""
+    group = file.metadata.row_group(number)
+    binary = {each.name for each in file.schema_arrow if str(each.type).endswith("binary")}
+    chunks = (group.column(n) for n in range(group.num_columns))
+    return {c.path_in_schema for c in chunks if c.path_in_schema in binary and _holds_no_text(c)}
 
 
 def _rows(file: Any, group: int, columns: list[str]) -> Iterator[dict[str, Any]]:
@@ -57,16 +80,20 @@ def _group(
         skipped = [Skipped(paths.listed(others), "name it with --field")] if others else []
         yield from ((row, skipped) for row in _rows(file, number, asked))
         return
+    pictures = sorted(_of_pictures(file, number).intersection(others))
+    others = [name for name in others if name not in pictures]
+    unread = [_as_bytes(pictures)] if pictures else []
     done = 0
     try:
         for row in _rows(file, number, asked + others):
-            yield row, []
+            yield row, unread
             done += 1
     except (OSError, ValueError, OverflowError):  # perhaps only another column is damaged
         if not others or set(asked) <= set(how.carried_fields):
             raise
         skipped = [Skipped(f"{paths.listed(others)}, as one is damaged", "name each with --field")]
-        yield from ((row, skipped) for row in islice(_rows(file, number, asked), done, None))
+        rest = islice(_rows(file, number, asked), done, None)
+        yield from ((row, skipped + unread) for row in rest)
 
 
 def records(

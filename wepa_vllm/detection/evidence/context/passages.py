@@ -64,9 +64,8 @@ class _Search:
         log_e = starts[begin] + ends[end - 1] + gain - math.log(self._lanes)
         net = sums - _TOLL * max(gain, 0) / (end - begin) * np.arange(len(sums))
         _, begin, end = self._best_run(net[None], self._drawn, begin, end)
-        return Passage(begin, end, float(log_e), self._luck[begin:end, lane].copy()), net[
-            begin : end + 1
-        ]
+        passage = Passage(begin, end, float(log_e), self._luck[begin:end, lane].copy())
+        return passage, net[begin : end + 1]
 
 
 def _gap(passage: Passage, sums: F64) -> tuple[int, int] | None:
