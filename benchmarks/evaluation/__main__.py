@@ -33,6 +33,7 @@ EXPERIMENTS = {
         outcomes.outcomes,
         costs.variety_by_question,
         costs.forgery,
+        costs.doubts_in_forgeries,
         costs.phrase_shift,
         costs.luck_of_keys,
         real_text.travel,

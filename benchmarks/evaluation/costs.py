@@ -18,6 +18,9 @@ from testbed.model import CHAT
 from testbed.prompts import as_chat
 from wepa_serve.measuring.intervals import share
 from wepa_vllm import Detector
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.pipeline import Pipeline
+from wepa_vllm.key import entry_of
 
 _SCHEMES = {
     "ring": Wepa(),
@@ -63,6 +66,17 @@ def forgery(corpus: Corpus) -> dict[str, Any]:
             scores = tester(corpus, scheme).score(texts, [None] * len(texts))
             results[name][count * len(answers[0])] = share(np.array(scores) <= -3)
     return results
+
+
+def doubts_in_forgeries(corpus: Corpus) -> dict[str, Any]:
+    """Of the forged texts that match with the model, how many show a doubted word."""
+    scheme = WepaContext()
+    answers = [answer.tokens for answer in _chat(corpus, scheme)]
+    pipeline = Pipeline.of([entry_of(scheme.key)], corpus.text_tokenizer, corpus.viewing_model)
+    texts = [corpus.decode(forged(answers, 4, seed)) for seed in range(40)]
+    results = pipeline.test(list(map(pipeline.tokenize, texts)), Options())
+    doubts = [bool(each.doubted) for each in results if each.watermarked]
+    return {"texts": len(texts), "matched": len(doubts), "doubted": sum(doubts)}
 
 
 def _phrase_counts(corpus: Corpus, schemes: dict[str, Any]) -> dict[str, Counter[Any]]:

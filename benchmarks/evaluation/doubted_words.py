@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation import large_forgery, slanders
+from benchmarks.evaluation import slanders
 from benchmarks.evaluation.adding_up import Bench
 from benchmarks.evaluation.large_model import CONTEXT, HOT, Answer, Writer
 from wepa_serve.measuring import handling
@@ -75,14 +75,6 @@ def _edits(bench: Bench, some: list[Answer]) -> Any:
     return {reader: {kind: share(v) for kind, v in of.items()} for reader, of in hits.items()}
 
 
-def _forged(bench: Bench) -> Any:
-    """Of the forged texts that match with the model, the share that shows any doubt."""
-    texts = large_forgery.forgeries(bench, CONTEXT, seen=4, count=_FEW)
-    results = [bench.result(scheme, text, with_model=True) for scheme, text in texts]
-    doubts = [bool(each.doubted) for each in results if each.watermarked]
-    return {"matched": len(doubts), "of": len(results), "doubted": sum(doubts)}
-
-
 def doubted_words(bench: Bench) -> dict[str, Any]:
     bench.read_whole_answers()
     usual = bench.answers(CONTEXT)
@@ -96,5 +88,4 @@ def doubted_words(bench: Bench) -> dict[str, Any]:
         "temperature 1": {"untouched": _untouched(bench, hot), "edits": _edits(bench, hot)},
         "wrapped and quoted": {"untouched": _untouched(bench, usual[:_FEW], wrapped)},
         "Markdown rendered": {"untouched": _untouched(bench, usual[:_FEW], handling.rendered)},
-        "forged": _forged(bench),
     }

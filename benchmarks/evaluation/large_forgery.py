@@ -14,7 +14,7 @@ _TEXTS = 100
 _LEAST_TOKENS = 20  # of an answer, so that it has enough to remix
 
 
-def forgeries(bench: Bench, writer: Writer, seen: int, count: int) -> Iterator[tuple[Any, str]]:
+def _forgeries(bench: Bench, writer: Writer, seen: int, count: int) -> Iterator[tuple[Any, str]]:
     """Schemes and forged texts, under each key in turn."""
     by_key = defaultdict(list)
     for answer in bench.answers(writer):
@@ -30,9 +30,9 @@ def forgery(bench: Bench) -> dict[str, Any]:
     results = {}
     for seen in _SEEN:
         cells = defaultdict(list)
-        for scheme, text in forgeries(bench, CONTEXT, seen, _TEXTS):
+        for scheme, text in _forgeries(bench, CONTEXT, seen, _TEXTS):
             cells["context key"].append(bench.alone(scheme, text, False))
-        for scheme, text in forgeries(bench, VLLM, seen, _TEXTS):
+        for scheme, text in _forgeries(bench, VLLM, seen, _TEXTS):
             cells["vLLM"].append(scheme.log10_p(bench.model.tokenizer.ids(text)))
             cells["vLLM's mark, our detector"].append(bench.alone(scheme, text, False))
         results[seen] = {name: share([p <= -3 for p in each]) for name, each in cells.items()}
