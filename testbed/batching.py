@@ -4,7 +4,7 @@ A sequence leaves the batch when it ends, and starts from what it shares with an
 a CPU that saves more than half of the work on answers that end by themselves.
 """
 
-from collections import deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,14 +14,15 @@ from torch.nn.functional import scaled_dot_product_attention
 from transformers import AttentionInterface, AutoModelForCausalLM
 
 from testbed import fixed_point
-from testbed.model import Sampler
+from testbed.model import Sampler, has_bfloat16, pack_for_onednn
 from wepa_vllm.detection.common.control import Checkpoint
 from wepa_vllm.detection.common.view import ModelView
 from wepa_vllm.detection.models.local import view_of
 from wepa_vllm.detection.models.protocol import Pass
 
-_ROWS = 24
+_ROWS = 32
 _KEPT_PROMPTS = 2
+_QUANTISED_TOGETHER = 32
 
 
 @dataclass
@@ -36,6 +37,11 @@ class _Sequence:
         for layer, theirs in other.cache.items():
             self.cache[layer] = theirs.new_empty(2, theirs.shape[1], self.capacity, theirs.shape[3])
             self.cache[layer][:, :, :length] = theirs[:, :, :length]
+
+    def copy(self) -> "_Sequence":
+        twin = _Sequence(self.capacity)
+        twin.start_from(self, len(self.ids))
+        return twin
 
     def attend(self, layer: int, query: Any, new: Any, scale: float | None) -> torch.Tensor:
         """`query` is [heads, tokens, size], and `new` holds those tokens' keys and values."""
@@ -75,14 +81,38 @@ class Request:
     max_tokens: int
     tokens: list[int] = field(default_factory=list)  # the answer, less the token that ended it
 
+    def draw(self, logits: torch.Tensor) -> int:
+        history = torch.tensor([self.tokens], dtype=torch.long)
+        return int(self.sampler(logits[None].clone(), history))
+
+
+def _rounded(weights: torch.Tensor, bits: int) -> torch.Tensor:
+    """Each group of weights rounded to so many bits, between its least and its greatest."""
+    groups = weights.float().view(-1, _QUANTISED_TOGETHER)
+    least, greatest = groups.aminmax(dim=1, keepdim=True)
+    step = (greatest - least).clamp_min(1e-12) / (2**bits - 1)
+    return (least + ((groups - least) / step).round() * step).view_as(weights)
+
+
+def _speed_up(linear: torch.nn.Linear) -> None:
+    """Have the layer multiply in 16 bits, as a server does, in the way that this CPU is best at."""
+    if has_bfloat16():
+        pack_for_onednn(linear, torch.bfloat16)
+        linear.weight = torch.nn.Parameter(torch.empty(0), requires_grad=False)
+    elif fixed_point.fits(linear):
+        fixed_point.convert(linear)
+
 
 class BatchedModel:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, weight_bits: int | None = None) -> None:
+        """`weight_bits` makes it a quantised copy of the model."""
         AttentionInterface.register("ragged", _attention)
         network = AutoModelForCausalLM.from_pretrained(name, attn_implementation="ragged")
         for module in network.modules():
-            if isinstance(module, torch.nn.Linear) and fixed_point.fits(module):
-                fixed_point.convert(module)
+            if isinstance(module, torch.nn.Linear):
+                if weight_bits and module is not network.get_output_embeddings():
+                    module.weight.data = _rounded(module.weight.data, weight_bits)
+                _speed_up(module)
         self._network = network.float().eval()
         ends = network.generation_config.eos_token_id
         self._ends = {ends} if isinstance(ends, int) else set(ends)
@@ -118,13 +148,56 @@ class BatchedModel:
         sequence.start_from(known, len(prompt))
         return sequence
 
+    def logits(self, wanted: Pass) -> torch.Tensor:
+        """[scored, vocabulary] before each of the pass's scored tokens."""
+        start = len(wanted.ids) - wanted.scored - 1
+        sequence = self._begin(wanted.ids[:start], len(wanted.ids))
+        return self._read([sequence], [wanted.ids[start:-1]], wanted.scored)
+
     def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
         """As `LanguageModel.score`."""
-        for each in passes:
-            start = len(each.ids) - each.scored - 1
-            sequence = self._begin(each.ids[:start], len(each.ids))
-            logits = self._read([sequence], [each.ids[start:-1]], each.scored)
-            yield view_of(logits, each.ids[start + 1 :])
+        return (view_of(self.logits(each), each.ids[-each.scored :]) for each in passes)
+
+    @torch.inference_mode()
+    def until_they_part(self, groups: Iterable[Sequence[Request]]) -> None:
+        """Fill in each request's `tokens` only until no other of its group has the same.
+
+        That is enough to count a group's different answers. Requests that have come the same way
+        share one row, also across groups. The token that ends an answer is kept.
+        """
+        group_of = {request: number for number, group in enumerate(groups) for request in group}
+        by_prompt = defaultdict(list)
+        for request in group_of:
+            by_prompt[tuple(request.prompt)].append(request)
+        prompts = iter(by_prompt.values())
+        # Requests with the same tokens, and a sequence that has read all of them but the last
+        branches: list[tuple[list[Request], _Sequence]] = []
+        while True:
+            while len(branches) < _ROWS and (alike := next(prompts, None)):
+                capacity = len(alike[0].prompt) + max(each.max_tokens for each in alike)
+                branches.append((alike, self._begin(alike[0].prompt[:-1], capacity)))
+            if not branches:
+                return
+            running, branches = branches[-_ROWS:], branches[:-_ROWS]
+            lasts = [(alike[0].tokens or alike[0].prompt)[-1:] for alike, _ in running]
+            logits = self._read([sequence for _, sequence in running], lasts, len(running))
+            for (alike, sequence), row in zip(running, logits, strict=True):
+                for number, some in enumerate(self._still_alike(alike, row, group_of)):
+                    branches.append((some, sequence.copy() if number else sequence))
+
+    def _still_alike(
+        self, alike: list[Request], logits: torch.Tensor, group_of: dict[Request, int]
+    ) -> Iterator[list[Request]]:
+        """Draw a token for each request. Gives those that must go on, sorted by that token."""
+        by_token = defaultdict(list)
+        for request in alike:
+            request.tokens.append(request.draw(logits))
+            if request.tokens[-1] not in self._ends and len(request.tokens) < request.max_tokens:
+                by_token[request.tokens[-1]].append(request)
+        for some in by_token.values():
+            sizes = Counter(group_of[request] for request in some)
+            if going_on := [request for request in some if sizes[group_of[request]] > 1]:
+                yield going_on
 
     def answer(self, requests: Iterable[Request]) -> Iterator[Request]:
         """Fill in each request's `tokens`, and give it back when it has ended."""
@@ -140,8 +213,7 @@ class BatchedModel:
             logits = self._read([sequence for _, sequence in running], lasts, len(running))
             going_on = []
             for (request, sequence), row in zip(running, logits, strict=True):
-                history = torch.tensor([request.tokens], dtype=torch.long)
-                token = int(request.sampler(row[None].clone(), history))
+                token = request.draw(row)
                 if token not in self._ends:
                     request.tokens.append(token)
                 if token in self._ends or len(request.tokens) == request.max_tokens:

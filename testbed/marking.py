@@ -39,12 +39,19 @@ class Marking:
     """The product's kernels on a batch with a row for each nonce, as an engine would run them."""
 
     def __init__(
-        self, key: Key, nonces: Sequence[bytes], rule: SamplingRule, marker: Sequence[int] = ()
+        self,
+        key: Key,
+        nonces: Sequence[bytes],
+        rule: SamplingRule,
+        marker: Sequence[int] = (),
+        sample: int = 0,
     ) -> None:
         automaton = entry_of(key).automaton
         self._table = SubkeyTable([automaton], rows=len(nonces))
         self._marker = np.array(marker, np.int32)
-        self.requests = np.array([self._table.request(automaton, each, rule) for each in nonces])
+        self.requests = np.array(
+            [self._table.request(automaton, each, rule, sample=sample) for each in nonces]
+        )
 
     def step(self, logits: np.ndarray, outputs: np.ndarray, threads: int = 1) -> np.ndarray:
         """Each row's next token, after `outputs` [rows, position]. This overwrites the logits."""
@@ -58,12 +65,12 @@ class Marking:
         return logits.argmax(1)
 
 
-def _sampler(key: Key, sampling: Sampling, seed: int) -> Sampler:
+def _sampler(key: Key, sampling: Sampling, seed: int, sample: int = 0) -> Sampler:
     cuts = SamplingRule(sampling.temperature, top_k=sampling.top_k, top_p=sampling.top_p)
 
     @cache
     def marking(rows: int) -> Marking:
-        return Marking(key, [b"%d %d" % (seed, row) for row in range(rows)], cuts)
+        return Marking(key, [b"%d %d" % (seed, row) for row in range(rows)], cuts, sample=sample)
 
     def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
         return torch.from_numpy(marking(len(logits)).step(logits.numpy(), history.numpy(), 2))
@@ -78,10 +85,11 @@ class Wepa:
     states: int = 4096
     degree: int = 1
     bits: int | None = None
+    seed: int = 0  # of the key
 
     @property
     def key(self) -> Key:
-        return key(self.states, self.degree, self.bits)
+        return key(self.states, self.degree, self.bits, self.seed)
 
     @property
     def automaton(self) -> Automaton:
@@ -100,8 +108,8 @@ class WepaContext:
     def key(self) -> Key:
         return context_key(self.lanes, self.seed)
 
-    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
-        return _sampler(self.key, sampling, seed)
+    def sampler(self, sampling: Sampling, seed: int, sample: int = 0) -> Sampler:
+        return _sampler(self.key, sampling, seed, sample)
 
 
 def uniform_output(scheme: Wepa, nonce: int, length: int, vocabulary: int) -> list[int]:

@@ -70,7 +70,7 @@ def _grouped_attention(module: Any, query: Any, key: Any, value: Any, mask: Any,
     return output.reshape(rows, 1, heads, -1), None
 
 
-def _pack_for_onednn(linear: torch.nn.Linear, dtype: torch.dtype) -> None:
+def pack_for_onednn(linear: torch.nn.Linear, dtype: torch.dtype) -> None:
     """Make the layer multiply in `dtype`, with its weight laid out for the CPU once and for all."""
     weight = torch.ops.mkldnn._reorder_linear_weight(linear.weight.detach().to(dtype), 128)
     bias = None if linear.bias is None else linear.bias.to(dtype)
@@ -79,13 +79,18 @@ def _pack_for_onednn(linear: torch.nn.Linear, dtype: torch.dtype) -> None:
     ).float()
 
 
+def has_bfloat16() -> bool:
+    """Whether this CPU multiplies in it natively."""
+    return bool(torch.cpu._is_avx512_bf16_supported())
+
+
 def _speed_up_on_cpu(network: Any, stored_as: torch.dtype) -> None:
     """A model that is stored in bfloat16 multiplies in it too, but for its output layer."""
-    in_half = stored_as == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    in_half = stored_as == torch.bfloat16 and has_bfloat16()
     for module in network.modules():
         if isinstance(module, torch.nn.Linear):
             is_inner = module is not network.get_output_embeddings()
-            _pack_for_onednn(module, torch.bfloat16 if in_half and is_inner else torch.float32)
+            pack_for_onednn(module, torch.bfloat16 if in_half and is_inner else torch.float32)
 
 
 def _ban_repeats(logits: torch.Tensor, history: torch.Tensor, size: int) -> None:

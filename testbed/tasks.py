@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ _ARTICLE_WORDS = 200
 class Task:
     kind: str
     prompt: str
+    answer: str | None = field(default=None, repr=False)  # the right one, where it is known
 
     @property
     def id(self) -> str:
@@ -27,30 +28,30 @@ class Task:
         return hashlib.sha256(self.prompt.encode()).hexdigest()[:12]
 
 
-def _by_kind(data: Path) -> dict[str, list[str]]:
-    prompts = defaultdict(list)
+def _by_kind(data: Path) -> dict[str, list[Task]]:
+    tasks = defaultdict(list)
     for line in (data / "tasks.jsonl").read_text(encoding="utf-8").splitlines():
         record = json.loads(line)
         kind = record["task"] if record["task"] in MIX else "languages"
         opening = "Complete this Python function." if kind == "code" else ""
-        prompts[kind].append(opening + record["text"])
+        tasks[kind].append(Task(kind, opening + record["text"], record.get("answer")))
     for article in read_texts(data / "news.jsonl"):
         opening = " ".join(article.split()[:_ARTICLE_WORDS])
-        prompts["summaries"].append(f"Summarise this article.\n\n{opening}")
-    for some in prompts.values():
+        tasks["summaries"].append(Task("summaries", f"Summarise this article.\n\n{opening}"))
+    for some in tasks.values():
         np.random.default_rng(0).shuffle(some)
     reported, others = split_prompts(read_texts(data / "chat.jsonl"))
-    return {"chat": reported + others, **prompts}
+    return {"chat": [Task("chat", prompt) for prompt in reported + others], **tasks}
 
 
 def split(data: Path) -> tuple[list[Task], list[Task]]:
     """(the tasks that are reported on, those to fit and tune on). Each run of 50 has the MIX."""
-    prompts = _by_kind(data)
-    rounds = min(len(prompts[kind]) // count for kind, count in MIX.items())
+    by_kind = _by_kind(data)
+    rounds = min(len(by_kind[kind]) // count for kind, count in MIX.items())
     tasks = [
-        Task(kind, prompt)
+        task
         for number in range(rounds)
         for kind, count in MIX.items()
-        for prompt in prompts[kind][number * count : (number + 1) * count]
+        for task in by_kind[kind][number * count : (number + 1) * count]
     ]
     return tasks[:REPORTED], tasks[REPORTED:]

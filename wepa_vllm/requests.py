@@ -16,6 +16,10 @@ from wepa_vllm.automata.ring import Ring
 # these numbers are no part of the format.
 FRESH_START = 6
 FRESH_SHARE = 0.04
+# A caller who wants more samples than there are lanes asks for variety. So each further round over
+# the lanes opens with this many more such positions, up to a limit.
+_FRESH_FOR_A_ROUND = 4
+_MOST_FRESH_START = 32
 
 
 @dataclass(frozen=True)
@@ -53,14 +57,21 @@ class SubkeyTable:
             self.subkeys = self._columns()
 
     def request(
-        self, automaton: Automaton, nonce: bytes, rule: SamplingRule, origin: int = 0
+        self,
+        automaton: Automaton,
+        nonce: bytes,
+        rule: SamplingRule,
+        origin: int = 0,
+        sample: int = 0,
     ) -> np.void:
-        """A request's record. The nonce alone fixes its walk on a ring, or its lane.
+        """The record of a request, or of one of its n samples. The first is what n = 1 gives.
 
-        The nonce is hashed with the secret, so that a client who knows it, as with a seed, still
-        cannot tell the state.
+        The nonce alone fixes its walk on a ring, or its lane. It is hashed with the secret, so that
+        a client who knows it, as with a seed, still cannot tell the state.
         """
-        low, high, draw = np.frombuffer(automaton.derive("nonce", nonce, 12), "<u4").tolist()
+        low, high, draw = _drawn(automaton, nonce)
+        if sample:
+            low, high, _ = _drawn(automaton, b"%s/%d" % (nonce, sample))
         values = {
             "nonce_low": low,
             "nonce_high": high,
@@ -72,11 +83,15 @@ class SubkeyTable:
             "top_p": rule.top_p,
         }
         if isinstance(automaton, Context):
-            values |= _of_context(automaton, draw)
+            values |= _of_context(automaton, draw, sample)
         else:
             assert isinstance(automaton, Ring)
             values |= _of_ring(automaton, self._first_state[automaton.id])
         return np.array([tuple(values.get(name, 0) for name in REQUEST.names or ())], REQUEST)[0]
+
+
+def _drawn(automaton: Automaton, nonce: bytes) -> list[int]:
+    return list(np.frombuffer(automaton.derive("nonce", nonce, 12), "<u4").tolist())
 
 
 def _of_ring(ring: Ring, first_state: int) -> dict[str, int]:
@@ -89,14 +104,17 @@ def _of_ring(ring: Ring, first_state: int) -> dict[str, int]:
     }
 
 
-def _of_context(key: Context, draw: int) -> dict[str, int]:
+def _of_context(key: Context, draw: int, sample: int) -> dict[str, int]:
+    lanes = key.shape.lanes
+    first_lane = draw * lanes >> 32
+    fresh_start = FRESH_START + _FRESH_FOR_A_ROUND * (sample // lanes)
     return {
         "states": 1,
         "degree": 1,
         "bits": ALL_BITS,
-        "lanes": key.shape.lanes,
-        "lane": draw * key.shape.lanes >> 32,
-        "fresh_start": FRESH_START,
+        "lanes": lanes,
+        "lane": (first_lane + sample) % lanes,
+        "fresh_start": min(fresh_start, _MOST_FRESH_START),
         "fresh_share": int(FRESH_SHARE * 2**32),
         **dict(zip(SECRET_FIELDS, key.siphash_key.tolist(), strict=True)),
     }

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation.large_model import CONTEXT, CONTINUED, VLLM, Answer, LargeModel, Writer
 from benchmarks.evaluation.statistics import mean, summary
+from benchmarks.evaluation.writers import CONTINUED, VLLM
+from testbed.large_model import CONTEXT, Answer, LargeModel, Writer
 from testbed.prompts import read_texts
 from testbed.tasks import Task
 from wepa_vllm import Detection

@@ -10,7 +10,8 @@ import numpy as np
 
 from benchmarks.evaluation import slanders
 from benchmarks.evaluation.adding_up import Bench
-from benchmarks.evaluation.large_model import CONTEXT, HOT, Answer, Writer
+from benchmarks.evaluation.writers import HOT
+from testbed.large_model import CONTEXT, Answer, Writer
 from wepa_serve.measuring import handling
 from wepa_serve.measuring.intervals import share
 from wepa_vllm import Detection, Span

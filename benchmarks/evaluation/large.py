@@ -9,14 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import results
-from benchmarks.evaluation import (
-    adding_up,
-    doubted_words,
-    languages,
-    large_forgery,
-    large_model,
-    tails,
-)
+from benchmarks.evaluation import adding_up, doubted_words, languages, large_forgery, tails
+from testbed import large_model
 
 OF_ANSWERS = (
     adding_up.several_answers,

@@ -6,7 +6,8 @@ from typing import Any
 
 from benchmarks.evaluation.adding_up import Bench
 from benchmarks.evaluation.forger import forged
-from benchmarks.evaluation.large_model import CONTEXT, VLLM, Writer
+from benchmarks.evaluation.writers import VLLM
+from testbed.large_model import CONTEXT, Writer
 from wepa_serve.measuring.intervals import share
 
 _SEEN = (1, 4, 16, 50)  # answers

@@ -101,10 +101,10 @@ class VllmGumbelLate(VllmGumbel):
 
 
 @cache
-def _synthid() -> Any:
+def _synthid(seed: int) -> Any:
     from transformers import SynthIDTextWatermarkLogitsProcessor
 
-    keys = np.random.default_rng(PEER_KEY).choice(1000, 30, replace=False).tolist()
+    keys = np.random.default_rng(PEER_KEY + seed).choice(1000, 30, replace=False).tolist()
     return SynthIDTextWatermarkLogitsProcessor(CONTEXT + 1, keys, 65536, 0, 1024, "cpu")
 
 
@@ -112,18 +112,24 @@ def _synthid() -> Any:
 class SynthId:
     """transformers' tournament of depth 30, tested by the mean g-value (no trained detector)."""
 
+    seed: int = 0  # of the key
+
+    def _g_values(self, contexts: torch.Tensor, ids: torch.Tensor) -> torch.Tensor:
+        theirs = _synthid(self.seed)
+        return theirs.sample_g_values(theirs._compute_keys(contexts, ids)[0])
+
     def sampler(self, sampling: Sampling, seed: int) -> Sampler:
         def play(probs: torch.Tensor, ids: torch.Tensor, contexts: torch.Tensor) -> torch.Tensor:
-            g_values = _synthid().sample_g_values(_synthid()._compute_keys(contexts, ids)[0])
-            return _synthid().update_scores(probs.log(), g_values).softmax(-1)
+            g_values = self._g_values(contexts, ids)
+            return _synthid(self.seed).update_scores(probs.log(), g_values).softmax(-1)
 
         return _contextual(play, sampling, seed)
 
     def log10_p(self, tokens: Sequence[int]) -> float:
         first, contexts = _first_uses(tokens)
         ids = torch.tensor(tokens)[first, None]
-        g_values = _synthid().sample_g_values(_synthid()._compute_keys(contexts, ids)[0])
-        chance = float(_synthid().sampling_table.float().mean())
+        g_values = self._g_values(contexts, ids)
+        chance = float(_synthid(self.seed).sampling_table.float().mean())
         return _binomial_log10_p(int(g_values.sum()), g_values.numel(), chance)
 
 

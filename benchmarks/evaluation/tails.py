@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.evaluation.adding_up import human_posts
-from benchmarks.evaluation.large_model import LargeModel
+from testbed.large_model import LargeModel
 from testbed.marking import context_key, key
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.options import Options

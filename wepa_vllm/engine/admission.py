@@ -9,7 +9,7 @@ import copy
 import hashlib
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
@@ -189,5 +189,5 @@ def for_child(params: SamplingParams, index: int) -> SamplingParams:
     if not isinstance(parent, stamp.Marked):
         return params
     child = copy.copy(params)
-    stamp.put(child, parent.for_sample(index))
+    stamp.put(child, replace(parent, sample=index))
     return child

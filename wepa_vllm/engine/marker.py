@@ -97,7 +97,8 @@ class Marker:
         if already_scaled:
             rule = replace(rule, temperature=1.0, min_p=0.0)
         key = self._keys.get(key_id, self._active)
-        return self._subkeys.request(key, nonce.encode(errors="replace"), rule, origin)
+        sample = decided.sample if isinstance(decided.sample, int) else 0
+        return self._subkeys.request(key, nonce.encode(errors="replace"), rule, origin, sample)
 
     def assign(self, slot: int, request: np.void | None) -> None:
         self._table[slot] = 0 if request is None else request

@@ -1,6 +1,6 @@
 """What admission decided for a request, as it travels with the request to scheduler and workers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 from vllm.sampling_params import SamplingParams
@@ -12,10 +12,7 @@ _FIELD = "_wepa"  # of extra_args
 class Marked:
     key_id: str
     nonce: str
-
-    def for_sample(self, index: int) -> "Marked":
-        """The stamp of one of n > 1 samples. The first is the sample that n = 1 gives."""
-        return replace(self, nonce=f"{self.nonce}/{index}") if index else self
+    sample: int = 0  # its number among the request's n
 
 
 @dataclass(frozen=True)

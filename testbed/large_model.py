@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from transformers import AutoConfig, AutoTokenizer
 
-from benchmarks.evaluation.schemes import VllmGumbelLate
 from testbed import tasks
 from testbed.batching import BatchedModel, Request
 from testbed.cached_model import CachedModel
@@ -26,28 +25,8 @@ from wepa_vllm.detection.models.protocol import Pass
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 NAME = "HuggingFaceTB/SmolLM2-1.7B-Instruct"
-ANSWERS = Path(__file__).parents[1] / "measured" / "answers"
-TASKS_FOR_A_KEY = 50
+ANSWERS = Path(__file__).parents[1] / "benchmarks" / "measured" / "answers"
 _KEPT = 16  # of the sampler's likeliest tokens
-
-
-@dataclass(frozen=True)
-class Continued:
-    """An answer that is cut every `every` tokens, and continued by a new request."""
-
-    scheme: Any
-    every: int
-
-    @property
-    def key(self) -> Any:
-        return self.scheme.key
-
-    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
-        def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
-            start = history.shape[1] - history.shape[1] % self.every
-            return self.scheme.sampler(sampling, seed + start)(logits, history[:, start:])
-
-        return step
 
 
 @dataclass(frozen=True)
@@ -58,12 +37,12 @@ class Writer:
     scheme: Callable[[int], Any]  # from the number of a key
     max_tokens: int = 256
     sampling: Sampling = CHAT
+    tasks_for_a_key: int = 50
 
 
 CONTEXT = Writer("context", lambda key: WepaContext(seed=key))
-VLLM = Writer("vllm", VllmGumbelLate)
-HOT = Writer("hot", CONTEXT.scheme, 128, Sampling(1.0, top_k=2**31 - 1))
-CONTINUED = Writer("continued", lambda key: Continued(WepaContext(seed=key), 32), 128)
+# A token's probability under the sampler, then the likeliest ids and their probabilities
+Draw = tuple[float, list[int], list[float]]
 
 
 @dataclass(frozen=True)
@@ -74,6 +53,12 @@ class Answer:
     surprise: float  # nats, under the sampler
 
 
+def _draw(sampling: Sampling, logits: torch.Tensor, token: int) -> Draw:
+    (probs,), (ids,) = sampling.kept(logits)
+    of_token = max(float(probs[ids == token].sum()), 1e-9)
+    return of_token, ids[:_KEPT].tolist(), probs[:_KEPT].tolist()
+
+
 @dataclass
 class _Watched:
     """A sampler that notes what it saw."""
@@ -81,15 +66,12 @@ class _Watched:
     sampler: Sampler
     sampling: Sampling
     views: list[ModelView] = field(default_factory=list)
-    # For each token: its probability, then the likeliest ids and their probabilities
-    draws: list[tuple[float, list[int], list[float]]] = field(default_factory=list)
+    draws: list[Draw] = field(default_factory=list)
 
     def __call__(self, logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
         token = self.sampler(logits.clone(), history)
         self.views.append(view_of(logits, token.tolist()))
-        (probs,), (ids,) = self.sampling.kept(logits)
-        of_token = max(float(probs[ids == token].sum()), 1e-9)
-        self.draws.append((of_token, ids[:_KEPT].tolist(), probs[:_KEPT].tolist()))
+        self.draws.append(_draw(self.sampling, logits, int(token)))
         return token
 
 
@@ -115,9 +97,14 @@ class LargeModel:
         return BatchedModel(self.name)
 
     @cached_property
-    def _key_numbers(self) -> dict[Task, int]:
-        in_order = enumerate([*self.reported, *self.tuning])
-        return {task: number // TASKS_FOR_A_KEY for number, task in in_order}
+    def _task_numbers(self) -> dict[Task, int]:
+        return {task: number for number, task in enumerate([*self.reported, *self.tuning])}
+
+    def _scheme(self, writer: Writer, task: Task) -> Any:
+        return writer.scheme(self._task_numbers.get(task, 0) // writer.tasks_for_a_key)
+
+    def rendered(self, task: Task) -> list[int]:
+        return render(self._templates, Chat.of(task.prompt))
 
     def _file(self, writer: Writer) -> Path:
         return self._folder / f"{writer.name}.jsonl"
@@ -132,12 +119,12 @@ class LargeModel:
         requests = {}
         for writer, task in wanted:
             if not _is_whole(stored[writer].get(task.id), writer.max_tokens):
-                scheme = writer.scheme(self._key_numbers[task])
+                scheme = self._scheme(writer, task)
                 watched = _Watched(
                     scheme.sampler(writer.sampling, int(task.id, 16)), writer.sampling
                 )
-                prompt = render(self._templates, Chat.of(task.prompt))
-                requests[Request(prompt, watched, writer.max_tokens)] = writer, task, watched
+                request = Request(self.rendered(task), watched, writer.max_tokens)
+                requests[request] = writer, task, watched
         for request in self.network.answer(requests) if requests else ():
             self._keep(request, *requests[request])
 
@@ -160,9 +147,21 @@ class LargeModel:
         return [
             Answer(
                 task,
-                writer.scheme(self._key_numbers[task]),
+                self._scheme(writer, task),
                 stored[task.id]["tokens"],
                 stored[task.id]["surprise"],
             )
             for task in some
         ]
+
+    def draws(self, writer: Writer, answer: Answer) -> list[Draw]:
+        """How each token was drawn. Unless it was generated here, the model reads it once more."""
+
+        def read() -> list[Draw]:
+            wanted = Pass(self.rendered(answer.task) + answer.tokens, len(answer.tokens))
+            logits = self.network.logits(wanted)
+            self.reader.keep(wanted, view_of(logits, answer.tokens))
+            pairs = zip(logits.split(1), answer.tokens, strict=True)
+            return [_draw(writer.sampling, *pair) for pair in pairs]
+
+        return self.store.get("draws", (answer.task, answer.tokens), read)
