@@ -13,14 +13,14 @@ import torch
 from torch.nn.functional import scaled_dot_product_attention
 from transformers import AttentionInterface, AutoModelForCausalLM
 
-from testbed import fixed_point
+from testbed import attention, fixed_point
 from testbed.model import Sampler, has_bfloat16, pack_for_onednn
 from wepa_vllm.detection.common.control import Checkpoint
 from wepa_vllm.detection.common.view import ModelView
 from wepa_vllm.detection.models.local import view_of
 from wepa_vllm.detection.models.protocol import Pass
 
-_ROWS = 32
+_ROWS = 48
 _KEPT_PROMPTS = 2
 _QUANTISED_TOGETHER = 32
 
@@ -46,12 +46,15 @@ class _Sequence:
     def attend(self, layer: int, query: Any, new: Any, scale: float | None) -> torch.Tensor:
         """`query` is [heads, tokens, size], and `new` holds those tokens' keys and values."""
         if layer not in self.cache:
-            self.cache[layer] = new.new_empty(2, new.shape[1], self.capacity, new.shape[3])
+            shape = 2, new.shape[1], self.capacity, new.shape[3]
+            self.cache[layer] = torch.empty(shape, dtype=torch.bfloat16)
         start = len(self.ids)
         end = start + query.shape[1]
         self.cache[layer][:, :, start:end] = new
-        keys, values = self.cache[layer][:, None, :, :end]
-        mask = torch.arange(end) <= torch.arange(start, end)[:, None] if end > start + 1 else None
+        if query.shape[1:] == (1, attention.HEAD_SIZE):
+            return attention.of_one_token(query[:, 0], self.cache[layer], end, scale)[None, :, None]
+        keys, values = self.cache[layer][:, None, :, :end].float()
+        mask = torch.arange(end) <= torch.arange(start, end)[:, None]
         return scaled_dot_product_attention(
             query[None], keys, values, mask, scale=scale, enable_gqa=True
         )

@@ -58,12 +58,14 @@ def _sample(rows: int, any_cuts: bool = True, vocabulary: int = VOCABULARY) -> N
 
 def _fill(rows: int) -> None:
     from wepa_kernels.triton.contexts import fill
+    from wepa_kernels.triton.mirror import Mirror
 
     table = torch.zeros((256, len(REQUEST)), dtype=torch.int32)
     slots = torch.zeros(2 * rows, dtype=torch.int32)[rows:]
     tokens = torch.zeros((256, 100 + rows), dtype=torch.int32)
-    history = History(tokens, slots, slots, marker=slots[: rows % 4])
-    fill(torch.zeros((4, 4096 + rows), dtype=torch.int32), table, slots, slots.long(), history)
+    history = History(tokens, slots, slots, torch.zeros((rows % 4, rows), dtype=torch.int32))
+    subkeys = torch.zeros((4, 4096 + rows), dtype=torch.int32)
+    fill(subkeys, table, slots, slots.long(), history, Mirror(*tokens.shape, "cpu"))
 
 
 def _detect(length: int) -> None:

@@ -11,7 +11,7 @@ import torch
 from testbed.model import Sampler, Sampling
 from wepa_kernels.cpu.contexts import fill
 from wepa_kernels.cpu.sampling import sample
-from wepa_kernels.layout import History
+from wepa_kernels.layout import History, marker_table
 from wepa_vllm import Key
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.context import Context
@@ -43,12 +43,10 @@ class Marking:
         key: Key,
         nonces: Sequence[bytes],
         rule: SamplingRule,
-        marker: Sequence[int] = (),
         sample: int = 0,
     ) -> None:
         automaton = entry_of(key).automaton
         self._table = SubkeyTable([automaton], rows=len(nonces))
-        self._marker = np.array(marker, np.int32)
         self.requests = np.array(
             [self._table.request(automaton, each, rule, sample=sample) for each in nonces]
         )
@@ -59,7 +57,7 @@ class Marking:
         positions = np.full(len(rows), outputs.shape[1])
         tokens = np.pad(outputs, [(0, 0), (1, 0)]).astype(np.int32)
         no_drafts = np.zeros(len(rows), np.int32)
-        history = History(tokens, no_drafts, no_drafts, self._marker)
+        history = History(tokens, no_drafts, no_drafts, marker_table([]))
         fill(self._table.subkeys, self.requests, rows, positions, history)
         sample(logits, self.requests, rows, positions, self._table.subkeys, threads)
         return logits.argmax(1)

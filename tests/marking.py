@@ -9,7 +9,7 @@ import numpy as np
 from wepa_kernels.cpu import vllm_noise
 from wepa_kernels.cpu.contexts import fill
 from wepa_kernels.cpu.sampling import sample
-from wepa_kernels.layout import NO_TOKEN, History
+from wepa_kernels.layout import NO_TOKEN, History, marker_table
 from wepa_vllm import Key
 from wepa_vllm.automata.context import Context
 from wepa_vllm.automata.imported import Imported
@@ -77,7 +77,7 @@ def written(key, logits, nonce, rule, marker=(), kernels=(fill, sample)):
     slots = np.zeros(1, np.int64)
     tokens = np.zeros((1, 1 + len(logits)), np.int32)
     no_drafts = np.zeros(1, np.int32)
-    history = History(tokens, no_drafts, no_drafts, np.array(marker, np.int32))
+    history = History(tokens, no_drafts, no_drafts, marker_table([marker] if marker else []))
     for position, row in enumerate(logits.astype(np.float32)):
         fill(table.subkeys, requests, slots, slots + position, history)
         sample(row[None], requests, slots, slots + position, table.subkeys)

@@ -160,7 +160,9 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
     checks = tmp_path / "site/wepa_vllm/engine/checks.py"
     says_which_copy = "import wepa_kernels; print(wepa_kernels.__file__, flush=True)\n"
     checks.write_text(checks.read_text() + "NEWEST = OLDEST\n" + says_which_copy)
-    with server([*command, "--allow-untested-vllm"], tmp_path / "log", env) as url:
+    with server(
+        [*command, "--allow-untested-vllm", "--enable-trace-replay", "--enable-scale-out"], tmp_path / "log", env
+    ) as url:
         assert scrape(url)("wepa:canary_runs_total", result="detected") >= 1
         body = {"prompt": "Terms", "max_tokens": 24, "ignore_eos": True, "return_token_ids": True}
         reply = http.post(f"{url}/v1/completions", json=body)
@@ -178,6 +180,14 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
         body = {"input": "Terms", "stream": True, "vllm_xargs": {"wepa": "no"}}
         refused = http.post(f"{url}/v1/responses", json=body)
         assert (refused.status_code, "true or false" in refused.text) == (400, True)
+        question = {"type": "predicate", "name": "law", "instructions": "Is it law?"}
+        decided = http.post(f"{url}/v1/decisions", json={"model": str(tiny_model), "input": "Terms", "questions": [question]})
+        assert decided.is_success, decided.text
+        assert scrape(url)("wepa:requests_total", status="greedy") == 0
+        body = {"token_ids": [5], "sampling_params": {"trace_decode_token_ids": [7, 8, 9]}}
+        replayed = http.post(f"{url}/inference/v1/generate", json=body)
+        assert replayed.json()["choices"][0]["token_ids"] == [7, 8, 9]
+        assert replayed.headers["X-WEPA-Status"] == "opted_out"
         eventually(lambda: scrape(url)("wepa:canary_runs_total", result="detected") == 2)
         for route in ("sleep?level=0", "wake_up"):
             http.post(f"{url}/{route}").raise_for_status()

@@ -7,13 +7,17 @@ VOCABULARY = 512
 PROSE = (Path(__file__).parents[1] / "LICENSE").read_text()
 
 
-def build(folder, seed=0):
+def build(folder, seed=0, tags=()):
+    """`tags` become the last tokens of the vocabulary."""
     import torch
     from tokenizers import ByteLevelBPETokenizer
     from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
     bpe = ByteLevelBPETokenizer()
-    bpe.train_from_iterator([PROSE], VOCABULARY, special_tokens=["<end>"], show_progress=False)
+    bpe.train_from_iterator(
+        [PROSE], VOCABULARY - len(tags), special_tokens=["<end>"], show_progress=False
+    )
+    bpe.add_tokens(list(tags))
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=bpe._tokenizer, eos_token="<end>")
     tokenizer.chat_template = "{% for m in messages %}{{ m.content }}<end>{% endfor %}"
     tokenizer.save_pretrained(folder)

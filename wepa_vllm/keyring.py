@@ -70,3 +70,10 @@ def by_tokenizer(
         return not is_known or fingerprint is None or fingerprint in key.tokenizers
 
     return [[key for key in keys if fits(key, each)] for each in fingerprints]
+
+
+def stranger(key: KeyEntry, number: int) -> KeyEntry:
+    """A key of the same shape that has marked nothing, so that any match under it is false."""
+    automaton = key.automaton
+    secret = automaton.derive("stranger", b"%d" % number, len(automaton.secret))
+    return KeyEntry(replace(automaton, secret=secret))

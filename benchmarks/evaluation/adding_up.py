@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation.statistics import mean, summary
+from benchmarks.evaluation.statistics import summary
 from benchmarks.evaluation.writers import CONTINUED, VLLM
 from testbed.large_model import CONTEXT, Answer, LargeModel, Writer
 from testbed.prompts import read_texts
 from testbed.tasks import Task
+from wepa_serve.measuring.intervals import mean
 from wepa_vllm import Detection
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.common.prompt import Chat

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation.statistics import mean
 from testbed.large_model import LargeModel
 from testbed.marking import context_key, key
+from wepa_serve.measuring.intervals import mean
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.candidates import TokenizedInput, tokenize

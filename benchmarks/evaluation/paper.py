@@ -8,9 +8,10 @@ import numpy as np
 from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import NEWS_PROMPT_TOKENS, Corpus
 from benchmarks.evaluation.schemes import named
-from benchmarks.evaluation.statistics import mean, summary
+from benchmarks.evaluation.statistics import summary
 from testbed.marking import Wepa
 from wepa_serve.measuring.edits import KINDS, edit
+from wepa_serve.measuring.intervals import mean
 
 
 def lengths(corpus: Corpus) -> dict[str, Any]:

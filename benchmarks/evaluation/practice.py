@@ -6,10 +6,11 @@ from benchmarks.evaluation import contenders
 from benchmarks.evaluation.corpus import Corpus
 from benchmarks.evaluation.real_text import attacked, word_edits
 from benchmarks.evaluation.schemes import Unmarked, VllmGumbel, VllmGumbelLate, named
-from benchmarks.evaluation.statistics import mean, summary
+from benchmarks.evaluation.statistics import summary
 from testbed.marking import Wepa
 from testbed.model import CHAT
 from testbed.prompts import as_chat
+from wepa_serve.measuring.intervals import mean
 
 _OPEN_QUESTION = "Give me an idea for a short story."
 

@@ -4,14 +4,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
 
 from wepa_serve.measuring.intervals import median, share
-
-
-def mean(values: Sequence[float]) -> dict[str, float]:
-    value, error = float(np.mean(values)), stats.sem(values) * stats.t.ppf(0.975, len(values) - 1)
-    return {"value": value, "low": value - error, "high": value + error, "n": len(values)}
 
 
 def summary(marked: Sequence[float], human: Sequence[float] = ()) -> dict[str, object]:

@@ -13,12 +13,12 @@ from benchmarks.speed.sampling import CUTS, real_logits
 from benchmarks.speed.timing import race, ratio, scaled
 from testbed.marking import Wepa, WepaContext
 from wepa_kernels import usable_cores
-from wepa_kernels.layout import History
+from wepa_kernels.layout import History, marker_table
 from wepa_vllm import Detector
 from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SubkeyTable
 
-_MARKER = np.array([2**20], np.int32)  # it never comes, so all of the output is searched for it
+_MARKER = marker_table([[2**20]])  # it never comes, so all of the output is searched for it
 
 
 def _step(scheme: Any, outputs: list[list[int]]) -> Any:

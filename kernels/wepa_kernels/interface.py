@@ -3,10 +3,23 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments, ContextPrior, Flags, History
+import numpy as np
+from numpy.typing import NDArray
+
+from wepa_kernels.layout import (
+    F32,
+    F64,
+    I32,
+    I64,
+    U8,
+    U32,
+    Alignments,
+    ContextPrior,
+    Flags,
+    History,
+)
 
 _Array = TypeVar("_Array", contravariant=True)
-_Tokens = TypeVar("_Tokens")
 
 
 class Noise(Protocol):
@@ -61,16 +74,16 @@ class VllmNoise(Protocol):
     def words(self, key: U32, contexts: U32, racers: I64) -> U32: ...
 
 
-class Contexts(Protocol[_Tokens]):
-    """On NumPy arrays, or on device tensors."""
+class Contexts(Protocol):
+    """Triton's form takes device tensors, and a `Mirror` as well."""
 
     def fill(
         self,
-        subkeys: _Tokens,
-        requests: _Tokens,
-        slots: _Tokens,
-        positions: _Tokens,
-        history: History[_Tokens],
+        subkeys: U32,
+        requests: NDArray[np.void],
+        slots: I64,
+        positions: I64,
+        history: History[I32],
     ) -> None: ...
 
 
@@ -136,16 +149,13 @@ if TYPE_CHECKING:
     from typing import Any
 
     import torch
-    from numpy.typing import NDArray
 
     from wepa_kernels.cpu import contexts as _cpu_contexts
     from wepa_kernels.cpu import sampling as _cpu
     from wepa_kernels.reference import contexts as _reference_contexts
     from wepa_kernels.reference import sampling as _reference
-    from wepa_kernels.triton import contexts as _triton_contexts
     from wepa_kernels.triton import sampling as _triton
 
     _on_host: list[Sampling[NDArray[Any]]] = [_reference, _cpu]
     _on_device: Sampling[torch.Tensor] = _triton
-    _contexts_on_host: list[Contexts[NDArray[Any]]] = [_reference_contexts, _cpu_contexts]
-    _contexts_on_device: Contexts[torch.Tensor] = _triton_contexts
+    _contexts: list[Contexts] = [_reference_contexts, _cpu_contexts]

@@ -4,6 +4,7 @@ Subkeys are uint32 [4, states]: rows 0 and 1 are a state's Philox key, rows 2 an
 of its counter. `bits` is 1 to 32, or `ALL_BITS`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, TypeAlias, TypeVar
@@ -87,7 +88,18 @@ class History(Generic[Array]):
     tokens: Array  # [slots, any]
     drafts: Array  # [rows] the last token before each row; read only where that is a draft
     depths: Array  # [rows] how many draft tokens stand before each row
-    marker: Array  # [any] the tokens that end reasoning; empty if the model has none
+    markers: Array  # from `marker_table`
+
+
+def marker_table(markers: Sequence[Sequence[int]]) -> I32:
+    """[markers, longest] the runs of tokens that end reasoning.
+
+    Each goes from its last token back, and is filled up with -1.
+    """
+    table = np.full((len(markers), max(map(len, markers), default=1)), -1, np.int32)
+    for row, marker in zip(table, markers, strict=True):
+        row[: len(marker)] = marker[::-1]
+    return table
 
 
 INSERTION_COST = 2.0  # for a state that the text skips; a token that matches none costs 0

@@ -15,6 +15,7 @@ from wepa_serve.watching import headers
 from wepa_serve.watching.canary import Canary
 from wepa_serve.watching.metrics import request_counter
 from wepa_serve.watching.self_test import SelfTest
+from wepa_serve.watching.stray_arguments import StrayArguments
 from wepa_vllm.internal import VIEWS_ROUTE, Pipeline, TextTokenizer, checks, environment, keyfile
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ class WepaEndpoints:
         if environment.key_file():
             app.include_router(routes.router)
             app.add_middleware(headers.DecisionHeaders)
+            app.add_middleware(StrayArguments)
             app.add_api_route(VIEWS_ROUTE, lambda: True, include_in_schema=False)
         else:
             logger.warning("WEPA is off and marks nothing: %s is not set.", environment.KEY_FILE)
@@ -67,7 +69,7 @@ class WepaEndpoints:
         model.admission.decided = headers.note
         if settings.self_test_share:
             model.admission.sampler = AnswerSampler(
-                settings.self_test_share, SelfTest(pipeline).take
+                settings.self_test_share, SelfTest(pipeline).take, model.reasoning_ends
             )
         state.wepa = DetectionService(pipeline, model.base_names, settings, measured, _NICENESS)
         if not model.samples:  # an encoder-only instance has nothing to mark

@@ -127,7 +127,7 @@ def tensors_made_with_the_model():
 
     def building(self, *args):
         build(self, *args)
-        for value in vars(self).values():
+        for value in (*vars(self).values(), *getattr(self._mirror, "__dict__", {}).values()):
             found.extend(filter(torch.is_tensor, value if isinstance(value, tuple) else [value]))
 
     Marker.__init__ = building
@@ -170,7 +170,7 @@ def run(engine, batches):
         traceback.print_exc()
         return {"error": str(error)}
     for tensor in in_weights_pool:
-        tensor.zero_()
+        tensor.fill_(7)
     result = {"metrics": {}, "seen": {}}  # the totals after each batch, and what each one did
     for name, batch in batches.items():
         seen.clear()
@@ -179,6 +179,7 @@ def run(engine, batches):
         result["metrics"][name] = {
             m.name: m.value for m in llm.get_metrics() if hasattr(m, "value")
         }
+    result["bytes made with the model"] = sum(tensor.nbytes for tensor in in_weights_pool)
     result["async"] = llm.llm_engine.vllm_config.scheduler_config.async_scheduling
     result["kernels"] = [
         name for name in ("cpu", "triton") if f"wepa_kernels.{name}.sampling" in sys.modules

@@ -346,6 +346,12 @@ def test_context_keys_give_the_tokens_of_the_reference_however_the_engine_runs(r
         assert tokens(ran[name]["both kinds"]) == outputs, name
 
 
+@on(lambda coverage: coverage.runner.generation == 2)
+def test_the_copy_of_the_outputs_is_there_before_vllm_sizes_its_cache(ran):
+    slots, longest = SMALL["max_num_seqs"], SMALL["max_model_len"]
+    assert ran["plain"]["bytes made with the model"] == 4 * slots * (longest + 2)
+
+
 @on(lambda coverage: coverage.runner.generation == 1)
 def test_runner_v1_finds_states_on_the_host_and_samples_on_the_device(ran):
     assert ran["as on a GPU"]["kernels"] == ["triton"]

@@ -36,7 +36,7 @@ def test_batch_size_and_text_length_cause_no_recompilation(report):
 
 
 def test_a_step_takes_few_launches(report):
-    assert report["launches_per_step"] == {"no cuts": 2, "cuts": 3, "more under context keys": 1}
+    assert report["launches_per_step"] == {"no cuts": 2, "cuts": 3, "more under context keys": 2}
 
 
 def test_all_threads_round_the_sums_that_cut_branches_on_alike(report):

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
 from tests.kernels.backends import FAST, kernels
 from tests.marking import context_key
 from wepa_kernels.cpu.contexts import fill
 from wepa_kernels.cpu.sampling import sample
-from wepa_kernels.layout import FRESH_LANE, NO_TOKEN, SECRET_FIELDS, History
+from wepa_kernels.layout import FRESH_LANE, NO_TOKEN, SECRET_FIELDS, History, marker_table
 from wepa_kernels.reference import contexts as reference
 from wepa_kernels.reference.siphash import siphash
 from wepa_vllm.key import entry_of
@@ -62,21 +63,30 @@ def test_positions_have_fresh_noise_at_the_start_and_at_the_stated_share():
     assert np.mean(later) == pytest.approx(FRESH_SHARE, rel=0.25)
 
 
+def test_the_samples_of_a_request_take_each_lane_and_then_more_fresh_noise():
+    table = SubkeyTable([KEY])
+    samples = np.array([table.request(KEY, b"0", SamplingRule(), sample=n) for n in range(100)])
+    assert samples[0] == request()
+    assert sorted(samples["lane"][:4]) == [0, 1, 2, 3]
+    assert samples["fresh_start"][[0, 3, 4, 8, 99]].tolist() == [6, 6, 10, 14, 32]
+    assert len(set(samples["nonce_low"])) == 100
+
+
 def test_the_first_end_of_reasoning_changes_the_lane_and_forgets_the_contexts():
     record = request()
     record["fresh_share"] = 0
     answer = [1, 2, 3, 4, 5, 6, 7, 8, 1, 3]
     lane, *state = reference.message(record, answer, [])
-    after_reasoning = reference.message(record, [*answer, 7, 8, *answer][8:], [7, 8])
+    after_reasoning = reference.message(record, [*answer, 7, 8, *answer][8:], [[7, 8]])
     assert after_reasoning == [(lane + 1) % 4, *state]
 
 
 @pytest.mark.parametrize("backend", FAST)
-@pytest.mark.parametrize("marker", [[7, 8], [1], []], ids=str)
-def test_back_ends_give_the_same_subkeys(backend, marker, monkeypatch):
+@pytest.mark.parametrize("markers", [[[7, 8], [8, 6, 7]], [[1]], []], ids=str)
+def test_back_ends_give_the_same_subkeys(backend, markers, monkeypatch):
     lengths = [*range(70), 511, 512, 513, 3000] if backend == "cpu" else [0, 7, 23, 30, 1030]
-    case = selfcheck.case(lengths, seed=len(marker))
-    case = replace(case, history=replace(case.history, marker=np.array(marker, np.int32)))
+    case = selfcheck.case(lengths, seed=len(markers))
+    case = replace(case, history=replace(case.history, markers=marker_table(markers)))
     case.requests["fresh_start"][::2] = 0
     case.requests["lanes"][2] = 0  # a ring
     case.slots[0] = -1
@@ -86,6 +96,28 @@ def test_back_ends_give_the_same_subkeys(backend, marker, monkeypatch):
     expected = case.subkeys(None)
     assert (case.subkeys(device) == expected).all()
     assert expected.any(axis=0)[::-1].tolist()[:10] == [0, 0, 1, 1, 1, 1, 0, 0, 0, 1]
+
+
+def test_triton_follows_an_output_from_step_to_step_and_forgets_it_with_its_request():
+    device = kernels("triton", "runtime").device()
+    case = selfcheck.case([30, 30], seed=1)
+    requests, slots, positions, history = case.on_device(device)
+    mirror = kernels("triton", "mirror").Mirror(*history.tokens.shape, device)
+    mirror.tokens[:] = 7  # as sleep may leave it
+
+    def agrees(steps_back):
+        earlier = replace(case, positions=case.positions - steps_back)
+        subkeys = torch.zeros((4, len(slots)), dtype=torch.int32, device=device)
+        step = requests, slots, positions - steps_back, history
+        kernels("triton", "contexts").fill(subkeys, *step, mirror)
+        return (subkeys.cpu().numpy().view(np.uint32) == earlier.subkeys(None)).all()
+
+    assert all(map(agrees, [30, 29, 26, 12, 0, 20, 0]))
+    for tokens in (case.history.tokens, history.tokens):
+        tokens[1] = tokens[0]  # a request that has not reasoned
+    assert not agrees(0)
+    mirror.reset(1)
+    assert agrees(0)
 
 
 # A toy model that loops: it mostly says again what it said two tokens ago.
@@ -113,7 +145,7 @@ def _sequences(marker, remembered, count=12_000):
     subkeys = np.zeros((4, count), np.uint32)
     tokens = np.zeros((count, 1 + _LENGTH), np.int32)
     no_drafts = np.zeros(count, np.int32)
-    history = History(tokens, no_drafts, no_drafts, np.array(marker, np.int32))
+    history = History(tokens, no_drafts, no_drafts, marker_table([marker] if marker else []))
     for position in range(_LENGTH):
         logits = np.log(_chances(tokens[:, 1 : 1 + position])).astype(np.float32)
         requests["origin"] = max(0, position - remembered)

@@ -54,11 +54,13 @@ class Region:
     # For each kind of access, [bytes, 4]: the lowest and the highest thread among those that later
     # accesses must be ordered with, and the time and the instruction of the last one.
     history: dict[str, NDArray[np.int32]] = field(default_factory=dict)
+    bytes_read: int = 0
 
     def read(self, access: Access) -> NDArray[np.uint8]:
         """[threads, size]"""
         places = self._places("read", access)
         self._note("read", access, places)
+        self.bytes_read += places.size
         return self.data[places]
 
     def write(self, access: Access, values: NDArray[np.uint8]) -> None:

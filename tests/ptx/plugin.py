@@ -21,6 +21,7 @@ from tests.ptx.parsing import Kernel, Unsupported, parse
 TARGET = GPUTarget("cuda", 90, WARP)
 DEFAULT_TESTS = "tests/kernels", "tests/detection/test_detector.py"  # those with "triton" in the id
 
+bytes_read: Counter[int] = Counter()  # by the address of a storage
 _launches: Counter[JITFunction] = Counter()
 _faults: list[str] = []  # kept here as well, since the code under test may catch exceptions
 _parse = cache(parse)
@@ -60,6 +61,7 @@ def _launch(function: JITFunction, *args: Any, grid: Any, warmup: bool, **kwargs
         shape = (*(grid(values) if callable(grid) else grid), 1, 1)[:3]
         threads, shared = compiled.metadata.num_warps * WARP, compiled.metadata.shared
         execute(Launch(kernel, shape, threads, shared, arguments, list(regions.values())))
+        bytes_read.update({address: each.bytes_read for address, each in regions.items()})
     except (Fault, Unsupported) as error:
         _faults.append(str(error))
         raise error.with_traceback(None) from None

@@ -2,9 +2,11 @@
 the small, odd sizes that suit its interpreter: wider loads, and reductions across more warps."""
 
 import pytest
+import torch
 
+from tests.ptx.plugin import bytes_read
 from wepa_kernels import interface
-from wepa_vllm.selfcheck import detection, device, sampling
+from wepa_vllm.selfcheck import contexts, detection, device, sampling
 
 
 @pytest.mark.parametrize("vocabulary", [32_000, 151_936])
@@ -18,3 +20,28 @@ def test_detection() -> None:
     for name, job in detection.jobs(1024, 6).items():
         if name not in ("levenshtein", "null keys"):  # slow, and compiled alike for all sizes
             detection.compare(interface.triton(), *job)
+
+
+def _read_in_a_step(length: int, has_reasoned: bool) -> tuple[int, int]:
+    """The bytes of the host's history and of the markers, in a step that brings three tokens."""
+    from wepa_kernels.triton.contexts import fill
+    from wepa_kernels.triton.mirror import Mirror
+
+    case = contexts.case([length])
+    if has_reasoned:
+        case.history.tokens[0, 20:22] = 7, 8
+    requests, slots, positions, history = case.on_device("cpu")
+    mirror = Mirror(*history.tokens.shape, "cpu")
+    mirror.follow(requests, slots, positions - 3, history)
+    bytes_read.clear()
+    subkeys = torch.zeros((4, len(slots)), dtype=torch.int32)
+    fill(subkeys, requests, slots, positions, history, mirror)
+    assert (subkeys.numpy().view("u4") == case.subkeys(None)).all()
+    return bytes_read[history.tokens.data_ptr()], bytes_read[history.markers.data_ptr()]
+
+
+def test_what_a_step_reads_from_the_host_does_not_grow_with_the_output() -> None:
+    short, long = (_read_in_a_step(length, has_reasoned=False) for length in (50, 4000))
+    assert short == long
+    assert (long[0], long[1] > 0) == (4 * (3 + 1), True)  # the last old token is read again
+    assert _read_in_a_step(4000, has_reasoned=True) == (long[0], 0)

@@ -17,6 +17,7 @@ class Gateway(ThreadingHTTPServer):
         self.refusals = []  # (status, headers) for the next completions
         self.chats = 0
         self.failing_chats = set()  # by their numbers
+        self.more = lambda body: {}  # what to add to a chat
         self.hidden_routes = set()
         self.hidden_models = set()
         self.asked = []  # (when, model) of each completion
@@ -48,6 +49,7 @@ class Handler(BaseHTTPRequestHandler):
             if self.server.refusals:
                 return self.answer(*self.server.refusals.pop(0))
         if self.path == "/v1/chat/completions":
+            body |= self.server.more(body)
             self.server.chats += 1
             if self.server.chats in self.server.failing_chats:
                 return self.answer(500)

@@ -194,9 +194,14 @@ def test_a_remote_model_that_is_down_leaves_the_text_alone(wepa, flags, writer, 
 @pytest.mark.parametrize(("device", "interpreted"), [("cpu", "0"), ("cuda", "1")])
 def test_check_passes_and_prints_versions(device, interpreted):
     env = os.environ | {"TRITON_INTERPRET": interpreted}
-    output = subprocess.check_output([WEPA, "check", "--device", device], env=env, text=True)
-    assert output.count("\nok ") >= 10
-    assert "numba:" in output
+    command = [WEPA, "check", "--device", device, "--json"]
+    ran = subprocess.run(command, env=env, text=True, capture_output=True, check=True)
+    assert ran.stderr.count("\nok ") >= 10
+    report = json.loads(ran.stdout)
+    assert (report["passed"], "numba" in report["machine"]) == (True, True)
+    late = report["checks"][-1]
+    assert min(late["ms"], late["vllm_ms"]) > 0
+    assert interpreted == "1" or "32,000 tokens" in late["name"]
 
 
 def test_check_catches_broken_kernels(wepa, monkeypatch):
@@ -206,7 +211,7 @@ def test_check_catches_broken_kernels(wepa, monkeypatch):
         logits[logits < logits.max(axis=1, keepdims=True)] = -np.inf
 
     monkeypatch.setenv("TRITON_INTERPRET", "0")
-    monkeypatch.setattr(check, "_REAL", check._Sizes((3000,), 1, 256, 2, 12, 64, (9, 40)))
+    monkeypatch.setattr(check, "_REAL", check._Sizes((3000,), 1, 256, 2, 12, 64, (9, 40), 2))
     monkeypatch.setattr(sampling, "sample", greedy)
     exponentials = race.exponentials
     monkeypatch.setattr(race, "exponentials", lambda *given: exponentials(*given) * 1.001)

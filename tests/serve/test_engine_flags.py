@@ -246,6 +246,10 @@ def test_an_audit_compares_keys_survives_failures_and_resumes(
         assert each["by_length"]["25"]["alone"]["low"] < each["by_length"]["25"]["alone"]["high"]
         assert each["matches_on_unmarked"]["alone"] == each["matches_on_unmarked"]["model"]
         assert each["matches_on_unmarked"]["alone"]["value"] == 0
+        assert each["other_keys_match"]["alone"]["n"] == 70
+        assert each["other_keys_match"]["alone"]["value"] < 0.03
+        assert each["length_for_95_percent"] == {"alone": None, "model": None}  # from 7 answers
+        assert not any(sign and sign["differs"] for sign in each["quality"].values())
         assert each["entropy_nats_per_token"]["value"] > 3
         assert each["tokenize_back"]["value"] == 0  # a random model writes words in odd pieces
     assert "answers tokenize back to the ids that were generated" in output
@@ -266,9 +270,21 @@ def test_an_audit_compares_keys_survives_failures_and_resumes(
     with sync_playwright() as playwright:
         page = launch(playwright).new_page(viewport={"width": 360, "height": 800})
         page.goto((tmp_path / "out/audit.html").as_uri())
+        assert page.locator("h2").first.inner_text() == "Conclusions"
         assert page.locator("#advice li").all_inner_texts() == audit["advice"]
         assert (page.locator("svg").count(), "from <b>.txt" in page.inner_text("body")) == (2, True)
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_a_biased_sampler_fails_the_audits_comparison(wepa, gateway, tiny_model, folder, tmp_path):
+    green_list = {str(token): 5 for token in range(0, tiny.VOCABULARY, 40)[1:]}
+    gateway.more = lambda body: {"logit_bias": green_list} if "vllm_xargs" in body else {}
+    flags = ["--key-file", folder / "keys.json", "--tokenizer", tiny_model, "--output", "out"]
+    _, output, _ = wepa("audit", "--url", gateway.url, *flags, "--answers", 10, "--max-tokens", 40)
+    assert "quality differs in mean logprob" in output
+    audit = json.loads((tmp_path / "out/audit.json").read_text())
+    assert audit["keys"][0]["quality"]["logprob"]["difference"]["high"] < 0
+    assert audit["keys_tested"] == [key().id, context_key().id]
 
 
 def test_an_audit_of_greedy_settings_finds_nothing_and_says_why(wepa, url, tiny_model, folder):
@@ -298,7 +314,7 @@ def test_each_response_says_what_was_decided(url, route, stream):
         return headers.get("X-WEPA-Status"), headers.get("X-WEPA-Key")
 
     assert said() == ("marked", key().id)
-    assert said(temperature=0) == said(top_p=0.001) == ("greedy", None)
+    assert said(temperature=0) == said(temperature=0.05) == said(top_p=0.001) == ("greedy", None)
     if route != "messages":
         assert said(vllm_xargs={"wepa": False}) == ("opted_out", None)
         assert said(vllm_xargs={"wepa_key": context_key().id}) == ("marked", context_key().id)

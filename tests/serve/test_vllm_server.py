@@ -303,6 +303,14 @@ def test_bad_arguments_get_a_400(client, xargs, stream):
         client.responses.create(**HOT, input="Hi", stream=stream, extra_body={"vllm_xargs": xargs})
 
 
+@pytest.mark.parametrize("stray", [{"wepa_key": "acme"}, {"wepa": False}], ids=str)
+def test_an_argument_at_the_top_level_gets_a_400(client, url, stray):
+    with pytest.raises(openai.BadRequestError, match="vllm_xargs"):
+        complete(client, **stray)
+    assert http.post(f"{url}/v1/completions", json=stray).status_code == 401
+    assert client.completions.create(**HOT, prompt='{"wepa_key": 1}', max_tokens=1).choices
+
+
 def test_a_client_cannot_forge_the_stamp_or_upset_the_kernel(client):
     forged = complete(client, vllm_xargs={"_wepa": ""}).choices[0].text
     assert detect(client, forged, use_model=False)[0]["watermarked"]
@@ -316,7 +324,7 @@ def test_a_client_cannot_forge_the_stamp_or_upset_the_kernel(client):
 
 def test_greedy_requests_are_counted_and_warned_of_once(client, url, folder):
     before = scrape(url)("wepa:requests_total", status="greedy")
-    for extra in ({"temperature": 0}, {"top_k": 1}, {"min_p": 1}, {"top_p": 0.001}, {"top_p": 0.1}):
+    for extra in ({"temperature": 0}, {"top_k": 1}, {"min_p": 1}, {"top_p": 0.001}, {"top_p": 0.2}):
         complete(client, 2, **extra)
     assert scrape(url)("wepa:requests_total", status="greedy") == before + 4
     assert (folder / "log").read_text().count("cannot carry the WEPA watermark") == 1

@@ -45,13 +45,14 @@ def register() -> None:
         _let_vllm_start_after_numba()
         if not environment.key_file():
             return create(*args, **kwargs)
-        from wepa_vllm.engine import checks, hooks
+        from wepa_vllm.engine import checks, hooks, reasoning
 
         hooks.install()
-        environment.keys()  # fail before anything slow starts
+        environment.check()  # fail before anything slow starts
         config = create(*args, **kwargs)
         checks.check_engine(config)
         checks.announce(config)
+        reasoning.announce(config)
         return config
 
     arg_utils.EngineArgs.create_engine_config = create_engine_config

@@ -8,8 +8,8 @@ import asyncio
 import copy
 import hashlib
 import secrets
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 import numpy as np
@@ -20,15 +20,19 @@ from vllm.v1.engine import EngineCoreRequest
 
 from wepa_vllm import keyring
 from wepa_vllm.detection.models.protocol import VIEW_ARGUMENT
-from wepa_vllm.engine import stamp
+from wepa_vllm.engine import cold, stamp
 from wepa_vllm.engine.answer_samples import AnswerSampler
+from wepa_vllm.engine.cold import Floor, is_greedy
 from wepa_vllm.keyfile import KeyEntry
 
 logger = init_logger(f"vllm.{__name__}")
 
 # Begins the ids of the server's own requests, which are no traffic. Clients cannot guess it.
 INTERNAL = f"wepa-{secrets.token_hex(8)}-"
-_LEAST = 0.01  # temperature or top-p that still counts as greedy
+# These begin the ids of vLLM's requests for /v1/decisions, and for speech. A transcript must follow
+# its recording, so no floor applies to it.
+_DECISION = "decision-"
+_SPEECH = "transcribe-", "translate-", "rt-"
 
 
 class Status(StrEnum):
@@ -43,17 +47,7 @@ class Decision:
     key_id: str
     is_traffic: bool  # and no step that vLLM takes for a request of another kind
     marks: bool = False  # also for some that count as greedy, since a rare choice may remain
-
-
-def is_greedy(params: SamplingParams) -> bool:
-    return bool(params.temperature < 1e-5 or params.top_k == 1)
-
-
-def _leaves_no_choice(params: SamplingParams) -> bool:
-    """Whether the settings leave one token at nearly every position."""
-    if is_greedy(params) or len(params.allowed_token_ids or ()) == 1:
-        return True
-    return bool(min(params.temperature, params.top_p) <= _LEAST or params.min_p >= 1 - _LEAST)
+    changes: Mapping[str, float] = field(default_factory=dict)  # that a floor makes to its settings
 
 
 def _seeded_nonce(request: EngineCoreRequest, seed: int) -> str:
@@ -86,16 +80,31 @@ def _is_beam_step(params: SamplingParams) -> bool:
     return _is_one_step(params) and bool(params.logprobs) and not params.detokenize
 
 
-def _refusal(problem: str) -> Exception:
+def _is_traffic(params: SamplingParams, request_id: str) -> bool:
+    is_decision = request_id.startswith(_DECISION) and is_greedy(params) and params.max_tokens == 1
+    return not (
+        is_decision or _only_scores(params) or _is_beam_step(params) or asks_for_a_view(params)
+    )
+
+
+def _refusal(problem: str, parameter: str = "vllm_xargs") -> Exception:
     """An error that vLLM answers with a 400."""
-    return VLLMValidationError(problem, parameter="vllm_xargs")
+    return VLLMValidationError(problem, parameter=parameter)
 
 
 class Admission:
-    def __init__(self, keys: Sequence[KeyEntry], enforce: bool, proven: bool, passes: int) -> None:
+    def __init__(
+        self,
+        keys: Sequence[KeyEntry],
+        enforce: bool,
+        floor: Floor | None,
+        proven: bool,
+        passes: int,
+    ) -> None:
         self.turns = asyncio.Semaphore(passes)  # of all detectors; the other slots are generation's
         self.keys = keys
         self.enforce = enforce
+        self.floor = floor
         self.proven = proven  # an untested vLLM takes no requests until a canary has passed
         self.count: Callable[[Status], None] = lambda status: None
         self.decided: Callable[[Decision], None] = lambda decision: None  # in the request's task
@@ -117,9 +126,17 @@ class Admission:
     def _allow_opting_out(self) -> None:
         if self.enforce:
             raise _refusal(
-                "this server enforces its watermark: `wepa: false`, `watermarking: false` "
-                "and beam search are refused"
+                "this server enforces its watermark: `wepa: false`, `watermarking: false`, "
+                "beam search and trace replay are refused"
             )
+
+    def _warming(self, params: SamplingParams, request_id: str) -> dict[str, float]:
+        if self.floor is None or request_id.startswith((INTERNAL, *_SPEECH)):
+            return {}
+        changes = self.floor.changes(params)
+        if changes and self.floor.refuses:
+            raise _refusal(self.floor.refusal(), next(iter(changes)))
+        return changes
 
     def decide(self, params: SamplingParams, request_id: str = "") -> Decision:
         """Decide whether a request is marked and with which key, or raise a validation error."""
@@ -140,15 +157,17 @@ class Admission:
         if not isinstance(wanted, int) or wanted not in (0, 1):
             raise _refusal("`wepa` must be true or false")
         key = self._key(args["wepa_key"]) if "wepa_key" in args else self.keys[0]
-        is_traffic = not (_only_scores(params) or _is_beam_step(params) or asks_for_a_view(params))
+        is_traffic = _is_traffic(params, request_id)
         # A client could send the same as vLLM's scoring does, so that is marked, not let through.
-        if not wanted or (
-            params.watermarking is False and not (self.enforce and _only_scores(params))
-        ):
+        declines = params.watermarking is False and not (self.enforce and _only_scores(params))
+        is_replayed = params.trace_decode_token_ids is not None  # vLLM overwrites what we draw
+        if not wanted or declines or is_replayed:
             self._allow_opting_out()
             return Decision(Status.OPTED_OUT, key.id, is_traffic)
-        status = Status.GREEDY if _leaves_no_choice(params) else Status.MARKED
-        return Decision(status, key.id, is_traffic, marks=not is_greedy(params))
+        changes = self._warming(params, request_id) if is_traffic else {}
+        served = cold.changed(params, changes)
+        status = Status.GREEDY if cold.leaves_no_choice(served) else Status.MARKED
+        return Decision(status, key.id, is_traffic, not is_greedy(served), changes)
 
     def admit_beam_search(self) -> None:
         self._allow_opting_out()
@@ -179,7 +198,7 @@ class Admission:
         if decision.status is Status.GREEDY:
             logger.warning_once(
                 "A greedy request (such as temperature 0) cannot carry the WEPA watermark. "
-                "This and later ones are served all the same."
+                "This and later ones are served all the same; see --min-temperature."
             )
 
 

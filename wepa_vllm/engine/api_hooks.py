@@ -12,7 +12,7 @@ import sys
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import TYPE_CHECKING, Concatenate, ParamSpec
 
-from wepa_vllm.engine import checks, environment
+from wepa_vllm.engine import checks, cold, environment
 from wepa_vllm.engine.wrapping import around
 
 if TYPE_CHECKING:
@@ -66,7 +66,9 @@ def _admit_requests() -> None:
             checks.check_engine(self.vllm_config)
             enforce = environment.switch(environment.ENFORCE)
             passes = passes_at_once(self.vllm_config)
-            admission = Admission(keys, enforce, not checks.is_untested(), passes)
+            admission = Admission(
+                keys, enforce, environment.floor(), not checks.is_untested(), passes
+            )
             vars(self)["_wepa_admission"] = admission
             _admit_beam_searches()
             _refuse_responses_early(admission)
@@ -87,6 +89,7 @@ def _admit_requests() -> None:
         if admission is None or not isinstance(params, SamplingParams):
             return original(self, request_id, prompt, params, *args, **kwargs)
         decision = admission.decide(params, request_id)
+        params = cold.changed(params, decision.changes)
         if params.watermarking:  # or vLLM warns that the request will go unmarked
             params = params.clone()
             params.watermarking = None
@@ -117,8 +120,9 @@ def _admit_requests() -> None:
         is_answer = decision.is_traffic and not request_id.startswith(INTERNAL)
         if admission.sampler and is_answer and decision.status is Status.MARKED:
             adapter = kwargs.get("lora_request")
+            may_reason = kwargs.get("reasoning_ended") is not True
             return admission.sampler.perhaps_watch(
-                outputs, sampling_params, decision.key_id, adapter
+                outputs, sampling_params, decision.key_id, adapter, may_reason
             )
         return outputs
 
@@ -146,8 +150,8 @@ def _refuse_responses_early(admission: Admission) -> None:
         original: Callable[Rest, SamplingParams], *args: Rest.args, **kwargs: Rest.kwargs
     ) -> SamplingParams:
         params = original(*args, **kwargs)
-        admission.decide(params)
-        return params
+        # Later the request has an id that its client chose, which must not get it past a floor.
+        return cold.changed(params, admission.decide(params).changes)
 
 
 @functools.cache

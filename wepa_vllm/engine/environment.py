@@ -1,12 +1,17 @@
 """The environment variables that configure marking."""
 
+import math
 import os
 
 from wepa_vllm import keyfile
+from wepa_vllm.engine.cold import GREEDY_TEMPERATURE, Floor
 
 KEY_FILE = "WEPA_KEY_FILE"
 ENFORCE = "WEPA_ENFORCE"
+MIN_TEMPERATURE = "WEPA_MIN_TEMPERATURE"
+REFUSE_COLD = "WEPA_REFUSE_COLD"
 UNTESTED = "WEPA_ALLOW_UNTESTED_VLLM"
+_HOTTEST = 2  # that vLLM takes
 
 
 def switch(name: str) -> bool:
@@ -14,6 +19,25 @@ def switch(name: str) -> bool:
     if value not in ("", "0", "false", "no", "off", "1", "true", "yes", "on"):
         raise ValueError(f"{name} must be 1 or 0")
     return value in ("1", "true", "yes", "on")
+
+
+def floor() -> Floor | None:
+    """What is done to requests that are too cold, if anything."""
+    refuses = switch(REFUSE_COLD)
+    if not (given := os.environ.get(MIN_TEMPERATURE)):
+        if refuses:
+            raise ValueError(f"--refuse-cold ({REFUSE_COLD}) needs a --min-temperature")
+        return None
+    try:
+        temperature = float(given)
+    except ValueError:
+        temperature = math.nan
+    if not GREEDY_TEMPERATURE < temperature <= _HOTTEST:
+        raise ValueError(
+            f"--min-temperature ({MIN_TEMPERATURE}) must be a number above {GREEDY_TEMPERATURE} "
+            f"and at most {_HOTTEST}"
+        )
+    return Floor(temperature, refuses)
 
 
 def key_file() -> str | None:
@@ -44,3 +68,9 @@ def keys() -> list[keyfile.KeyEntry]:
     if loaded and loaded[0].revoked:
         raise ValueError(f"the active key of {path} is revoked; `wepa keys rotate` makes a new one")
     return loaded
+
+
+def check() -> None:
+    """Raise ValueError for any mistake in these variables."""
+    keys()
+    floor()

@@ -1,12 +1,12 @@
 """The core that both runners share: a table of request slots, and one kernel call a step.
 
-Where a batch has requests under context keys, a call before that gives their rows their subkeys.
+Where a batch has requests under context keys, a `read_` call first gives their rows their subkeys.
 """
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -15,29 +15,26 @@ from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 
 from wepa_kernels import usable_cores
-from wepa_kernels.layout import I32, I64, REQUEST, History
+from wepa_kernels.layout import I32, I64, REQUEST, History, marker_table
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.context import Context
-from wepa_vllm.engine import stamp
-from wepa_vllm.engine.admission import is_greedy
+from wepa_vllm.engine import reasoning, stamp
+from wepa_vllm.engine.cold import is_greedy
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 from wepa_vllm.selfcheck import contexts as context_check
 from wepa_vllm.selfcheck import sampling as sampling_check
 from wepa_vllm.selfcheck.device import backend_name
 
+if TYPE_CHECKING:
+    from wepa_kernels.triton.mirror import Mirror
+
 logger = init_logger(f"vllm.{__name__}")
-
-
-def _reasoning_end(config: VllmConfig) -> I32:
-    """The tokens with which the model ends its reasoning; none without a reasoning parser."""
-    reasoning = config.reasoning_config
-    return np.array((reasoning and reasoning.natural_reasoning_end_token_ids) or [], np.int32)
 
 
 class _OnDevice(NamedTuple):
     table: torch.Tensor
     subkeys: torch.Tensor
-    reasoning_end: torch.Tensor
+    markers: torch.Tensor
 
 
 def _upload(host: torch.Tensor, target: torch.Tensor) -> None:
@@ -45,14 +42,31 @@ def _upload(host: torch.Tensor, target: torch.Tensor) -> None:
     target.copy_(host.pin_memory() if target.is_cuda else host, non_blocking=True)
 
 
+def _new_mirror(slots: int, config: VllmConfig, device: torch.device) -> "Mirror":
+    """Call this while the model loads, so that vLLM counts the memory before it sizes its cache.
+
+    Sleep may discard the contents. It also preempts every request, which resets its slot.
+    """
+    from wepa_kernels.triton.mirror import Mirror
+
+    mirror = Mirror(slots, config.model_config.max_model_len, device)
+    logger.info("WEPA keeps the outputs on the device, in %.1f MiB.", mirror.tokens.nbytes / 2**20)
+    return mirror
+
+
 class Marker:
     def __init__(
-        self, keys: Sequence[Automaton], config: VllmConfig, device: torch.device, slots: int
+        self,
+        keys: Sequence[Automaton],
+        config: VllmConfig,
+        device: torch.device,
+        slots: int,
+        reads_on_device: bool,
     ) -> None:
         self._keys = {key.id: key for key in keys}
         self._active = keys[0]
         self._subkeys = SubkeyTable(keys, rows=slots * (1 + config.num_speculative_tokens))
-        self._reasoning_end = _reasoning_end(config)
+        self._markers = marker_table(reasoning.announced(config))
         self._device = device
         self._vocabulary = config.model_config.get_vocab_size()
         # For requests without a stamp: the same on all ranks, and new at each start.
@@ -71,8 +85,11 @@ class Marker:
             # come before any, and would end the engine with SIGILL. Other CPUs ignore this call.
             torch.cpu._init_amx()
         sampling_check.compare(str(device), self._vocabulary)  # which compiles the kernels too
+        self._mirror: Mirror | None = None
         if any(isinstance(key, Context) for key in keys):
             context_check.compare(str(device))
+            if reads_on_device and self._backend == "triton":
+                self._mirror = _new_mirror(slots, config, device)
         logger.info("WEPA marks output with key %s on the %s kernels.", keys[0].id, self._backend)
 
     def request(
@@ -106,6 +123,8 @@ class Marker:
         self._has_cuts[slot] = request is not None and (
             record["top_k"] > 0 or record["top_p"] < 1 or record["log_min_p"] > -np.inf
         )
+        if self._mirror and record["lanes"]:
+            self._mirror.reset(slot)
         self._changed = True
 
     def needs_history(self, used: I64) -> bool:
@@ -123,21 +142,22 @@ class Marker:
     ) -> None:
         """Give the rows their subkeys. The last three arguments are as in `History`."""
         self._reserve(len(slots))
-        if self._backend == "numba":
-            on_host = History(tokens.numpy(), drafts.numpy(), depths.numpy(), self._reasoning_end)
+        if self._mirror is None:
+            on_host = History(tokens.numpy(), drafts.numpy(), depths.numpy(), self._markers)
             self._fill_on_host(slots.numpy(), positions.numpy(), on_host)
             return
         from wepa_kernels.triton.contexts import fill
 
-        table, subkeys, reasoning_end = self._tensors()
-        fill(subkeys, table, slots, positions, History(tokens, drafts, depths, reasoning_end))
+        table, subkeys, markers = self._tensors()
+        history = History(tokens, drafts, depths, markers)
+        fill(subkeys, table, slots, positions, history, self._mirror)
 
     def read_on_host(self, slots: I64, positions: I64, tokens: I32) -> None:
         """The same for a runner that has the output on the host, and no draft tokens."""
         rows = len(slots)
         self._reserve(rows)
         no_drafts = np.zeros(rows, np.int32)
-        history = History(tokens, no_drafts, no_drafts, self._reasoning_end)
+        history = History(tokens, no_drafts, no_drafts, self._markers)
         self._fill_on_host(slots, positions, history)
         if self._backend != "numba":
             written = self._subkeys.subkeys[:, -rows:].view(np.int32)
@@ -180,7 +200,7 @@ class Marker:
         """What the kernels read on the device, up to date."""
         table = self._table.view(np.int32).reshape(len(self._table), -1)
         if self._on_device is None:
-            arrays = table, self._subkeys.subkeys.view(np.int32), self._reasoning_end
+            arrays = table, self._subkeys.subkeys.view(np.int32), self._markers
             self._on_device = _OnDevice(*(torch.tensor(a, device=self._device) for a in arrays))
         elif self._changed:
             _upload(torch.from_numpy(table), self._on_device.table)

@@ -58,16 +58,16 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         self._pin_memory = bool(is_pin_memory)
         self._states = source
         self._rows: dict[int, tuple[np.void, list[int]]] = {}  # V1: request and output so far
-        if is_pin_memory is None:
+        is_v2 = is_pin_memory is None
+        if is_v2:
             device = source.device
             slots = source.max_num_reqs
         else:
             device = source
             slots = vllm_config.scheduler_config.max_num_seqs
         self._outputs = OutputTable(slots)  # V1
-        self._marker = Marker(
-            [key.automaton for key in keys if key.marks], vllm_config, torch.device(device), slots
-        )
+        automata = [key.automaton for key in keys if key.marks]
+        self._marker = Marker(automata, vllm_config, torch.device(device), slots, is_v2)
 
     @classmethod
     def validate_params(cls, sampling_params: SamplingParams) -> None:

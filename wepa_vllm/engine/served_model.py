@@ -26,7 +26,7 @@ from wepa_vllm.detection.common.prompt import BadPrompt, Chat, Prompt
 from wepa_vllm.detection.common.view import TOP, ModelView
 from wepa_vllm.detection.models.protocol import VIEW_ARGUMENT, ModelUnavailable, Pass
 from wepa_vllm.detection.models.waiting import in_order
-from wepa_vllm.engine import canary, pacing
+from wepa_vllm.engine import canary, pacing, reasoning
 from wepa_vllm.engine.admission import INTERNAL, Status
 from wepa_vllm.engine.api_hooks import admission_of
 from wepa_vllm.keyfile import KeyEntry
@@ -78,6 +78,7 @@ class ServedModel:
         admission.no_views = self._obstacle
         self.keys: Sequence[KeyEntry] = admission.keys
         self.base_names: list[str] = [each.name for each in listed.base_model_paths]
+        self.reasoning_ends = reasoning.announced(client.vllm_config)
         self.backend = backend_name(current_platform.device_type)
         self.vocabulary = self._config.get_vocab_size()
         self.max_length = pacing.longest_pass(client.vllm_config)

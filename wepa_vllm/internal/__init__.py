@@ -1,6 +1,6 @@
 """The one door through which `wepa_serve` reaches this package. It is not public, and may change.
 
-What is slow to import has a module of its own: `remote`, `engine` and `selfcheck`.
+What is slow to import has a module of its own: `remote`, `engine`, `selfcheck` and `timing`.
 """
 
 from wepa_vllm import json_files, keyfile, keyring, vllm_config

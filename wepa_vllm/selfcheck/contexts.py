@@ -1,19 +1,23 @@
 """Does this device give the rows under a context key the reference's subkeys?"""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wepa_kernels.layout import I32, I64, U32, History
+from wepa_kernels.layout import I32, I64, U32, History, marker_table
 from wepa_kernels.reference import contexts as reference
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 from wepa_vllm.selfcheck import PUBLIC_KEYS, Mismatch
 from wepa_vllm.selfcheck.device import backend_name
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 _PROMPT = 3  # tokens
 _DRAFTS = 2
-_MARKER = np.array([7, 8], np.int32)
+_MARKERS = [7, 8], [8, 6, 7]
 
 
 @dataclass(frozen=True)
@@ -37,16 +41,29 @@ class Case:
             subkeys = self._on_triton(device)
         return subkeys
 
+    def on_device(self, device: str) -> "tuple[Tensor, Tensor, Tensor, History[Tensor]]":
+        """The four fields as an engine has them: the history's tokens in pinned host memory."""
+        import torch
+
+        records = self.requests.view(np.int32).reshape(len(self.requests), -1)
+        tokens, *rest = vars(self.history).values()
+        arrays = records, self.slots, self.positions, *rest
+        requests, slots, positions, *others = (torch.tensor(a, device=device) for a in arrays)
+        on_host = torch.tensor(tokens, pin_memory=device != "cpu")
+        return requests, slots, positions, History(on_host, *others)
+
     def _on_triton(self, device: str) -> U32:
         import torch
 
         from wepa_kernels.triton.contexts import fill
+        from wepa_kernels.triton.mirror import Mirror
 
-        records = self.requests.view(np.int32).reshape(len(self.requests), -1)
         subkeys = torch.zeros((4, len(self.slots)), dtype=torch.int32, device=device)
-        arrays = records, self.slots, self.positions, *vars(self.history).values()
-        requests, slots, positions, *history = (torch.tensor(a, device=device) for a in arrays)
-        fill(subkeys, requests, slots, positions, History(*history))
+        requests, slots, positions, history = self.on_device(device)
+        mirror = Mirror(*self.history.tokens.shape, device)
+        # An earlier step, so that the mirror has something to keep
+        mirror.follow(requests, slots, positions * 3 // 4, history)
+        fill(subkeys, requests, slots, positions, history, mirror)
         return np.asarray(subkeys.cpu()).view(np.uint32)
 
 
@@ -62,9 +79,10 @@ def case(lengths: list[int], seed: int = 0) -> Case:
     requests = []
     for slot, length in enumerate(lengths):
         tokens[slot] = rng.integers(2 + slot % 5, size=tokens.shape[1])
-        if slot % 2 and length >= len(_MARKER):
-            end = _PROMPT + rng.integers(len(_MARKER), length + _DRAFTS + 1)
-            tokens[slot, end - len(_MARKER) : end] = _MARKER
+        marker = _MARKERS[slot // 2 % len(_MARKERS)]
+        if slot % 2 and length >= len(marker):
+            end = _PROMPT + rng.integers(len(marker), length + _DRAFTS + 1)
+            tokens[slot, end - len(marker) : end] = marker
         requests.append(table.request(key, b"%d" % slot, SamplingRule(), origin=_PROMPT - 1))
 
     slots = np.repeat(np.arange(len(lengths)), 1 + _DRAFTS)
@@ -73,7 +91,8 @@ def case(lengths: list[int], seed: int = 0) -> Case:
     drafts = tokens[slots, positions]
     for row, length in zip(tokens, lengths, strict=True):
         row[_PROMPT + length :] = 9  # the table does not hold the drafts
-    return Case(np.array(requests), slots, positions, History(tokens, drafts, depths, _MARKER))
+    history = History(tokens, drafts, depths, marker_table(_MARKERS))
+    return Case(np.array(requests), slots, positions, history)
 
 
 def compare(device: str, lengths: tuple[int, ...] = (12, 1100)) -> None:

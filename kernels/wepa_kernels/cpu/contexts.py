@@ -22,15 +22,22 @@ def _back(tokens: I32, position: int, distance: int) -> Any:
     return tokens[position - distance] if position >= distance else _NONE
 
 
+@inlined
+def _closes(token: int, markers: I32) -> bool:
+    found = False
+    for marker in range(len(markers)):
+        found |= token == markers[marker, 0]
+    return found
+
+
 @kernel
-def _suspects(output: I32, marker: I32) -> I64:
-    """Each position, up to the next to come, that may follow the marker or the last two tokens.
+def _suspects(output: I32, markers: I32) -> I64:
+    """Each position, up to the next to come, that may follow a marker or the last two tokens.
 
     This is the only pass over the whole output, and all else looks at these few.
     """
     end = len(output)
     a, b = _back(output, end, 1), _back(output, end, 2)
-    closing = marker[-1] if len(marker) else _NONE
     found = np.empty(end + 1, np.int64)
     found[0] = 1
     count = min(end, 1)
@@ -43,24 +50,28 @@ def _suspects(output: I32, marker: I32) -> I64:
                 prefetch(output, first + _AHEAD + offset)
             latest = load(at_1, group, _GROUP)
             pair_differs = (latest ^ a) | (load(at_2, group, _GROUP) ^ b)
-            if not any_zero(pair_differs, latest ^ closing):
+            matters = any_zero(pair_differs, pair_differs)
+            for marker in range(len(markers)):
+                differs = latest ^ markers[marker, 0]
+                matters |= any_zero(differs, differs)
+            if not matters:
                 continue
         for index in range(first, min(first + _GROUP, len(at_1))):
             found[count] = index + 2
-            count += (at_1[index] == a) & (at_2[index] == b) | (at_1[index] == closing)
+            count += (at_1[index] == a) & (at_2[index] == b) | _closes(at_1[index], markers)
     return found[:count]
 
 
 @kernel
-def _answer_begin(output: I32, marker: I32, suspects: I64) -> int:
-    """Where the first marker ends, or 0 if there is none."""
-    size = len(marker)
+def _answer_begin(output: I32, markers: I32, suspects: I64) -> int:
+    """Where the first of any of the markers ends, or 0 if there is none."""
     for end in suspects:
-        same = 0
-        while same < min(size, end) and output[end - 1 - same] == marker[size - 1 - same]:
-            same += 1
-        if same == size > 0:
-            return int(end)
+        for marker in markers:
+            same = True
+            for back, token in enumerate(marker):
+                same &= token == _NONE or token == _back(output, end, back + 1)
+            if same:
+                return int(end)
     return 0
 
 
@@ -84,10 +95,10 @@ def _next_state(answer: I32, suspects: I64) -> tuple[Any, ...]:
 
 
 @kernel
-def _message(request: Any, output: I32, marker: I32) -> tuple[Any, ...]:
+def _message(request: Any, output: I32, markers: I32) -> tuple[Any, ...]:
     """The three blocks from which the next token's subkey is made."""
-    suspects = _suspects(np.ascontiguousarray(output), marker)
-    begin = _answer_begin(output, marker, suspects)
+    suspects = _suspects(np.ascontiguousarray(output), markers)
+    begin = _answer_begin(output, markers, suspects)
     low, high = request.nonce_low, request.nonce_high
     draw = philox(len(output), 0, PARTING_STREAM, 0, low, high)[0]
     if len(output) - begin < request.fresh_start or draw < request.fresh_share:
@@ -106,7 +117,7 @@ def _fill(
     tokens: Any,
     drafts: I32,
     depths: I32,
-    marker: I32,
+    markers: I32,
 ) -> None:
     for row in range(len(slots)):
         request = requests[slots[row]]
@@ -116,7 +127,7 @@ def _fill(
         output = tokens[slots[row]][request.origin + 1 : positions[row] + 1 - depth]
         if depth:
             output = np.concatenate((output, drafts[row + 1 - depth : row + 1]))
-        first, second, third = _message(request, output, marker)
+        first, second, third = _message(request, output, markers)
         k0 = joined(request.secret_0, request.secret_1)
         k1 = joined(request.secret_2, request.secret_3)
         for index, word in enumerate(siphash(k0, k1, first, second, third)):
@@ -126,5 +137,5 @@ def _fill(
 def fill(
     subkeys: U32, requests: NDArray[np.void], slots: I64, positions: I64, history: History[I32]
 ) -> None:
-    before = history.tokens, history.drafts, history.depths, history.marker
+    before = history.tokens, history.drafts, history.depths, history.markers
     _fill(subkeys, requests, slots, positions, *before)

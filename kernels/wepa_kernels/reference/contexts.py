@@ -42,15 +42,18 @@ def next_state(answer: Sequence[int]) -> list[int]:
     return [count, *context, *[NO_TOKEN] * (LONGEST_CONTEXT - len(context))]
 
 
-def _answer_begin(output: list[int], marker: list[int]) -> int:
-    """Where the first marker ends, or 0 if there is none."""
-    ends = range(len(marker), len(output) + 1)
-    return next((end for end in ends if output[end - len(marker) : end] == marker), 0)
+def answer_begin(output: list[int], markers: Sequence[list[int]]) -> int:
+    """Where the first of any of the markers ends, or 0 if there is none."""
+    closing = {marker[-1] for marker in markers}
+    for end in (place for place, token in enumerate(output, 1) if token in closing):
+        if any(output[max(end - len(marker), 0) : end] == marker for marker in markers):
+            return end
+    return 0
 
 
-def message(request: np.void, output: list[int], marker: list[int]) -> list[int]:
+def message(request: np.void, output: list[int], markers: Sequence[list[int]]) -> list[int]:
     """The six words from which the next token's subkey is made."""
-    begin = _answer_begin(output, marker)
+    begin = answer_begin(output, markers)
     nonce = int(request["nonce_low"]), int(request["nonce_high"])
     draw = philox((len(output), 0, PARTING_STREAM, 0), nonce)[0]
     if len(output) - begin < request["fresh_start"] or draw < request["fresh_share"]:
@@ -72,6 +75,6 @@ def fill(
         committed = history.tokens[slot, request["origin"] + 1 : last + 1 - depth]
         drafts = history.drafts[row + 1 - depth : row + 1]
         output = np.concatenate([committed, drafts]).view(np.uint32).tolist()
-        marker = history.marker.view(np.uint32).tolist()
+        markers = [each[each >= 0][::-1].tolist() for each in history.markers]
         secret = [request[name] for name in SECRET_FIELDS]
-        subkeys[:, -1 - row] = siphash(secret, message(request, output, marker))
+        subkeys[:, -1 - row] = siphash(secret, message(request, output, markers))

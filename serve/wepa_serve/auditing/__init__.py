@@ -1,5 +1,6 @@
 """`wepa audit`: how well a running server's own answers can be found.
 
-`running` has the server write `answers`, gives each its `trials`, and keeps both in a `journal` by
-which it resumes. `figures` sums the trials up, `advice` reads the figures, and `page` shows them.
+`running` has the server write `answers` to the `prompts`, by `asking`. It gives each its `trials`,
+and keeps both in a `journal` by which it resumes. `figures` and `comparison` sum them up, `advice`
+draws the conclusions, and `page` shows them.
 """

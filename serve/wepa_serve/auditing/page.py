@@ -8,8 +8,10 @@ from string import Template
 from typing import Any
 
 from wepa_serve.auditing import plots
-from wepa_serve.auditing.advice import Key, label
-from wepa_serve.auditing.figures import READERS
+from wepa_serve.auditing.advice import Key, label, shown
+from wepa_serve.auditing.comparison import SIGNS
+from wepa_serve.auditing.figures import LEGAL_LENGTH, READERS
+from wepa_serve.auditing.prompts import GROUPS
 from wepa_serve.measuring.intervals import Figure
 
 
@@ -17,6 +19,10 @@ def _figure(figure: Figure | None, form: str = ".0%") -> str:
     if figure is None:
         return "not measured"
     return f"{figure['value']:{form}} ({figure['low']:{form}} to {figure['high']:{form}})"
+
+
+def _counted(figure: Figure | None, form: str = ".0%") -> str:
+    return f"{_figure(figure, form)} of {figure['n']}" if figure else _figure(None)
 
 
 def _table(rows: Iterable[Sequence[object]], head: Sequence[str] = ()) -> str:
@@ -35,6 +41,7 @@ def _of_key(key: Key) -> dict[str, object]:
     facts = {
         "Id and parameters": f"{key['id']}: {key['parameters']}",
         "Answers": key["answers"],
+        "Replies with no text, which are left out": key["without_text"],
         "The server said": ", ".join(f"{status}: {n}" for status, n in key["server_said"].items()),
         "Median tokens in an answer": _figure(key["tokens"], ".0f"),
         "Median entropy, nats a token": _figure(key["entropy_nats_per_token"], ".2f"),
@@ -43,24 +50,62 @@ def _of_key(key: Key) -> dict[str, object]:
     }
     for reader, words in READERS.items():
         length = key["length_for_95_percent"][reader]
-        facts[f"95% are found from, {words}"] = f"{length} tokens" if length else "not reached"
+        facts[f"95% are found from, {words}"] = (
+            f"{length} tokens" if length else "not shown by this sample"
+        )
     for reader, words in READERS.items():
-        matches = (key["matches_on_unmarked"] or {}).get(reader)
-        facts[f"Unmarked answers that match, {words}"] = _figure(matches)
+        facts[f"Tests under other keys that match, {words}"] = _counted(
+            key["other_keys_match"][reader], ".2%"
+        )
+        if matches := (key["matches_on_unmarked"] or {}).get(reader):
+            facts[f"Unmarked answers that match, {words}"] = _counted(matches)
     return facts
 
 
-def _plotted(keys: list[Key]) -> str:
-    def cell(found: dict[str, Figure | None] | None, reader: str) -> str:
-        figure = found[reader] if found else None
-        return f"{_figure(figure)} of {figure['n']}" if figure else _figure(None)
+def _by_key_and_reader(keys: list[Key], rows: list[dict[str, Any]]) -> str:
+    """`rows` has, for each key, the shares by the name of their row."""
+    names = dict.fromkeys(name for of_key in rows for name in of_key)
+    cells = (
+        [name, *(_counted(of_key.get(name, {}).get(r)) for of_key in rows for r in READERS)]
+        for name in names
+    )
+    return _table(
+        cells, ["", *(f"{label(k)}, {words}" for k in keys for words in READERS.values())]
+    )
 
+
+def _plotted(key: Key) -> dict[str, Any]:
+    return {f"{length} tokens": each for length, each in key["by_length"].items()} | key["by_form"]
+
+
+def _grouped(key: Key) -> dict[str, Any]:
+    parts = {"whole": "whole", str(LEGAL_LENGTH): f"first {LEGAL_LENGTH} tokens"}
+    return {
+        f"{name} {group}, {words}": shares[part]
+        for name in GROUPS
+        for group, shares in key[f"by_{name}"].items()
+        for part, words in parts.items()
+        if any(shares[part].values())
+    }
+
+
+def _groups(keys: list[Key]) -> str:
+    rows = list(map(_grouped, keys))
+    heading = "<h2>Answers found, by task and language</h2>"
+    return heading + _by_key_and_reader(keys, rows) if any(rows) else ""
+
+
+def _quality(keys: list[Key]) -> str:
     rows = []
-    for part, suffix in (("by_length", " tokens"), ("by_form", "")):
-        for name in dict.fromkeys(name for key in keys for name in key[part]):
-            cells = [cell(key[part].get(name), reader) for key in keys for reader in READERS]
-            rows.append([name + suffix, *cells])
-    return _table(rows, ["", *(f"{label(k)}, {words}" for k in keys for words in READERS.values())])
+    for key in keys:
+        for sign, each in (key["quality"] or {}).items():
+            if each:
+                gap = {name: shown(sign, value) for name, value in each["difference"].items()}
+                sides = (shown(sign, each[side]) for side in ("marked", "unmarked"))
+                interval = f"{gap['value']} ({gap['low']} to {gap['high']})"
+                rows.append([label(key), SIGNS[sign], *sides, interval, each["difference"]["n"]])
+    head = ["key", "", "marked", "unmarked", "difference", "pairs"]
+    return _table(rows, head) if rows else "<p>It was not compared.</p>"
 
 
 def _record(audit: dict[str, Any]) -> str:
@@ -70,6 +115,8 @@ def _record(audit: dict[str, Any]) -> str:
     unmarked = audit["unmarked"]
     facts = {
         "Server": settings["url"],
+        "Server of the unmarked answers": settings.get("unmarked_url") or "the same",
+        "Keys that each test tried": ", ".join(audit["keys_tested"]),
         "Model": settings["model"],
         "Tokenizer": settings["tokenizer"],
         "Sampling": f"{sampling}; all else as the server has it",
@@ -105,8 +152,12 @@ def render(audit: dict[str, Any]) -> str:
         by_length=plots.by_length(series("by_length")),
         by_form=plots.by_form(series("by_form")),
         legend="".join(legend),
-        keys=_table(([n, *(each[n] for each in facts)] for n in facts[0]), ["", *map(label, keys)]),
-        figures=_plotted(keys),
+        keys=_table(
+            ([n, *(each.get(n, "") for each in facts)] for n in facts[0]), ["", *map(label, keys)]
+        ),
+        figures=_by_key_and_reader(keys, list(map(_plotted, keys))),
+        groups=_groups(keys),
+        quality=_quality(keys),
         record=_record(audit),
         advice="".join(f"<li>{escape(each)}</li>" for each in audit["advice"]),
     )

@@ -1,165 +1,167 @@
 """Running an audit, from the first request to the figures."""
 
-import asyncio
-import sys
-import time
-from collections import Counter
+import hashlib
 from collections.abc import Sequence
-from concurrent.futures import as_completed
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from tqdm import tqdm
-
-from wepa_serve.auditing import figures
-from wepa_serve.auditing.answers import VARIETY_PROMPT, VARIETY_TOKENS, Request, Server
-from wepa_serve.auditing.journal import Journal
+from wepa_serve.auditing import comparison, figures
+from wepa_serve.auditing.answers import VARIETY_QUESTION, VARIETY_TOKENS, Request
+from wepa_serve.auditing.asking import Answer, Asker
+from wepa_serve.auditing.progress import progress
+from wepa_serve.auditing.prompts import GROUPS, Question
 from wepa_serve.auditing.trials import Trials
 from wepa_serve.measuring import edits
 from wepa_serve.measuring.intervals import Figure, share
 from wepa_vllm import __version__
-from wepa_vllm.internal import KeyEntry, Options, Pipeline, now
+from wepa_vllm.internal import KeyEntry, Options, Pipeline, TextTokenizer, now
 
 _MOST_FOR_VARIETY = 100
-_TRIES = 3  # rounds over the requests that failed
-_PAUSE_SECONDS = 6  # between them: longer than a connection rests
-_LOG_SECONDS = 30
+_PROMPTS_FOR_WORDS = 1000
 
 
-def _progress(total: int, doing: str) -> "tqdm[Any]":
-    return tqdm(total=total, desc=doing, mininterval=0.1 if sys.stderr.isatty() else _LOG_SECONDS)
+@dataclass(frozen=True)
+class _Tested:
+    question: Question
+    answer: Answer
+    trials: dict[str, Any] | None  # None if there was no text to test
 
 
 @dataclass
 class Audit:
-    server: Server
-    pipeline: Pipeline
-    journal: Journal
-    prompts: Sequence[str]
+    asker: Asker
+    pipeline: Pipeline  # with all the keys that a detection tests
+    tokenizer: TextTokenizer
+    questions: Sequence[Question]
     count: int
     alpha: float
-    at_once: int
-    failures: Counter[str] = field(default_factory=Counter)  # of this run, that no try mended
+
+    @cached_property
+    def _words(self) -> list[str]:
+        some = self.questions[:_PROMPTS_FOR_WORDS]
+        return [" " + word.strip() for each in some for word in edits.words(each.text)]
 
     def _requests(self, key: KeyEntry | None) -> list[Request]:
         owner = key.id if key else "unmarked"
-        prompts = self.prompts
-        return [Request(f"{owner} {n}", prompts[n % len(prompts)], key) for n in range(self.count)]
+        some = self.questions
+        return [Request(f"{owner} {n}", some[n % len(some)], key) for n in range(self.count)]
 
     def _for_variety(self, key: KeyEntry | None) -> list[Request]:
-        some = self._requests(key)[:_MOST_FOR_VARIETY]
-        return [
-            Request(f"variety {each.name}", VARIETY_PROMPT, key, VARIETY_TOKENS) for each in some
-        ]
-
-    def _answered(self, requests: list[Request]) -> list[tuple[Request, dict[str, Any]]]:
-        return [(each, answer) for each in requests if (answer := self.journal.get(each.name))]
-
-    def _ask(self, requests: list[Request], bar: "tqdm[Any] | None" = None) -> list[dict[str, Any]]:
-        """Ask for those answers that the journal lacks, and give the failures."""
-        turns = asyncio.Semaphore(self.at_once)
-
-        async def in_turn(request: Request) -> dict[str, Any]:
-            async with turns:
-                return await self.server.answer(request)
-
-        loop = self.server.connection.loop
-        waiting = [each for each in requests if self.journal.get(each.name) is None]
-        futures = {asyncio.run_coroutine_threadsafe(in_turn(each), loop): each for each in waiting}
-        failed = []
-        for future in as_completed(futures):
-            if "failure" in (answer := future.result()):
-                failed.append(answer)
-                continue
-            self.journal.put(futures[future].name, answer)
-            if bar is not None:
-                bar.update()
-        return failed
-
-    def _refusal(self, key: KeyEntry | None) -> str | None:
-        """Why the server takes no request under this key, or none that opts out."""
-        probe = Request(f"probe {key and key.id}", VARIETY_PROMPT, key, 1)
-        return next((each["failure"] for each in self._ask([probe]) if "is_refusal" in each), None)
-
-    def _collect(self, keys: Sequence[KeyEntry | None]) -> None:
-        requests = [each for key in keys for each in self._requests(key) + self._for_variety(key)]
-        with _progress(len(requests), "Asking") as bar:
-            bar.update(len(self._answered(requests)))
-            failed = self._ask(requests, bar)
-            for _ in range(_TRIES - 1):
-                if any("is_refusal" not in each for each in failed):
-                    time.sleep(_PAUSE_SECONDS)
-                    failed = self._ask(requests, bar)
-        self.failures.update(each["failure"] for each in failed)
-
-    def _tested(self, key: KeyEntry, request: Request, text: str, seed: int) -> dict[str, Any]:
-        """An answer's trials under a key.
-
-        On resuming, those that lacked the model are run again, as are those of another release.
-        """
-        name = f"trials of {request.name} under {key.id} by {__version__}"
-        result: dict[str, Any] | None = self.journal.get(name)
-        if result is None:
-            trials = Trials(self.pipeline, Options(alpha=self.alpha, keys=[key.id]))
-            if request.key:
-                pool = [
-                    " " + word.strip() for each in self.prompts[:1000] for word in edits.words(each)
-                ]
-                result = trials.all_of(text, request.prompt, pool, seed)
-            else:
-                result = dict(trials.found(text))
-            if trials.problem:
-                self.failures[trials.problem] += 1
-            else:
-                self.journal.put(name, result)
-        return result
+        """A model that reasons first needs all its tokens to get as far as an answer."""
+        some = self._requests(key)
+        reasons = any(each.get("reasoned") for each in self.asker.answered(some).values())
+        limit = None if reasons else VARIETY_TOKENS
+        names = (f"variety {each.name}" for each in some[:_MOST_FOR_VARIETY])
+        return [Request(name, VARIETY_QUESTION, key, limit) for name in names]
 
     def _variety(self, key: KeyEntry | None) -> dict[str, int] | None:
-        return figures.variety([each["text"] for _, each in self._answered(self._for_variety(key))])
+        answers = self.asker.answered(self._for_variety(key)).values()
+        ids = (self.tokenizer.ids(each["text"]) for each in answers if each["text"].strip())
+        return figures.variety([str(each[:VARIETY_TOKENS]) for each in ids])
 
-    def _tokenize_back(self, answers: list[dict[str, Any]]) -> Figure | None:
+    def _trials(self, request: Request, text: str, seed: int) -> dict[str, Any]:
+        """On resuming, trials run again if they lacked the model, or had other keys or code."""
+        key_ids = [key.id for key in self.pipeline.keys]
+        digest = hashlib.sha256(" ".join(sorted(key_ids)).encode()).hexdigest()[:12]
+        name = f"trials of {request.name} among {digest} by {__version__}"
+        result: dict[str, Any] | None = self.asker.journal.get(name)
+        if result is not None:
+            return result
+        trials = Trials(self.pipeline, Options(alpha=self.alpha, keys=key_ids))
+        prompt = request.question.text
+        if request.key:
+            result = trials.all_of(text, prompt, request.key, self._words, seed)
+        else:
+            result = {**trials.found(text, None), "entropy": trials.entropy(text, prompt)}
+        if trials.problem:
+            self.asker.failures[trials.problem] += 1
+        else:
+            self.asker.journal.put(name, result)
+        return result
+
+    def _test(self, key: KeyEntry | None) -> dict[int, _Tested]:
+        """The answers under a key, or the unmarked ones, by their numbers."""
+        requests = self._requests(key)
+        answers = self.asker.answered(requests)
+        tested = {}
+        with progress(len(answers), f"Testing {key.id if key else 'unmarked answers'}") as bar:
+            for number, answer in answers.items():
+                text = answer["text"]
+                trials = self._trials(requests[number], text, number) if text.strip() else None
+                tested[number] = _Tested(requests[number].question, answer, trials)
+                bar.update()
+        return tested
+
+    def _tokenize_back(self, answers: list[Answer]) -> Figure | None:
         """The share of answers whose text gives the generated ids, where those are known."""
-        tokenizer = self.pipeline.tokenizer
-        assert tokenizer is not None
-        known = [each for each in answers if each["text"] and each.get("token_ids")]
-        hits = [tokenizer.gives_back(each["text"], each["token_ids"]) for each in known]
+        known = [each for each in answers if each.get("token_ids")]
+        hits = [self.tokenizer.gives_back(each["text"], each["token_ids"]) for each in known]
         return share(hits) if hits else None
 
-    def _of_key(self, key: KeyEntry) -> dict[str, Any]:
-        own = self._answered(self._requests(key))
+    def _signs(self, tested: _Tested) -> comparison.Signs:
+        entropy = tested.trials["entropy"] if tested.trials else None
+        limit = self.asker.server.sampling["max_tokens"]
+        return comparison.signs(tested.question, tested.answer, entropy, self.tokenizer, limit)
+
+    def _of_key(self, key: KeyEntry, unmarked: dict[int, _Tested]) -> dict[str, Any]:
+        own = self._test(key)
         if not own:
-            raise ValueError(f"no answer came: {next(iter(self.failures))}; run it again to resume")
-        answers = own + self._answered(self._requests(None))
-        results = []
-        with _progress(len(answers), f"Testing under {key.id}") as bar:
-            for seed, (request, answer) in enumerate(answers):
-                results.append(self._tested(key, request, answer["text"], seed))
-                bar.update()
+            failure = next(iter(self.asker.failures))
+            raise ValueError(f"no answer came: {failure}; run it again to resume")
+        shown = [each for each in own.values() if each.trials]
+        trials = [each.trials for each in own.values() if each.trials]
+        if not trials:
+            raise ValueError(
+                "no reply had any text, as when a model is cut off while it reasons; raise "
+                "--max-tokens, and choose a new folder"
+            )
         shape = key.automaton.shape
-        unmarked = results[len(own) :]
+        of_unmarked = [each.trials for each in unmarked.values() if each.trials]
+        pairs = [(self._signs(own[n]), self._signs(unmarked[n])) for n in own if n in unmarked]
+        changes = {each.answer.get("sampling") for each in own.values()}
         return {
             "id": key.id,
             "name": key.name,
             "kind": shape.kind,
             "parameters": ", ".join(f"{n} {v}" for n, v in vars(shape).items() if v is not None),
-            **figures.of_key(results[: len(own)], [answer["status"] for _, answer in own]),
+            **figures.of_key(trials, [each.answer["status"] for each in own.values()]),
+            **{
+                f"by_{name}": figures.by_group(trials, [getattr(e.question, name) for e in shown])
+                for name in GROUPS
+            },
+            "without_text": len(own) - len(shown),
+            "server_changed": sorted(filter(None, changes)),
             "variety": self._variety(key),
-            "tokenize_back": self._tokenize_back([answer for _, answer in own]),
-            "matches_on_unmarked": figures.shares(unmarked) if unmarked else None,
+            "tokenize_back": self._tokenize_back([each.answer for each in shown]),
+            "matches_on_unmarked": figures.shares(of_unmarked) if of_unmarked else None,
+            "quality": comparison.compare(pairs) if pairs else None,
         }
 
     def run(self, keys: Sequence[KeyEntry]) -> dict[str, Any]:
-        if self.journal.get("began") is None:
-            self.journal.put("began", now())
+        asker = self.asker
+        if asker.journal.get("began") is None:
+            asker.journal.put("began", now())
         for key in keys:
-            if refusal := self._refusal(key):
+            if refusal := asker.refusal(key):
                 raise ValueError(f"under key {key.id}, {refusal}")
-        is_enforced = self._refusal(None) is not None
-        self._collect(keys if is_enforced else [*keys, None])
-        measured = list(map(self._of_key, keys))
+        refusal = asker.refusal(None)
+        if refusal and asker.unmarked_server is not asker.server:
+            raise ValueError(f"at --unmarked-url, {refusal}")
+        owners = [*keys] if refusal else [*keys, None]
+        asker.collect([each for key in owners for each in self._requests(key)], "Asking")
+        asker.collect([each for key in owners for each in self._for_variety(key)], "Variety")
+
+        plain = {} if refusal else self._test(None)
         unmarked: dict[str, Any] = {"refused": "none: the server refuses to opt out of the mark"}
-        if not is_enforced:
-            count = len(self._answered(self._requests(None)))
-            unmarked = {"answers": count, "variety": self._variety(None)}
-        times = {"began": self.journal.get("began"), "date": now()}
-        return times | {"keys": measured, "unmarked": unmarked, "failures": dict(self.failures)}
+        if not refusal:
+            unmarked = {"answers": len(plain), "variety": self._variety(None)}
+        measured = [self._of_key(key, plain) for key in keys]
+        return {
+            "began": asker.journal.get("began"),
+            "date": now(),
+            "keys": measured,
+            "keys_tested": [key.id for key in self.pipeline.keys],
+            "unmarked": unmarked,
+            "failures": dict(asker.failures),
+        }

@@ -12,6 +12,7 @@ from wepa_vllm.internal import (
     WITHOUT_MODEL,
     Chat,
     Checkpoint,
+    KeyEntry,
     LanguageModel,
     ModelView,
     Options,
@@ -19,10 +20,15 @@ from wepa_vllm.internal import (
     Pipeline,
     Prompt,
     Viewer,
+    keyring,
 )
 
 LENGTHS = (25, 50, 75, 100, 150, 200, 300, 400, 600, 800, 1200, 1600)  # tokens
 AS_WRITTEN = "as written"
+_OTHER_KEYS = 10  # that each answer meets, to show false matches
+
+
+Found = dict[str, bool | None]  # by reader; None where the model failed
 
 
 def forms(pool: Sequence[str]) -> dict[str, handling.Form]:
@@ -77,16 +83,31 @@ class Trials:
         self._options = options
         self.problem: str | None = None
 
-    def found(self, text: str) -> dict[str, bool | None]:
-        item = self._pipeline.tokenize(text)
-        (alone,) = self._pipeline.test([item], replace(self._options, use_model=False))
-        (seen,) = self._pipeline.test([item], self._options)
+    def _found(self, pipeline: Pipeline, options: Options, text: str, key_id: str | None) -> Found:
+        item = pipeline.tokenize(text)
+        (alone,) = pipeline.test([item], replace(options, use_model=False))
+        (seen,) = pipeline.test([item], options)
         has_failed = not seen.used_model and seen.num_tokens >= TESTED_TOKENS
         if has_failed:
             self.problem = next(note.text for note in seen.notes if note.code == WITHOUT_MODEL)
-        return {"alone": alone.watermarked, "model": None if has_failed else seen.watermarked}
+        by_text, by_model = (
+            key_id in r.key_ids if key_id else r.watermarked for r in (alone, seen)
+        )
+        return {"alone": by_text, "model": None if has_failed else by_model}
 
-    def _entropy(self, text: str, prompt: str) -> float | None:
+    def found(self, text: str, key: KeyEntry | None) -> Found:
+        """Whether a test with all the keys finds this one; or with None, any."""
+        return self._found(self._pipeline, self._options, text, key.id if key else None)
+
+    def _under_other_keys(self, text: str, key: KeyEntry, seed: int) -> list[Found]:
+        """Each answer has strangers of its own, so that the tests are independent."""
+        numbers = range(seed * _OTHER_KEYS, (seed + 1) * _OTHER_KEYS)
+        pipelines = (self._pipeline.with_keys([keyring.stranger(key, n)]) for n in numbers)
+        return [
+            self._found(each, replace(self._options, keys=None), text, None) for each in pipelines
+        ]
+
+    def entropy(self, text: str, prompt: str) -> float | None:
         """The mean of -log(probability) over the answer's tokens, given its prompt."""
         pipeline = self._pipeline
         sent = pipeline.tokenize(text).sent
@@ -94,19 +115,21 @@ class Trials:
         view = viewer.with_views([sent])[0].view if len(sent.tokens) else None
         return float(np.nan_to_num(-view.logprobs[:, 0]).clip(0, 30).mean()) if view else None
 
-    def all_of(self, text: str, prompt: str, pool: Sequence[str], seed: int) -> dict[str, Any]:
+    def all_of(
+        self, text: str, prompt: str, key: KeyEntry, pool: Sequence[str], seed: int
+    ) -> dict[str, Any]:
         tokenizer = self._pipeline.tokenizer
         assert tokenizer is not None
         tokens = tokenizer.ids(text)
         changed = {
-            name: form(text, np.random.default_rng(seed)) if text.strip() else text
-            for name, form in forms(pool).items()
+            name: form(text, np.random.default_rng(seed)) for name, form in forms(pool).items()
         }
         beginnings = {str(n): tokenizer.decode(tokens[:n]) for n in LENGTHS if n <= len(tokens)}
         return {
             "tokens": len(tokens),
-            "forms": {name: self.found(each) for name, each in changed.items()},
-            "lengths": {length: self.found(each) for length, each in beginnings.items()},
-            "entropy": self._entropy(text, prompt),
+            "forms": {name: self.found(each, key) for name, each in changed.items()},
+            "lengths": {length: self.found(each, key) for length, each in beginnings.items()},
+            "other_keys": self._under_other_keys(text, key, seed),
+            "entropy": self.entropy(text, prompt),
             "problem": self.problem,
         }

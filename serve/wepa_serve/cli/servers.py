@@ -31,6 +31,12 @@ def add_commands(commands: Commands) -> None:
         "--enforce-watermark", action="store_true", help="refuse requests that opt out, with a 400"
     )
     serve.add_argument(
+        "--min-temperature", metavar="T", help="serve colder requests at T, so that they are marked"
+    )
+    serve.add_argument(
+        "--refuse-cold", action="store_true", help="refuse those requests instead, with a 400"
+    )
+    serve.add_argument(
         "--canary-interval",
         metavar="SECONDS",
         help="between self-checks (default: 300; 0 for none)",
@@ -79,6 +85,10 @@ def _serve(args: argparse.Namespace) -> None:
     os.environ["VLLM_PLUGINS"] = ",".join(launch.plugin_names())
     if args.enforce_watermark:
         os.environ[environment.ENFORCE] = "1"
+    if args.min_temperature is not None:
+        os.environ[environment.MIN_TEMPERATURE] = args.min_temperature
+    if args.refuse_cold:
+        os.environ[environment.REFUSE_COLD] = "1"
     if args.allow_untested_vllm:
         os.environ[environment.UNTESTED] = "1"
     if args.canary_interval is not None:
@@ -86,7 +96,7 @@ def _serve(args: argparse.Namespace) -> None:
     if args.self_test_share is not None:
         os.environ[settings.SELF_TEST_SHARE] = args.self_test_share
     # Find mistakes now, not after the model has loaded.
-    environment.keys()
+    environment.check()
     _settings(args)
     launch.run_vllm(["serve", *args.rest])
 

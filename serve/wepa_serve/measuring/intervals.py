@@ -1,4 +1,4 @@
-"""Figures with their 95% intervals."""
+"""Figures with their intervals, which are of 95% unless a `tail` is given."""
 
 import math
 from collections.abc import Sequence
@@ -11,11 +11,11 @@ Figure = dict[str, float]  # value, low, high, and n
 _TAIL = 0.025
 
 
-def share(hits: Sequence[bool]) -> Figure:
+def share(hits: Sequence[bool], tail: float = _TAIL) -> Figure:
     """With Wilson's interval."""
     count = len(hits)
     value = float(np.mean(hits))
-    spread = NormalDist().inv_cdf(1 - _TAIL) ** 2 / count
+    spread = NormalDist().inv_cdf(1 - tail) ** 2 / count
     middle = (value + spread / 2) / (1 + spread)
     margin = math.sqrt(spread * value * (1 - value) + spread**2 / 4) / (1 + spread)
     low = max(0.0, middle - margin) if value else 0.0
@@ -31,3 +31,32 @@ def median(values: Sequence[float]) -> Figure:
     rank = max(0, next(n for n, chance in enumerate(chances) if chance >= _TAIL) - 1)
     low, high = ordered[rank], ordered[-1 - rank]
     return {"value": float(np.median(ordered)), "low": low, "high": high, "n": count}
+
+
+def difference_of_shares(one: Sequence[bool], other: Sequence[bool], tail: float) -> Figure:
+    """With Newcombe's interval, which is not empty where both shares are 0."""
+    a, b = share(one, tail), share(other, tail)
+    value = a["value"] - b["value"]
+    low = value - math.hypot(a["value"] - a["low"], b["high"] - b["value"])
+    high = value + math.hypot(a["high"] - a["value"], b["value"] - b["low"])
+    return {"value": value, "low": low, "high": high, "n": min(len(one), len(other))}
+
+
+def _student_quantile(tail: float, freedom: int) -> float:
+    """By the Cornish-Fisher series, as a light install has no SciPy. Good to 2% from 4 degrees."""
+    z = NormalDist().inv_cdf(1 - tail)
+    terms = (
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+    )
+    return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
+
+
+def mean(values: Sequence[float], tail: float = _TAIL) -> Figure:
+    """With Student's interval."""
+    count = len(values)
+    value = float(np.mean(values))
+    error = float(np.std(values, ddof=1)) / math.sqrt(count)
+    margin = error * _student_quantile(tail, count - 1)
+    return {"value": value, "low": value - margin, "high": value + margin, "n": count}

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 STATUS = "X-WEPA-Status"
 KEY = "X-WEPA-Key"
+SAMPLING = "X-WEPA-Sampling"
 
 # A list, since a route decides in tasks of its own, which get only a copy of the context.
 _decisions: ContextVar[list["Decision"]] = ContextVar("wepa_decisions")
@@ -36,7 +37,9 @@ class DecisionHeaders:
                 headers[STATUS] = decisions[0].status
                 if decisions[0].status == "marked":
                     headers[KEY] = decisions[0].key_id
-                headers.append("Access-Control-Expose-Headers", f"{STATUS}, {KEY}")
+                if changes := decisions[0].changes:
+                    headers[SAMPLING] = ", ".join(f"{n}={each:g}" for n, each in changes.items())
+                headers.append("Access-Control-Expose-Headers", f"{STATUS}, {KEY}, {SAMPLING}")
             await send(message)
 
         if scope["type"] != "http":

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(f"vllm.{__name__}")
 
 _LENGTHS = {0: "0-49", 50: "50-99", 100: "100-199", 200: "200-399", 400: "400+"}  # in tokens
-_MOST_TOKENS = 2048  # of an answer's end, which is what follows any reasoning
+_MOST_TOKENS = 2048  # of an answer's end
 _ROUND_TRIP_TOKENS = 256  # of its beginning; few long answers are wholly the same
 _ROUND_TRIPS = 20  # that are counted for the log
 _WAITING = 8
