@@ -2,7 +2,6 @@ BIN := .venv/bin
 READY := .venv/.ready
 MODEL := .cache/demo-model
 MODEL_READY := $(MODEL)/merges.txt
-EVALUATED_MODEL := .cache/evaluated-model
 PAGE_TOOLS := scripts/page/node_modules
 NEWEST_VLLM := .cache/vllm-0.35.0
 
@@ -41,8 +40,8 @@ lint: $(READY) $(PAGE_TOOLS)
 	$(BIN)/kubernetes-validate --strict --quiet serve/deploy/kubernetes/*.yaml
 	$(BIN)/check-jsonschema --builtin-schema github-workflows .github/workflows/*.yml
 
-benchmark: $(EVALUATED_MODEL)
-	$(BIN)/python -m benchmarks.speed $(ARGS)
+benchmark: $(MODEL_READY)
+	$(BIN)/python -m benchmarks.speed --model $(MODEL) $(ARGS)
 
 setup: $(READY)
 
@@ -56,9 +55,6 @@ $(PAGE_TOOLS): scripts/page/package-lock.json | test-tools
 
 $(MODEL_READY): | $(READY)
 	TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python -m scripts.demo_model $(MODEL)
-
-$(EVALUATED_MODEL): | $(READY)
-	TQDM_DISABLE=1 TRANSFORMERS_VERBOSITY=error $(BIN)/python -m scripts.evaluated_model $@
 
 .cache/vllm-%: | $(READY)
 	$(BIN)/python scripts/vllm_overlay.py $* $@

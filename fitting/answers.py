@@ -1,19 +1,21 @@
 """Marked answers to fit on, with the probabilities that the sampler drew them from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from testbed.large_model import CONTEXT, KEPT, LargeModel
 from testbed.marking import Wepa
 from testbed.model import CHAT, NEWS, Model, Sampling
 from testbed.prompts import as_chat
 from testbed.store import Store
+from testbed.tasks import Task
 from wepa_kernels.layout import F64, I64
 
-_KEPT = 16  # of the sampler's likeliest tokens; the others count as impossible
+_LEAST_TOKENS = 12  # of an answer, so that it can be edited
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,8 @@ class Answer:
     temperature: float
     tokens: I64
     probs: F64  # [tokens] with which each was drawn
-    top_ids: I64  # [tokens, _KEPT]
-    top_probs: F64  # [tokens, _KEPT]
-
-
-def split(prompts: list[str]) -> tuple[list[str], list[str]]:
-    """(the prompts to fit on, the prompts to tune on)"""
-    return [prompt for n, prompt in enumerate(prompts) if n % 3 != 2], prompts[2::3]
+    top_ids: I64  # [tokens, KEPT]
+    top_probs: F64  # [tokens, KEPT]
 
 
 @dataclass(frozen=True)
@@ -65,6 +62,18 @@ def of_all_temperatures(prompts: list[str]) -> list[Group]:
     ]
 
 
+def to_tasks(model: LargeModel, tasks: Sequence[Task]) -> list[Answer]:
+    """Answers that end by themselves."""
+    found = []
+    for answer in model.answers(CONTEXT, tasks):
+        if len(answer.tokens) >= _LEAST_TOKENS:
+            probs, *tops = zip(*model.draws(CONTEXT, answer), strict=True)
+            padded = (np.array([row + [0] * (KEPT - len(row)) for row in top]) for top in tops)
+            drawn = np.array(answer.tokens), np.array(probs), *padded
+            found.append(Answer(as_chat(answer.task.prompt), CONTEXT.sampling.temperature, *drawn))
+    return found
+
+
 def _generate(model: Model, prompts: list[Any], sampling: Sampling, length: int) -> list[Any]:
     mark, steps = Wepa().sampler(sampling, seed=length + len(prompts)), []
 
@@ -72,7 +81,7 @@ def _generate(model: Model, prompts: list[Any], sampling: Sampling, length: int)
         probs, ids = sampling.kept(logits)
         tokens = mark(logits, history)
         of_token = (probs * (ids == tokens[:, None])).sum(1)
-        padding = 0, _KEPT - ids.shape[1]  # a negative one cuts
+        padding = 0, KEPT - ids.shape[1]  # a negative one cuts
         steps.append([of_token, *(torch.nn.functional.pad(each, padding) for each in (ids, probs))])
         return tokens
 

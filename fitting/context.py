@@ -3,20 +3,15 @@
 A mark does not change a text's distribution, so answers that a ring marked serve here as well.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fitting import answers, training
-from fitting.examples import FOREIGN, Editor, Example
-from fitting.source import Source
-from testbed.model import CHAT, Sampling
-from testbed.prompts import as_chat
-from testbed.stand_ins import FACTORS, stand_in
+from fitting import training
+from fitting.examples import FOREIGN, Example
 from wepa_kernels.layout import HYPOTHESES, LONGEST_CONTEXT, U64, Flags
 from wepa_vllm.automata.shapes import ContextShape
 from wepa_vllm.detection.evidence.context import prior, states
@@ -29,8 +24,6 @@ from wepa_vllm.detection.text.traits import boundaries
 from wepa_vllm.requests import FRESH_SHARE, FRESH_START
 
 feature_names = prior.feature_names
-_COLD = Sampling(0.3, 0.9)
-_TEXT_COPIES = 6
 # Examples are labelled with the ring's regimes.
 _REGIMES = {
     Handling.UNTOUCHED: Regime.UNTOUCHED,
@@ -59,7 +52,7 @@ def _own_and_longer(text: Candidate) -> tuple[U64, Flags]:
     return both, np.arange(2) < found.is_new.sum(axis=1, keepdims=True)
 
 
-def _columns(example: Example, is_cold: bool) -> training.Columns:
+def _columns(example: Example) -> training.Columns:
     candidate = example.candidate
     origins = example.origins
     written = example.answer.tokens
@@ -74,7 +67,7 @@ def _columns(example: Example, is_cold: bool) -> training.Columns:
     intact &= as_written.repeats.of_contexts(LONGEST_CONTEXT)[origins] == 0
 
     regime = _REGIMES[example.regime]
-    if is_cold:
+    if example.is_cold:
         regime = Regime.COLD if regime is Regime.UNTOUCHED else Regime.COLD_CHANGED
     opponents = rivals(candidate.tokens, candidate.view) if candidate.view else None
     at_boundary = boundaries(candidate.traits)
@@ -88,52 +81,8 @@ def _columns(example: Example, is_cold: bool) -> training.Columns:
     return {name: column[origins != FOREIGN] for name, column in columns.items()}
 
 
-def _moved(editor: Editor, some: list[answers.Answer], copy: int) -> Iterator[Example]:
-    """Half of the answers as excerpts, and the others with their sentences reordered."""
-    for number, answer in enumerate(some):
-        rng = np.random.default_rng([copy, number, 2])
-        if answer.temperature < 1:
-            yield (editor.excerpt if (number + copy) % 2 else editor.shuffled)(answer, rng)
-
-
-def _predictable(editor: Editor, some: list[answers.Answer], copy: int) -> Iterator[Example]:
-    """Fewer forms than the demo model's answers get, since each costs a pass of the model."""
-    for number, answer in enumerate(some):
-        rng = np.random.default_rng([copy, number])
-        yield editor.untouched(answer)
-        if (number + copy) % 4 < 2:
-            yield editor.words(answer, Handling.LIGHT_EDITS, rng.uniform(0.04, 0.13), rng)
-        else:
-            yield editor.words(answer, Handling.HEAVY_EDITS, rng.uniform(0.15, 0.3), rng)
-    yield from _moved(editor, some, copy)
-
-
-def _all_columns(
-    model: str, cache: Path, prompts: list[str], with_model: bool
-) -> Iterator[training.Columns]:
-    copies = range(1 if with_model else _TEXT_COPIES)
-    plain = Source(model, cache, answers.of_all_temperatures(prompts))
-    of_chat = plain.answers[: len(prompts)]
-    moved = (example for copy in copies for example in _moved(plain.editor, of_chat, copy))
-    for example in (*plain.examples(with_model), *plain.as_seen(moved, with_model)):
-        yield _columns(example, is_cold=False)
-
-    # A stand-in's own view shows how sure it is. A low temperature shows in no view.
-    chats = list(map(as_chat, prompts))
-    sure, surer = (stand_in(model, factor, cache) for factor in FACTORS)
-    for name, group, is_cold in (
-        (sure, answers.Group(CHAT, chats, 160), not with_model),
-        (surer, answers.Group(CHAT, chats[::2], 160), not with_model),
-        (model, answers.Group(_COLD, chats[::3], 96), True),
-    ):
-        source = Source(name, cache, [group])
-        examples = (e for copy in copies for e in _predictable(source.editor, source.answers, copy))
-        for example in source.as_seen(examples, with_model):
-            yield _columns(example, is_cold)
-
-
-def tokens(model: str, cache: Path, prompts: list[str], with_model: bool) -> Tokens:
-    return Tokens.of(_all_columns(model, cache, prompts, with_model))
+def tokens(examples: Iterable[Example]) -> Tokens:
+    return Tokens.of(map(_columns, examples))
 
 
 def _mean_log(ratios: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ class Example:
     origins: I64  # [tokens] the index in the answer, or MADE or FOREIGN
     regime: Regime
     is_shuffled: bool = False
+    is_cold: bool = False  # more predictable than the detector can see
 
     @property
     def advances(self) -> I64:
@@ -110,7 +111,7 @@ class Editor:
         candidate = tokenize("".join(edited), self._tokenizer).sent
         assert candidate.offsets is not None
         ends = np.cumsum([len(part) for part in edited])
-        own = np.array(sources)[np.searchsorted(ends, candidate.offsets[:, 0], "right")] >= 0
+        own = np.array(sources)[np.searchsorted(ends, candidate.offsets()[:, 0], "right")] >= 0
         origins = np.full(len(own), FOREIGN)
         origins[own] = _matched(tokens, candidate.tokens[own], range(len(tokens)))
         return Example(answer, candidate, origins, Regime.SENTENCE_EDITS)
@@ -125,7 +126,9 @@ class Editor:
         pieces = [" " + parts[index].strip() for index in order]
         candidate = tokenize("".join(pieces), self._tokenizer).sent
         assert candidate.offsets is not None
-        piece = np.searchsorted(np.cumsum(list(map(len, pieces))), candidate.offsets[:, 0], "right")
+        piece = np.searchsorted(
+            np.cumsum(list(map(len, pieces))), candidate.offsets()[:, 0], "right"
+        )
         in_order = np.argsort(order[piece], kind="stable")
         origins = np.empty(len(in_order), np.int64)
         origins[in_order] = _matched(tokens, candidate.tokens[in_order], range(len(tokens)))
@@ -175,3 +178,21 @@ def examples(
         if answer.temperature < 1:
             rng = np.random.default_rng([copy, number, 1])
             yield editor.shuffled(answer, rng) if with_model else editor.reformatted(answer, 1, rng)
+
+
+def moved(editor: Editor, answers: list[Answer], copy: int) -> Iterator[Example]:
+    """Half of the answers as excerpts, and the others with their sentences reordered."""
+    for number, answer in enumerate(answers):
+        rng = np.random.default_rng([copy, number, 2])
+        if answer.temperature < 1:
+            yield (editor.excerpt if (number + copy) % 2 else editor.shuffled)(answer, rng)
+
+
+def edited(editor: Editor, answers: list[Answer], copy: int) -> Iterator[Example]:
+    """Each answer with some of its words edited."""
+    for number, answer in enumerate(answers):
+        rng = np.random.default_rng([copy, number])
+        if (number + copy) % 3 < 2:
+            yield editor.words(answer, Regime.LIGHT_EDITS, rng.uniform(0.04, 0.13), rng)
+        else:
+            yield editor.words(answer, Regime.HEAVY_EDITS, rng.uniform(0.15, 0.3), rng)

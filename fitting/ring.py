@@ -1,16 +1,15 @@
 """The ring's fit: the most evidence along each example's true alignment."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fitting import answers, training
+from fitting import training
 from fitting.examples import FOREIGN, Example
-from fitting.source import Source
 from wepa_kernels.layout import JUMP_DECAY, REGIMES, SHORT_JUMP_STATES
 from wepa_vllm.detection.evidence.ring.prior import ADVANCES
 from wepa_vllm.detection.expectation.features import features, names
@@ -39,9 +38,10 @@ def _columns(example: Example) -> training.Columns:
     return {name: column[example.origins != FOREIGN] for name, column in columns.items()}
 
 
-def tokens(model: str, cache: Path, prompts: list[str], with_model: bool) -> Tokens:
-    source = Source(model, cache, answers.of_all_temperatures(prompts))
-    return Tokens.of(map(_columns, source.examples(with_model)))
+def tokens(examples: Iterable[Example]) -> Tokens:
+    """A ring has no regime for cold text, and finds little of it, so it takes only some."""
+    some = (each for n, each in enumerate(examples) if not each.is_cold or n % 5 == 0)
+    return Tokens.of(map(_columns, some))
 
 
 class Student(training.Student):

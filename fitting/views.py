@@ -30,13 +30,16 @@ def _in_half_precision(view: ModelView, rng: np.random.Generator) -> ModelView:
 
 
 def viewed(
-    plain: Iterable[Example], model: LanguageModel, tokenizer: TextTokenizer
+    plain: Iterable[Example],
+    model: LanguageModel,
+    tokenizer: TextTokenizer,
+    prompts_too: bool = True,
 ) -> Iterator[Example]:
     """Each example viewed without its prompt, and some with it too."""
     rng = np.random.default_rng(0)
     for number, example in enumerate(plain):
         prompts = [None]
-        if example.regime in _UNEDITED or number % 5 == 0:
+        if prompts_too and (example.regime in _UNEDITED or number % 7 == 0):
             prompts.append(as_prompt(example.answer.prompt))
         for prompt in prompts:
             viewer = Viewer(model, tokenizer, prompt)

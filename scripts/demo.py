@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 from pathlib import Path
+from typing import Any
 
 from openai import OpenAI
 
@@ -19,12 +20,25 @@ from wepa_serve.measuring.handling import wrapped
 QUESTION = [{"role": "user", "content": "Tell me a story about a lighthouse keeper."}]
 
 
-def answer(client: OpenAI, model: str, **marking: object) -> str:
-    extra = {"min_tokens": 100, "vllm_xargs": marking}
+def answers(
+    client: OpenAI, model: str, tokens: int = 120, count: int = 1, **marking: object
+) -> list[str]:
+    extra = {"min_tokens": tokens, "vllm_xargs": marking}
     reply = client.chat.completions.create(
-        model=model, messages=QUESTION, max_tokens=120, temperature=1, extra_body=extra
+        model=model, messages=QUESTION, max_tokens=tokens, n=count, temperature=1, extra_body=extra
     )
-    return reply.choices[0].message.content
+    return [choice.message.content for choice in reply.choices]
+
+
+def detect(client: OpenAI, texts: list[str], **options: object) -> Any:
+    return client.post("/watermark/detect", body={"input": texts, **options}, cast_to=object)
+
+
+def show(name: str, found: Any, text: str) -> None:
+    verdict = f"key {found['key_name']} found" if found["watermarked"] else "no watermark found"
+    undone = f"; undid {', '.join(found['undone'])}" if found["undone"] else ""
+    shown = "".join(c for c in text if c.isprintable() or c == "\n")
+    print(f"\n== {name}: {verdict} (p = {found['p_value']:.2g}){undone}\n\n{shown}")
 
 
 def edited(text: str) -> str:
@@ -33,23 +47,45 @@ def edited(text: str) -> str:
     return " ".join("quietly" if n % 16 == 7 else word for n, word in words if n % 16 != 15)
 
 
-def demonstrate(client: OpenAI, model: str) -> bool:
-    ring, context = (answer(client, model, wepa_key=kind) for kind in ("ring", "context"))
+def single_texts(client: OpenAI, model: str, context: str) -> bool:
+    (ring,) = answers(client, model, wepa_key="ring")
     texts = {
         "An answer under a ring key": ring,
         "The same, quoted in an e-mail": wrapped(ring, 70, "> "),
         "An answer under a context key": context,
         "The same, with one word in eight edited": edited(context),
-        "An answer without the mark": answer(client, model, wepa=False),
+        "An answer without the mark": answers(client, model, wepa=False)[0],
     }
-    reply = client.post("/watermark/detect", body={"input": list(texts.values())}, cast_to=object)
-    for (name, text), found in zip(texts.items(), reply["data"], strict=True):
-        verdict = f"key {found['key_name']} found" if found["watermarked"] else "no watermark found"
-        undone = f"; undid {', '.join(found['undone'])}" if found["undone"] else ""
-        shown = "".join(c for c in text if c.isprintable() or c == "\n")
-        print(f"\n== {name}: {verdict} (p = {found['p_value']:.2g}){undone}\n\n{shown}")
-    keys = [found["key_name"] for found in reply["data"]]
-    return keys == ["ring", "ring", "context", "context", None]
+    results = detect(client, list(texts.values()))["data"]
+    for (name, text), found in zip(texts.items(), results, strict=True):
+        show(name, found, text)
+    return [found["key_name"] for found in results] == ["ring", "ring", "context", "context", None]
+
+
+def doubted_word(client: OpenAI, context: str) -> bool:
+    words = context.split(" ")
+    words.insert(len(words) // 2, "bananas")
+    text = " ".join(words)
+    (found,) = detect(client, [text], prompt=QUESTION)["data"]
+    doubted = [text[span["start"] : span["end"]] for span in found["doubted"] or ()]
+    show("The answer under a context key, with one word put in", found, f"Doubted: {doubted}")
+    return bool(found["watermarked"])
+
+
+def pool(client: OpenAI, model: str) -> bool:
+    posts = answers(client, model, tokens=14, count=24, wepa_key="context")
+    reply = detect(client, posts, pool=True, use_model=False)
+    alone = sum(found["watermarked"] for found in reply["data"])
+    summary = f"One by one, {alone} of them were found. The first: {posts[0]}"
+    show(f"A pool of {len(posts)} posts of a few words", reply["pooled"], summary)
+    return reply["pooled"]["key_name"] == "context"
+
+
+def demonstrate(client: OpenAI, model: str) -> bool:
+    """Whether all came out as expected."""
+    (context,) = answers(client, model, wepa_key="context")
+    parts = single_texts(client, model, context), doubted_word(client, context), pool(client, model)
+    return all(parts)
 
 
 def main() -> int:

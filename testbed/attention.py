@@ -1,4 +1,4 @@
-"""One token's attention over a cache in bfloat16. It waits for memory, and torch's own is slower."""
+"""One token's attention over a cache in bfloat16. Torch's own is several times slower."""
 
 import math
 
@@ -41,7 +41,9 @@ def _attend(query: F32, cache: I32, length: int) -> F32:
     return output
 
 
-def of_one_token(query: torch.Tensor, cache: torch.Tensor, length: int, scale: float | None) -> torch.Tensor:
+def of_one_token(
+    query: torch.Tensor, cache: torch.Tensor, length: int, scale: float | None
+) -> torch.Tensor:
     """`query` and the result are [heads, size], and `cache` is [2, heads, capacity, size]."""
     scaled = query.numpy() * (scale or 1 / math.sqrt(HEAD_SIZE))
     split = np.ascontiguousarray(scaled.reshape(-1, _PAIRS, 2).transpose(0, 2, 1))

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from transformers import AutoConfig, AutoTokenizer
 
 from testbed.store import Store
 from wepa_vllm.detection.common.control import Checkpoint
@@ -31,6 +32,11 @@ class CachedModel:
         self._store, self._tokenizer, self._load = store, tokenizer, load
         self.vocabulary = vocabulary
         self._seen: dict[tuple[int, ...], list[tuple[list[int], ModelView]]] = defaultdict(list)
+
+    @classmethod
+    def of(cls, name: str, store: Store, load: Callable[[], Any]) -> "CachedModel":
+        vocabulary = AutoConfig.from_pretrained(name).get_text_config().vocab_size
+        return cls(store, AutoTokenizer.from_pretrained(name), vocabulary, load)
 
     @cached_property
     def _model(self) -> Any:

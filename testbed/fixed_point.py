@@ -21,8 +21,8 @@ _ROWS_AT_ONCE = 96  # which then stay in the cache
 def fits(linear: torch.nn.Linear) -> bool:
     """Whether this machine and this layer's shape allow it."""
     has_tools = torch.backends.cpu.get_cpu_capability().startswith("AVX") and shutil.which("cc")
-    in_blocks = linear.in_features % _BLOCK == 0 and linear.out_features % _PANEL == 0
-    return bool(has_tools and in_blocks and linear.bias is None)
+    in_panels = linear.out_features % _PANEL == 0
+    return bool(has_tools and in_panels and linear.bias is None)
 
 
 @cache
@@ -40,15 +40,21 @@ def _call(name: str, *arguments: torch.Tensor | int) -> None:
     getattr(_library(), name)(*map(ctypes.c_int64, words))
 
 
+def _in_whole_blocks(rows: torch.Tensor) -> torch.Tensor:
+    missing = -rows.shape[1] % _BLOCK
+    return torch.nn.functional.pad(rows, (0, missing)) if missing else rows.contiguous()
+
+
 def convert(linear: torch.nn.Linear) -> None:
     """Make the layer multiply in fixed point, on one thread, and free its own weights."""
-    outputs, inputs = linear.weight.shape
+    weight = _in_whole_blocks(linear.weight.detach().float())
+    outputs, inputs = weight.shape
     packed = torch.empty(outputs * inputs, dtype=torch.int16)
     scales = torch.empty(outputs * inputs // _BLOCK)
-    _call("pack", linear.weight.detach().float().contiguous(), outputs, inputs, packed, scales)
+    _call("pack", weight, outputs, inputs, packed, scales)
 
     def forward(values: torch.Tensor) -> torch.Tensor:
-        rows = values.reshape(-1, inputs).contiguous()
+        rows = _in_whole_blocks(values.reshape(-1, values.shape[-1]))
         result = torch.empty(len(rows), outputs)
         for some, out in zip(rows.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE), strict=True):
             _call("multiply", some, len(some), inputs, packed, scales, outputs, out)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from transformers import AutoConfig, AutoTokenizer
 
 from testbed import tasks
 from testbed.batching import BatchedModel, Request
@@ -18,15 +17,16 @@ from testbed.marking import WepaContext
 from testbed.model import CHAT, Sampler, Sampling
 from testbed.store import Store
 from testbed.tasks import Task
+from wepa_vllm.detection.common.control import UNLIMITED
 from wepa_vllm.detection.common.prompt import Chat
 from wepa_vllm.detection.common.view import ModelView
-from wepa_vllm.detection.models.local import render, view_of
+from wepa_vllm.detection.models.local import view_of
 from wepa_vllm.detection.models.protocol import Pass
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 NAME = "HuggingFaceTB/SmolLM2-1.7B-Instruct"
 ANSWERS = Path(__file__).parents[1] / "benchmarks" / "measured" / "answers"
-_KEPT = 16  # of the sampler's likeliest tokens
+KEPT = 16  # of the sampler's likeliest tokens
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Answer:
 def _draw(sampling: Sampling, logits: torch.Tensor, token: int) -> Draw:
     (probs,), (ids,) = sampling.kept(logits)
     of_token = max(float(probs[ids == token].sum()), 1e-9)
-    return of_token, ids[:_KEPT].tolist(), probs[:_KEPT].tolist()
+    return of_token, ids[:KEPT].tolist(), probs[:KEPT].tolist()
 
 
 @dataclass
@@ -87,10 +87,8 @@ class LargeModel:
         self.store = Store(cache, name)
         self.reported, self.tuning = tasks.split(data)
         self.tokenizer = TextTokenizer(name)
-        self._templates = AutoTokenizer.from_pretrained(name)
         self._folder = answers / Path(name).name
-        vocabulary = AutoConfig.from_pretrained(name).vocab_size
-        self.reader = CachedModel(self.store, self._templates, vocabulary, lambda: self.network)
+        self.reader = CachedModel.of(name, self.store, lambda: self.network)
 
     @cached_property
     def network(self) -> BatchedModel:
@@ -104,7 +102,7 @@ class LargeModel:
         return writer.scheme(self._task_numbers.get(task, 0) // writer.tasks_for_a_key)
 
     def rendered(self, task: Task) -> list[int]:
-        return render(self._templates, Chat.of(task.prompt))
+        return self.reader.render(Chat.of(task.prompt), UNLIMITED.checkpoint)
 
     def _file(self, writer: Writer) -> Path:
         return self._folder / f"{writer.name}.jsonl"

@@ -12,6 +12,7 @@ import numpy as np
 from wepa_vllm.detection.common.prompt import Chat, Prompt
 
 HELD_OUT = 100
+SMALL_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 
 def read_texts(path: Path) -> list[str]:
@@ -38,7 +39,7 @@ def instructions(path: Path | None) -> list[str]:
 
 def add_corpus_flags(parser: argparse.ArgumentParser) -> None:
     add, form = parser.add_argument, "JSON Lines with a `text` field"
-    add("--model", default=".cache/evaluated-model", help="folder or hub name")
+    add("--model", default=SMALL_MODEL, help="folder or hub name")
     add("--news", type=Path, help=f"human prose, as {form} (default: Python's manual)")
     add("--chat", type=Path, help=f"prompts, as {form} (default: questions about Python)")
     add("--cache", type=Path, default=Path(".cache/evaluation"), help="of generated text")

@@ -29,7 +29,15 @@ def test_every_metric_and_variable_is_documented():
     assert [name for name in names if name not in manual] == []
 
 
-@pytest.mark.parametrize("module", ["scripts.demo", "scripts.evaluated_model"])
+@pytest.mark.parametrize(
+    "module",
+    [
+        "scripts.demo",
+        "benchmarks.evaluation.large",
+        "benchmarks.evaluation.__main__",
+        "benchmarks.speed.__main__",
+    ],
+)
 def test_the_scripts_that_the_manual_names_can_be_imported(module):
     assert importlib.import_module(module).__doc__
 

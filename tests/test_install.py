@@ -161,7 +161,9 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
     says_which_copy = "import wepa_kernels; print(wepa_kernels.__file__, flush=True)\n"
     checks.write_text(checks.read_text() + "NEWEST = OLDEST\n" + says_which_copy)
     with server(
-        [*command, "--allow-untested-vllm", "--enable-trace-replay", "--enable-scale-out"], tmp_path / "log", env
+        [*command, "--allow-untested-vllm", "--enable-trace-replay", "--enable-scale-out"],
+        tmp_path / "log",
+        env,
     ) as url:
         assert scrape(url)("wepa:canary_runs_total", result="detected") >= 1
         body = {"prompt": "Terms", "max_tokens": 24, "ignore_eos": True, "return_token_ids": True}
@@ -181,7 +183,10 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_mode
         refused = http.post(f"{url}/v1/responses", json=body)
         assert (refused.status_code, "true or false" in refused.text) == (400, True)
         question = {"type": "predicate", "name": "law", "instructions": "Is it law?"}
-        decided = http.post(f"{url}/v1/decisions", json={"model": str(tiny_model), "input": "Terms", "questions": [question]})
+        decided = http.post(
+            f"{url}/v1/decisions",
+            json={"model": str(tiny_model), "input": "Terms", "questions": [question]},
+        )
         assert decided.is_success, decided.text
         assert scrape(url)("wepa:requests_total", status="greedy") == 0
         body = {"token_ids": [5], "sampling_params": {"trace_decode_token_ids": [7, 8, 9]}}

@@ -1,4 +1,4 @@
-"""The evaluation: python -m benchmarks.evaluation [--news NEWS.jsonl] [--chat CHAT.jsonl]
+"""The evaluation on small models: python -m benchmarks.evaluation [--news FILE] [--chat FILE]
 
 Generated text, model views and scores are cached, so a run that is stopped goes on where it was.
 """
@@ -12,43 +12,34 @@ from benchmarks.evaluation import (
     constructions,
     costs,
     human_text,
-    outcomes,
     paper,
     plots,
     practice,
-    predictable,
-    real_text,
+    small_models,
+    unfamiliar,
 )
-from benchmarks.evaluation.corpus import Corpus
+from benchmarks.evaluation.corpus import COUNT, Corpus
 from testbed.prompts import add_corpus_flags
 
 EXPERIMENTS = {
     experiment.__name__: experiment
     for experiment in (
-        real_text.power,
-        predictable.predictable,
-        predictable.predictable_with_every_scheme,
-        predictable.varied,
-        predictable.smaller_model,
-        outcomes.outcomes,
-        costs.variety_by_question,
+        small_models.demo_model,
+        small_models.second_family,
         costs.forgery,
         costs.doubts_in_forgeries,
         costs.phrase_shift,
         costs.luck_of_keys,
-        real_text.travel,
-        real_text.second_model,
-        real_text.random_ids,
+        unfamiliar.random_ids,
         human_text.false_positives,
         paper.perplexity,
         paper.lengths,
         paper.attacks,
         paper.states,
         paper.bits,
-        real_text.documents,
+        unfamiliar.documents,
         practice.chat,
         practice.word_edits_in_news,
-        practice.variety,
         practice.repetition,
         constructions.undetectable_cost,
         constructions.recognition,
@@ -61,8 +52,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add_corpus_flags(parser)
-    parser.add_argument("--second-model", help="of another family; see scripts/second_model.py")
-    parser.add_argument("--count", type=int, default=100, help="texts in a cell (10 at least)")
+    parser.add_argument("--count", type=int, default=COUNT, help="texts in a cell (10 at least)")
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
     parser.add_argument("--out", type=Path, default=results.FOLDER)
     args = parser.parse_args()
@@ -75,9 +65,6 @@ def main() -> None:
     }
     setup = {"model": Path(args.model).name, "count": args.count, **corpora}
     experiments = {name: partial(EXPERIMENTS[name], corpus) for name in args.only}
-    if experiments.pop("second_model", None) and args.second_model:
-        other = corpus.of_model(args.second_model)
-        experiments["second_model"] = partial(real_text.second_model, other)
     plots.draw(results.collect(args.out / "evaluation.json", setup, experiments), args.out)
 
 

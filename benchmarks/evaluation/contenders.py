@@ -40,7 +40,7 @@ def detector_version(method: str = "likelihood") -> str:
     """Scores are kept until the detector's source or weights change."""
     folder = Path(wepa_vllm.detection.__file__).parent
     files = sorted(folder.rglob("levenshtein.py" if method == "levenshtein" else "*.py"))
-    files += sorted(folder.rglob("weights.json")) * (method != "levenshtein")
+    files += sorted(folder.rglob("*.json")) * (method != "levenshtein")
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
@@ -141,6 +141,6 @@ def everyone(corpus: Corpus) -> dict[str, Contender]:
         EXP: _exp(corpus, Wepa(256, 1)),
         "KGW": peer(corpus, schemes.GreenList(corpus.vocabulary)),
         DELTA: _delta(corpus),
-        VLLM: peer(corpus, schemes.VllmGumbelLate()),
+        VLLM: peer(corpus, schemes.VllmGumbel()),
         "SynthID-Text": peer(corpus, schemes.SynthId()),
     }

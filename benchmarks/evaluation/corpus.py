@@ -13,11 +13,11 @@ from testbed.cached_model import CachedModel
 from testbed.marking import Wepa
 from testbed.model import CHAT, NEWS, Model, Sampling
 from testbed.prompts import articles, as_chat, instructions, split_prompts
-from testbed.stand_ins import stand_in
 from testbed.store import Store
 from wepa_vllm.detection.models.local import LocalModel
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
+COUNT = 48  # texts in a cell, by default
 NEWS_PROMPT_TOKENS = 30
 _BATCH = 100
 
@@ -54,11 +54,8 @@ class Corpus:
         """The same prompts and human text, for another model."""
         return Corpus(model, *self._sources, self.count)
 
-    def stand_in(self, factor: float) -> "Corpus":
-        return self.of_model(stand_in(self.name, factor, self._sources[0]))
-
     def encode(self, text: str) -> list[int]:
-        return self.tokenizer.encode(text, add_special_tokens=False)
+        return self.text_tokenizer.ids(text)
 
     def decode(self, tokens: Sequence[int]) -> str:
         return self.tokenizer.decode(tokens, skip_special_tokens=True)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.evaluation import contenders, human_text, predictable
-from benchmarks.evaluation.corpus import Answer, Corpus
+from benchmarks.evaluation import contenders, human_text
+from benchmarks.evaluation.corpus import Corpus
 from benchmarks.evaluation.forger import forged
-from benchmarks.evaluation.schemes import Unmarked, VllmGumbelLate
+from benchmarks.evaluation.schemes import Unmarked, VllmGumbel
+from benchmarks.evaluation.small_models import chat_answers
 from testbed.marking import Wepa, WepaContext, context_key, key
 from testbed.model import CHAT
-from testbed.prompts import as_chat
 from wepa_serve.measuring.intervals import share
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.options import Options
@@ -26,42 +26,21 @@ _SCHEMES = {
     "ring": Wepa(),
     "context key": WepaContext(),
     "context key, 16 lanes": WepaContext(16),
-    "vLLM": VllmGumbelLate(),
-}
-_QUESTIONS = {
-    "open": "Give me an idea for a short story.",
-    "of fact": "What is the capital of France?",
+    "vLLM": VllmGumbel(),
 }
 _COMMON = 10  # times that a pair of tokens must occur for the phrases after it to be counted
 _DRAWS = 64  # at each place
 _KEYS = 20
 
 
-def _chat(corpus: Corpus, scheme: Any) -> list[Answer]:
-    return predictable.rows(corpus)["as it is"][0].answers(scheme)
-
-
-def variety_by_question(corpus: Corpus) -> dict[str, Any]:
-    """Different answers among many, 32 tokens each."""
-
-    def different(scheme: Any, question: str) -> int:
-        answers = corpus.answers(scheme, [as_chat(question)] * corpus.count, CHAT, 32)
-        return len({tuple(answer.tokens) for answer in answers})
-
-    return {
-        name: {kind: different(scheme, question) for kind, question in _QUESTIONS.items()}
-        for name, scheme in ({"unmarked": Unmarked()} | _SCHEMES).items()
-    }
-
-
 def forgery(corpus: Corpus) -> dict[str, Any]:
     """The share of forged texts that match by the text alone, by the tokens that were seen."""
     results: dict[str, Any] = {}
-    for name, scheme in (_SCHEMES | {"vLLM's mark, our detector": VllmGumbelLate()}).items():
-        answers = [answer.tokens for answer in _chat(corpus, scheme)]
+    for name, scheme in (_SCHEMES | {"vLLM's mark, our detector": VllmGumbel()}).items():
+        answers = [answer.tokens for answer in chat_answers(corpus, scheme)]
         tester = contenders.peer if name == "vLLM" else contenders.wepa
         results[name] = {}
-        for count in (1, 4, 16, len(answers)):
+        for count in (2, 8, len(answers)):
             texts = [corpus.decode(forged(answers, count, seed)) for seed in range(100)]
             scores = tester(corpus, scheme).score(texts, [None] * len(texts))
             results[name][count * len(answers[0])] = share(np.array(scores) <= -3)
@@ -71,7 +50,7 @@ def forgery(corpus: Corpus) -> dict[str, Any]:
 def doubts_in_forgeries(corpus: Corpus) -> dict[str, Any]:
     """Of the forged texts that match with the model, how many show a doubted word."""
     scheme = WepaContext()
-    answers = [answer.tokens for answer in _chat(corpus, scheme)]
+    answers = [answer.tokens for answer in chat_answers(corpus, scheme)]
     pipeline = Pipeline.of([entry_of(scheme.key)], corpus.text_tokenizer, corpus.viewing_model)
     texts = [corpus.decode(forged(answers, 4, seed)) for seed in range(40)]
     results = pipeline.test(list(map(pipeline.tokenize, texts)), Options())
@@ -84,7 +63,7 @@ def _phrase_counts(corpus: Corpus, schemes: dict[str, Any]) -> dict[str, Counter
 
     At each place where such a pair stands, every scheme draws the next token for many requests.
     """
-    answers = _chat(corpus, Wepa())
+    answers = chat_answers(corpus, Wepa())
     pairs = Counter(pair for answer in answers for pair in pairwise(answer.tokens))
     counts: dict[str, Counter[Any]] = defaultdict(Counter)
     for number, answer in enumerate(answers):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.evaluation import contenders
+from benchmarks.evaluation.changes import forms
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.real_text import forms
 from testbed.marking import key
 from wepa_serve.measuring.edits import sentences
 from wepa_serve.measuring.intervals import share
@@ -41,7 +41,8 @@ def plain(corpus: Corpus, count: int) -> list[str]:
 
 
 def _handled(corpus: Corpus) -> list[str]:
-    rng, every_form = np.random.default_rng(0), cycle(forms(corpus).values())
+    rng = np.random.default_rng(0)
+    every_form = cycle(forms(list(map(corpus.decode, corpus.articles))).values())
     parts = (
         sentences(corpus.decode(ids[at : at + 200]))
         for ids in corpus.articles
@@ -88,7 +89,7 @@ def false_positives(corpus: Corpus) -> dict[str, Any]:
     as_written = plain(corpus, 10 * corpus.count)
     return {
         "as written, text alone": _rates(corpus, as_written, False),
-        "as written, with the model": _rates(corpus, as_written, True),
+        "as written, with the model": _rates(corpus, as_written[::4], True),
         "handled, text alone": _rates(corpus, _handled(corpus), False),
         "repeating, text alone": _rates(corpus, _repeating(corpus), False),
     }

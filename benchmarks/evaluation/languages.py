@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.evaluation.bench import Bench
 from testbed.large_model import LargeModel
 from testbed.marking import context_key, key
 from wepa_serve.measuring.intervals import mean
@@ -52,8 +53,9 @@ def _false_matches(model: LargeModel, items: list[TokenizedInput], kind: str) ->
     return {"pairs": len(p_values), **counts}
 
 
-def languages(model: LargeModel) -> dict[str, Any]:
+def languages(bench: Bench) -> dict[str, Any]:
     """The loss is what a text as sent pays in log10 p for the other spellings' shares of alpha."""
+    model = bench.model
     results = {}
     for name, texts in _texts(model.data).items():
         items = [tokenize(text, model.tokenizer) for text in texts]

@@ -9,23 +9,51 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import results
-from benchmarks.evaluation import adding_up, doubted_words, languages, large_forgery, tails
-from testbed import large_model
-
-OF_ANSWERS = (
-    adding_up.several_answers,
-    adding_up.one_answer,
-    adding_up.continued,
-    adding_up.among_human_texts,
-    adding_up.spans,
-    large_forgery.forgery,
-    doubted_words.doubted_words,
+from benchmarks.evaluation import (
+    adding_up,
+    changes,
+    cold,
+    doubted_words,
+    languages,
+    large_forgery,
+    one_answer,
+    tails,
+    variety,
 )
-OF_HUMAN_TEXT = (languages.languages, tails.tail, tails.human_pools)
+from benchmarks.evaluation.bench import Bench
+from testbed import large_model
+from testbed.prompts import SMALL_MODEL
+from testbed.store import Store
+
+EXPERIMENTS = {
+    experiment.__name__: experiment
+    for experiment in (
+        one_answer.one_answer,
+        one_answer.limit,
+        one_answer.every_scheme,
+        one_answer.outcomes,
+        changes.edits,
+        changes.travel,
+        changes.rewrites,
+        changes.first_look,
+        adding_up.several_answers,
+        adding_up.continued,
+        adding_up.among_human_texts,
+        adding_up.spans,
+        cold.cold,
+        variety.variety,
+        large_forgery.forgery,
+        doubted_words.doubted_words,
+        doubted_words.doubts_in_hard_cases,
+        languages.languages,
+        tails.tail,
+        tails.human_pools,
+    )
+}
+_TUNING_TASKS = 100  # those that the fit takes too
 
 
 def main() -> None:
-    names = [each.__name__ for each in (*OF_ANSWERS, *OF_HUMAN_TEXT)]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -33,16 +61,16 @@ def main() -> None:
     parser.add_argument("--model", default=large_model.NAME, help="folder or hub name")
     parser.add_argument("--cache", type=Path, default=Path(".cache/evaluation"))
     parser.add_argument("--tuning", action="store_true", help="use the prompts kept for tuning")
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
     parser.add_argument("--out", type=Path, default=results.FOLDER)
     args = parser.parse_args()
 
     model = large_model.LargeModel(args.model, args.data, args.cache)
-    bench = adding_up.Bench(model, model.tuning if args.tuning else model.reported)
-    experiments = {each.__name__: partial(each, bench) for each in OF_ANSWERS}
-    experiments |= {each.__name__: partial(each, model) for each in OF_HUMAN_TEXT}
+    tasks = model.tuning[:_TUNING_TASKS] if args.tuning else model.reported
+    bench = Bench(model, tasks, Store(args.cache, SMALL_MODEL))
+    experiments = {name: partial(EXPERIMENTS[name], bench) for name in args.only}
     file = args.out / ("large-tuning.json" if args.tuning else "large.json")
-    results.collect(file, {"model": args.model}, {name: experiments[name] for name in args.only})
+    results.collect(file, {"model": args.model}, experiments)
 
 
 if __name__ == "__main__":

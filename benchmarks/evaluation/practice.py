@@ -1,51 +1,38 @@
-"""Experiments that the paper lacks: chat, edits as people make them, variety and repetition."""
+"""Experiments that the paper lacks: chat, edits as people make them, and repetition."""
 
 from typing import Any
 
 from benchmarks.evaluation import contenders
+from benchmarks.evaluation.changes import word_edits
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.real_text import attacked, word_edits
-from benchmarks.evaluation.schemes import Unmarked, VllmGumbel, VllmGumbelLate, named
+from benchmarks.evaluation.schemes import Unmarked
+from benchmarks.evaluation.small_models import changed, chat_answers
 from benchmarks.evaluation.statistics import summary
 from testbed.marking import Wepa
-from testbed.model import CHAT
-from testbed.prompts import as_chat
 from wepa_serve.measuring.intervals import mean
-
-_OPEN_QUESTION = "Give me an idea for a short story."
 
 
 def chat(corpus: Corpus) -> dict[str, Any]:
     """100 tokens, with no model for WEPA. EXP and delta-reweighting get token ids."""
     results = {}
     for name, contender in contenders.everyone(corpus).items():
-        # Two schemes have their texts from the `power` experiment, and so the same figures.
-        length = 200 if contender.scheme in (Wepa(), VllmGumbelLate()) else 100
-        answers = corpus.chat(contender.scheme, corpus.count, length)
+        answers = chat_answers(corpus, contender.scheme)
         as_sent = list if name in (contenders.EXP, contenders.DELTA) else corpus.decode
-        texts, prompts = [as_sent(a.tokens[:100]) for a in answers], [a.prompt for a in answers]
+        texts, prompts = [as_sent(a.tokens) for a in answers], [a.prompt for a in answers]
         results[name] = summary(contender.score(texts, prompts))
     return results
 
 
 def word_edits_in_news(corpus: Corpus) -> dict[str, Any]:
     """50 tokens. EXP and delta-reweighting are left out: each new text costs them seconds."""
+    human = list(map(corpus.decode, corpus.articles))
     results: dict[str, Any] = {}
     for name, contender in contenders.everyone(corpus).items():
         for rate in (0.2, 0.4) if name not in (contenders.EXP, contenders.DELTA) else ():
             answers = corpus.news(contender.scheme, corpus.count, 50)
-            texts = attacked(answers, word_edits(corpus, rate))
+            texts = changed(corpus, answers, word_edits(human, rate))
             scores = contender.score(texts, [answer.prompt for answer in answers])
             results.setdefault(f"{rate:.0%} of words", {})[name] = summary(scores)
-    return results
-
-
-def variety(corpus: Corpus) -> dict[str, Any]:
-    """Different answers among many to one chat prompt, 32 tokens each."""
-    results = {}
-    for name, scheme in (named(corpus.vocabulary) | {"vLLM Gumbel, 0.32": VllmGumbel()}).items():
-        answers = corpus.answers(scheme, [as_chat(_OPEN_QUESTION)] * corpus.count, CHAT, 32)
-        results[name] = {"different": len({tuple(a.tokens) for a in answers}), "n": len(answers)}
     return results
 
 

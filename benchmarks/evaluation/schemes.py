@@ -71,7 +71,7 @@ class VllmGumbel:
         """For our detector, as `wepa keys import` makes it."""
         return Key(KeyEntry(Imported((PEER_KEY + self.seed).to_bytes(8, "big"))))
 
-    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+    def _marked(self, sampling: Sampling, seed: int) -> Sampler:
         from vllm.v1.watermarking import GumbelWatermarker
 
         prf = GumbelWatermarker(PEER_KEY + self.seed, CONTEXT).prf
@@ -83,21 +83,17 @@ class VllmGumbel:
 
         return _contextual(race, sampling, seed)
 
+    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
+        """As vLLM 0.35 samples: plainly, until the first context is complete."""
+        plain, marked = _contextual(None, sampling, seed + 1), self._marked(sampling, seed)
+        return lambda logits, past: (plain if past.shape[1] < CONTEXT else marked)(logits, past)
+
     def log10_p(self, tokens: Sequence[int]) -> float:
         from vllm.v1.watermarking import GumbelWatermarkDetector
 
         detector = GumbelWatermarkDetector(PEER_KEY + self.seed, CONTEXT)
         p_value = detector.detect(list(tokens)).p_value
         return math.log10(max(p_value, 1e-300))
-
-
-@dataclass(frozen=True)
-class VllmGumbelLate(VllmGumbel):
-    """As vLLM 0.35 samples: plainly, until the first context is complete."""
-
-    def sampler(self, sampling: Sampling, seed: int) -> Sampler:
-        plain, marked = _contextual(None, sampling, seed + 1), super().sampler(sampling, seed)
-        return lambda logits, past: (plain if past.shape[1] < CONTEXT else marked)(logits, past)
 
 
 @cache
@@ -239,6 +235,6 @@ def named(vocabulary: int) -> dict[str, Any]:
         "WEPA degree 2": Wepa(256, 2),
         "KGW": GreenList(vocabulary),
         "delta-reweighting": DeltaReweighting(),
-        "vLLM Gumbel": VllmGumbelLate(),
+        "vLLM Gumbel": VllmGumbel(),
         "SynthID-Text": SynthId(),
     }

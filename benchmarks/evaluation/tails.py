@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation.adding_up import human_posts
-from testbed.large_model import LargeModel
+from benchmarks.evaluation.bench import Bench
 from testbed.marking import context_key, key
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.options import Options
@@ -16,7 +15,7 @@ from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
 
 _LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
-_KEYS = 100_000
+_KEYS = 50_000
 _POSTS = 200
 _POOLS = 250  # under each key
 _POOL_KEYS = 8
@@ -28,9 +27,9 @@ def _counts(p_values: Sequence[float]) -> dict[str, int]:
     return {"tests": len(p_values), **found}
 
 
-def tail(model: LargeModel) -> dict[str, Any]:
+def tail(bench: Bench) -> dict[str, Any]:
     """Every key meets one of some human texts of 40 tokens."""
-    texts = list(map(model.tokenizer.ids, human_posts(model, _POSTS, 40)))
+    texts = list(map(bench.model.tokenizer.ids, bench.human_posts(_POSTS, 40)))
     kinds = {"context key": context_key, "ring of 64": lambda seed: key(64, seed=seed)}
     results = {}
     for name, make_key in kinds.items():
@@ -40,16 +39,16 @@ def tail(model: LargeModel) -> dict[str, Any]:
     return results
 
 
-def human_pools(model: LargeModel) -> dict[str, Any]:
+def human_pools(bench: Bench) -> dict[str, Any]:
     """Many pools of 20 human texts under each of a few keys, since an operator has only one."""
     rng = np.random.default_rng(0)
     sources = {
-        "news": human_posts(model, _POSTS, 40),
+        "news": bench.human_posts(_POSTS, 40),
         "one template": [_TEMPLATE.format(*rng.integers(1, 999, 3)) for _ in range(_POSTS)],
     }
     results: dict[str, Any] = {name: [] for name in sources}
     for (name, texts), seed in product(sources.items(), range(_POOL_KEYS)):
-        pipeline = Pipeline.of([entry_of(context_key(seed=seed))], model.tokenizer, threads=1)
+        pipeline = Pipeline.of([entry_of(context_key(seed=seed))], bench.model.tokenizer, threads=1)
         evidence = pipeline.score(list(map(pipeline.tokenize, texts)), Options())
         members = list(map(Member.of, evidence))
         p_values = []

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation.adding_up import Bench
-from benchmarks.evaluation.schemes import Unmarked, VllmGumbelLate
+from benchmarks.evaluation.bench import Bench
+from benchmarks.evaluation.schemes import Unmarked, VllmGumbel
 from testbed.batching import Request
 from testbed.large_model import LargeModel
 from testbed.marking import Wepa, WepaContext
@@ -24,7 +24,7 @@ _SAMPLERS: dict[str, Callable[[int, int], Sampler]] = {
     "context key": lambda key, sample: WepaContext(seed=key).sampler(CHAT, sample),
     "context key, one request": lambda key, sample: WepaContext(seed=key).sampler(CHAT, 0, sample),
     # Its sampler takes two seeds in a row.
-    "vLLM": lambda key, sample: VllmGumbelLate(key).sampler(CHAT, 2 * sample),
+    "vLLM": lambda key, sample: VllmGumbel(key).sampler(CHAT, 2 * sample),
 }
 
 

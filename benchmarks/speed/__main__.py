@@ -14,7 +14,7 @@ import torch
 from vllm import __version__ as vllm_version
 
 from benchmarks import results
-from benchmarks.evaluation.corpus import Corpus
+from benchmarks.evaluation.corpus import COUNT, Corpus
 from benchmarks.speed import (
     context,
     levenshtein,
@@ -77,7 +77,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=results.FOLDER)
     args = parser.parse_args()
 
-    corpus = Corpus(args.model, args.cache, args.news, args.chat, count=100)
+    corpus = Corpus(args.model, args.cache, args.news, args.chat, COUNT)
     tokens = [token for article in corpus.articles for token in article]
     text = corpus.decode(tokens)
     setup = {"device": _device_name(), "model": Path(args.model).name, "vllm": vllm_version}

@@ -1,17 +1,18 @@
 """Context keys: a sampling step beside the ring's, and detection beside vLLM's detector."""
 
-from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from benchmarks.evaluation.corpus import Corpus
-from benchmarks.evaluation.predictable import MARKS
+from benchmarks.evaluation.schemes import SynthId
+from benchmarks.evaluation.small_models import MARKS, chat_answers
 from benchmarks.speed.likelihood import pieces
 from benchmarks.speed.sampling import CUTS, real_logits
 from benchmarks.speed.timing import race, ratio, scaled
 from testbed.marking import Wepa, WepaContext
+from testbed.prompts import articles
 from wepa_kernels import usable_cores
 from wepa_kernels.layout import History, marker_table
 from wepa_vllm import Detector
@@ -59,24 +60,42 @@ def sampling(model: str, text: str, tokens: list[int]) -> list[dict[str, Any]]:
     return results
 
 
+def _texts(corpus: Corpus, tokens: list[int], scheme: Any) -> dict[str, list[str]]:
+    manual = [token for piece in articles(None) for token in corpus.encode(piece)]
+
+    def chat(writer: Any) -> list[str]:
+        return [corpus.decode(answer.tokens) for answer in chat_answers(corpus, writer)]
+
+    return {
+        "news": list(map(corpus.decode, pieces(tokens, 200, 250))),
+        "technical text": list(map(corpus.decode, pieces(manual, 200, 250))),
+        "chat of another key": chat(SynthId()),
+        "marked chat": chat(scheme),
+    }
+
+
 def detection(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
-    """Each kind of key on strings, with one thread and no model. Both sides tokenize."""
+    """Each kind of key on strings, with one thread and no model. Both detectors tokenize."""
     from vllm.v1.watermarking import GumbelWatermarkDetector
 
     gumbel = GumbelWatermarkDetector(1)
-    human = list(map(corpus.decode, pieces(tokens, 200, 256)))
+    tokenize = corpus.text_tokenizer.ids
 
-    def theirs(texts: list[str]) -> None:
-        for text in texts:
-            gumbel.detect(corpus.text_tokenizer.ids(text))
+    def entrants(ours: Detector, texts: list[str]) -> dict[str, Any]:
+        return {
+            "wepa": lambda: ours.detect(texts),
+            "vllm": lambda: [gumbel.detect(tokenize(text)) for text in texts],
+            "tokenizer": lambda: list(map(tokenize, texts)),
+        }
 
     results = {}
     for mark, scheme in MARKS.items():
         ours = Detector(scheme.key, corpus.name, threads=1)
-        marked = [corpus.decode(answer.tokens) for answer in corpus.chat(scheme, 64, 200)]
-        for name, texts in (("human texts", human), ("marked chat answers", marked)):
-            entrants = {"wepa": partial(ours.detect, texts), "vllm": partial(theirs, texts)}
-            times = race(entrants, seconds=8)
-            each = {side: scaled(its, 1 / len(texts)) for side, its in times.items()}
-            results[f"{mark}, {name}"] = each | {"times_faster": ratio(times, "vllm", "wepa")}
+        for name, texts in _texts(corpus, tokens, scheme).items():
+            times = race(entrants(ours, texts), seconds=3)
+            results[f"{mark}, {name}"] = {
+                **{side: scaled(its, 1 / len(texts)) for side, its in times.items()},
+                "time_over_vllm": ratio(times, "wepa", "vllm"),
+                "time_over_tokenizer": ratio(times, "wepa", "tokenizer"),
+            }
     return results

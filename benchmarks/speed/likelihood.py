@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.evaluation.corpus import Corpus
+from benchmarks.evaluation.small_models import chat_answers
 from benchmarks.speed.timing import DEVICE, race, ratio, scaled
 from scripts.server import WEPA
 from testbed.hostile import SHAPES
@@ -32,8 +33,8 @@ def pieces(tokens: list[int], count: int, length: int) -> list[list[int]]:
     return [np.take(tokens, range(start, start + length), mode="wrap").tolist() for start in starts]
 
 
-def _chat_answers(corpus: Corpus, length: int) -> list[str]:
-    return [corpus.decode(each.tokens[:length]) for each in corpus.chat(Wepa(), corpus.count, 200)]
+def _chat_answers(corpus: Corpus) -> list[str]:
+    return [corpus.decode(each.tokens) for each in chat_answers(corpus, Wepa())]
 
 
 def against_vllm(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
@@ -53,7 +54,7 @@ def against_vllm(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
             gumbel.detect(tokenizer.ids(item) if isinstance(item, str) else item)
 
     cases = {
-        "chat answers, one by one": (_chat_answers(corpus, 120), one_by_one),
+        "chat answers, one by one": (_chat_answers(corpus), one_by_one),
         "human texts": (list(map(corpus.decode, ids)), ours.detect),
         "human texts as token ids": (ids, ours.detect),
     }
@@ -82,7 +83,7 @@ def beside_the_prefill(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
 
     model.score, results = timed, {}
     human = list(map(corpus.decode, pieces(tokens, 30, 256)))
-    for name, texts in (("chat answers", _chat_answers(corpus, 120)[:50]), ("human texts", human)):
+    for name, texts in (("chat answers", _chat_answers(corpus)), ("human texts", human)):
         pipeline.test(list(map(pipeline.tokenize, texts[:8])), Options())
         prefills.clear()
         began = time.perf_counter()

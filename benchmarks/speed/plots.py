@@ -16,9 +16,10 @@ def _bars(results: dict[str, Any]) -> dict[str, dict[str, float]]:
     return {
         "Serving, against no key": {n: r["throughput_share"]["mean"] for n, r in serving.items()},
         "Sampling, against vLLM's (worst case)": sampling,
-        "Default test, against vLLM's detector": {
-            name: 1 / row["our_time_over_vllm"]
-            for name, row in results.get("likelihood", {}).items()
+        "Detection under a context key, against vLLM's": {
+            name.removeprefix("context key, "): 1 / row["time_over_vllm"]
+            for name, row in results.get("context_detection", {}).items()
+            if name.startswith("context key")
         },
         "The paper's test, against a scalar loop": {
             name: row["scalar"]["times_ours"]

@@ -1,4 +1,4 @@
-"""`wepa scan` beside `wepa detect` on the same cores, and its memory at ten times the records."""
+"""`wepa scan` beside `wepa detect` under a context key, and its memory at ten times the records."""
 
 import contextlib
 import json
@@ -13,9 +13,9 @@ import psutil
 from benchmarks.evaluation.corpus import Corpus
 from scripts import isolated
 from scripts.server import WEPA, process
-from wepa_vllm import Key
+from testbed.marking import context_key
 
-_RECORDS = 2000, 20_000
+_RECORDS = 4000, 40_000
 
 
 def _run(command: list[Any], folder: Path) -> dict[str, float]:
@@ -38,20 +38,15 @@ def measure(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
     runs: dict[str, Any] = {"detect": {}, "scan": {}}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        Key(bytes(32)).save(folder / "key")
+        context_key().save(folder / "key")
+        tokenizer = os.path.abspath(corpus.name) if os.path.isdir(corpus.name) else corpus.name
         for count in _RECORDS:
             starts = (n * 97 % (len(tokens) - 256) for n in range(count))
             texts = (corpus.decode(tokens[start : start + 256]) for start in starts)
             (file := folder / "in.jsonl").write_text(
                 "".join(json.dumps({"text": t}) + "\n" for t in texts)
             )
-            flags = [
-                file,
-                "--key-file",
-                folder / "key",
-                "--tokenizer",
-                os.path.abspath(corpus.name),
-            ]
+            flags = [file, "--key-file", folder / "key", "--tokenizer", tokenizer]
             runs["detect"][count] = _run([WEPA, "detect", *flags, "--json"], folder)
             scan = [*namespace, WEPA, "scan", *flags, "--output", folder / str(count)]
             runs["scan"][count] = _run(scan, folder)

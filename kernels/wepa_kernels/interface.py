@@ -70,6 +70,10 @@ class ContextLikelihood(Protocol):
     def log_evidence(self, levels: U8, text: ContextPrior) -> F64: ...
 
 
+class FirstLook(Protocol):
+    def rough_e(self, secret: U32, lanes: int, tokens: I64, counts: I64, nats: F32) -> float: ...
+
+
 class VllmNoise(Protocol):
     def words(self, key: U32, contexts: U32, racers: I64) -> U32: ...
 
@@ -103,12 +107,14 @@ class DetectionKernels:
     likelihood: Likelihood
     levenshtein: Levenshtein
     context_likelihood: ContextLikelihood
+    first_look: FirstLook
     vllm_noise: VllmNoise
 
 
 def reference() -> DetectionKernels:
     from wepa_kernels.reference import (
         context_likelihood,
+        first_look,
         levenshtein,
         likelihood,
         noise,
@@ -117,13 +123,14 @@ def reference() -> DetectionKernels:
     )
 
     return DetectionKernels(
-        "numpy", noise, race, likelihood, levenshtein, context_likelihood, vllm_noise
+        "numpy", noise, race, likelihood, levenshtein, context_likelihood, first_look, vllm_noise
     )
 
 
 def cpu() -> DetectionKernels:
     from wepa_kernels.cpu import (
         context_likelihood,
+        first_look,
         levenshtein,
         likelihood,
         noise,
@@ -132,16 +139,16 @@ def cpu() -> DetectionKernels:
     )
 
     return DetectionKernels(
-        "numba", noise, race, likelihood, levenshtein, context_likelihood, vllm_noise
+        "numba", noise, race, likelihood, levenshtein, context_likelihood, first_look, vllm_noise
     )
 
 
 def triton() -> DetectionKernels:
-    from wepa_kernels.cpu import context_likelihood, vllm_noise
+    from wepa_kernels.cpu import context_likelihood, first_look, vllm_noise
     from wepa_kernels.triton import levenshtein, likelihood, noise, race
 
     return DetectionKernels(
-        "triton", noise, race, likelihood, levenshtein, context_likelihood, vllm_noise
+        "triton", noise, race, likelihood, levenshtein, context_likelihood, first_look, vllm_noise
     )
 
 

@@ -152,6 +152,14 @@ def test_a_full_queue_answers_429_while_the_server_stays_responsive(url):
     assert scrape(url)("wepa:detection_queue_depth") == 0
 
 
+def test_the_openapi_document_in_the_repository_is_the_servers(url):
+    """To renew it: curl DETECTOR/openapi.json | python -m json.tool --indent 2"""
+    served = http.get(f"{url}/openapi.json").json()
+    assert json.loads((ROOT / "serve/deploy/openapi.json").read_text()) == served
+    assert served["paths"]["/v1/watermark/detect"]["post"]["security"] == [{"token": []}]
+    assert served["components"]["securitySchemes"]["token"]["scheme"] == "bearer"
+
+
 def test_schemathesis_finds_no_fault(url, tmp_path):
     checks = "not_a_server_error,response_schema_conformance,status_code_conformance"
     command = [

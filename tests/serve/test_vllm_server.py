@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -394,16 +395,28 @@ def test_the_docs_examples_run(url, folder, demo_model, tmp_path):
     env = os.environ | {
         "OPENAI_API_KEY": API_KEY,
         "PATH": f"{Path(WEPA).parent}:{os.environ['PATH']}",
+        "PROMPTS": "5",  # these two shorten the throughput recipe
+        "TOKENS": "8",
     }
+
+    def opted_out():
+        return scrape(url)("wepa:requests_total", status="opted_out")
+
+    before = opted_out()
     readme, *others = (
         subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
         for command in examples.commands(url, demo_model)
     )
-    verdict, p_value = readme.split()
+    pooled, doubted = readme.splitlines()
+    assert "bananas" in doubted
+    verdict, p_value = pooled.split()
     assert verdict == "True"
     assert float(p_value) < 1e-4
     assert len(others) >= 4
     assert all(others)
+    (recipe,) = (each for each in others if "Output token throughput" in each)
+    assert re.findall(r"Total generated tokens: +(\d+)", recipe) == ["40", "40"]
+    assert opted_out() - before == 5
 
 
 def test_the_canary_ran_the_tokenizer_is_recorded_and_no_secret_shows(url, folder):

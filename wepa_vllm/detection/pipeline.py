@@ -7,6 +7,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from typing import TypeVar
 
@@ -71,6 +72,10 @@ class Pipeline:
     def tokenizer(self) -> TextTokenizer | None:
         return self.tokenizers[0] if self.tokenizers else None
 
+    @cached_property
+    def _seeks_other_orders(self) -> bool:
+        return any(kinds.kind_of(key.automaton.shape).reordering_share for key in self.keys)
+
     def with_model(self, model: LanguageModel) -> "Pipeline":
         return replace(self, model=model)
 
@@ -100,12 +105,11 @@ class Pipeline:
         # A model's output layer may be wider than its tokenizer.
         sizes = [part.vocabulary for part in (*self.tokenizers, self.model) if part]
         vocabulary = max(sizes, default=MAX_TOKEN_ID + 1)
+        how = max_tokens, vocabulary, checkpoint, self._seeks_other_orders
         with self.backend.out_of_turn():
-            first = tokenize(item, self.tokenizer, max_tokens, vocabulary, checkpoint)
+            first = tokenize(item, self.tokenizer, *how)
             further = self.tokenizers[1:] if isinstance(item, str) else ()
-            others = tuple(
-                tokenize(item, each, max_tokens, vocabulary, checkpoint) for each in further
-            )
+            others = tuple(tokenize(item, each, *how) for each in further)
         return replace(first, others=others) if others else first
 
     def wants_model(self, options: Options) -> bool:
@@ -177,6 +181,10 @@ class Pipeline:
             left_out=self.withheld_keys + keyring.left_out(self.keys, options.keys),
             used_with=used_with,
             tokenizers=[each.fingerprint for each in self.tokenizers] if used_with else [],
+            method=options.method,
+            handicaps=frozenset(
+                kinds.handicap(key.automaton.shape, options.method) for key in keys
+            ),
         )
 
     def _tokenizer_names(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Running `vllm serve` in this process, with the plugin on."""
+"""Running vLLM's command line in this process, with the plugin on."""
 
 import importlib.metadata
 import importlib.util

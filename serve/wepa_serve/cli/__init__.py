@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.add_commands(commands)
     args, rest = parser.parse_known_args(arguments)
     args.rest = rest
-    if rest and args.command != "serve":
+    if rest and args.command not in ("serve", "bench"):
         # Only the first is named: the next may be its secret value.
         name = printable(rest[0].partition("=")[0])
         advice = "; a command line is public, so use --api-key-file" if name == "--api-key" else ""

@@ -53,7 +53,7 @@ def _in_words(result: Detection, content: Any) -> str:
         parts.append(f"the model would hardly have written {words}")
     if result.undone:
         parts.append("undid " + ", ".join(result.undone))
-    notes = [note.text for note in result.notes if note.code != "too_few_tokens"]
+    notes = [note.text for note in result.notes]
     return "; ".join(parts + notes)
 
 

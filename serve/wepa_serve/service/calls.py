@@ -14,7 +14,6 @@ from wepa_vllm import Detection
 from wepa_vllm.internal import (
     Checkpoint,
     Control,
-    Member,
     Options,
     Pipeline,
     Pool,
@@ -95,10 +94,7 @@ class Call:
         found = score_each(self.pipeline, pairs, self.options, control)
         pooled = None
         if self.question.request.pool:
-            pool = Pool()
-            for evidence in found:
-                pool.add(Member.of(evidence))
-            pooled = self.pipeline.test_pool(pool, self.options, control)
+            pooled = self.pipeline.test_pool(Pool.of(found), self.options, control)
         return Results(self.pipeline.decide(found, self.options), pooled)
 
     def _named(self, index: int | None) -> named_inputs.Named:

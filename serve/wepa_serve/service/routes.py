@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from fastapi import APIRouter, Request
+from fastapi import APIRouter, Depends, Request
 from fastapi.responses import Response
+from fastapi.security import HTTPBearer
 
 from wepa_serve.service import page_routes
 from wepa_serve.service.exchange import respond, service_of
@@ -30,12 +31,19 @@ _BODY = {
     "required": True,
     "content": {"application/json": {"schema": DetectRequest.model_json_schema()}},
 }
+# This only describes the token. Each server checks it in its own way.
+_TOKEN = HTTPBearer(
+    scheme_name="token",
+    description="The server's API key or a verifier's token, if the server has any.",
+    auto_error=False,
+)
 
 
 @router.post(
     "/v1/watermark/detect",
     response_model=DetectResponse,
     responses=_REFUSALS,
+    dependencies=[Depends(_TOKEN)],
     openapi_extra={"requestBody": _BODY},
 )
 async def detect_watermark(request: Request) -> Response:

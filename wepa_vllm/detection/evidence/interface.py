@@ -83,14 +83,28 @@ class PoolScore:
 
 
 @dataclass(frozen=True)
+class Handicap:
+    """Roughly how a key's test stands to `expectation.freedom`. It affects no p-value."""
+
+    search: (
+        float  # nats that it spends on finding the mark's place, less what calibration wins back
+    )
+    share: float = 1.0  # of the tokens' evidence that it gets
+    each_in_a_pool: float | None = None  # nats that each text pays anew; None if they do not add up
+
+
+@dataclass(frozen=True)
 class Kind:
     # Scores every window of every candidate, under each of some keys that have one shape.
     score: Callable[[Backend, Sequence[Any], Sequence[Candidate], Control], Iterator[WindowScore]]
     # The work on one token under a key of some shape, in cells: one state of a ring is one cell.
     cells_per_token: Callable[[Any], int]
     calibrated_tokens: int  # calibration costs many passes, so a longer text goes without
+    handicap: Callable[[Any], Handicap]  # of a key of some shape
     # Multiplies the evidence of several texts, under each of some keys that have one shape.
     pool: (
         Callable[[Backend, Sequence[Any], Sequence[Candidate], Control], list[PoolScore]] | None
     ) = None
     reordering_share: float = 0.0  # of a string's alpha, which the other orders have between them
+    # A quick, rough E of a short text with no view, under each of some keys that have one shape.
+    first_look: Callable[[Backend, Sequence[Any], Candidate], list[float]] | None = None

@@ -7,7 +7,7 @@ third, which is the one that gains from more text.
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
@@ -82,6 +82,13 @@ class Pool:
         self.members: list[Member] = []
         self.num_tokens = 0
 
+    @classmethod
+    def of(cls, found: Iterable[Evidence]) -> "Pool":
+        pool = cls()
+        for evidence in found:
+            pool.add(Member.of(evidence))
+        return pool
+
     def add(self, member: Member) -> None:
         if self.num_tokens + member.num_tokens > MAX_TOKENS:
             raise PoolTooLarge
@@ -99,7 +106,6 @@ class PooledEvidence:
     members: Sequence[Member]
     method: Method
     log_ps: dict[str, float]  # by key id; each has paid for its share of alpha
-    multiplies: bool  # whether the texts' evidence was multiplied under every key
 
 
 def _of_best_or_mean(members: Sequence[Member], key_id: str) -> float:
@@ -144,11 +150,9 @@ def score(scorer: Scorer, members: Sequence[Member], method: Method) -> PooledEv
     members = sorted(members, key=Member.digest)
     tested = [member for member in members if member.spellings]
     log_ps: dict[str, float] = {}
-    multiplies = []
     for keys in by_shape(scorer.automata) if tested else ():
         own = np.array([_of_best_or_mean(tested, key.id) for key in keys]) - math.log(scorer.share)
-        multiplies.append(method == "likelihood" and kinds.kind_of(keys[0].shape).pool is not None)
-        if multiplies[-1]:
+        if method == "likelihood" and kinds.kind_of(keys[0].shape).pool:
             own = np.minimum(own - math.log(1 - _OF_PRODUCT), _of_product(scorer, keys, tested))
         log_ps |= {key.id: min(0.0, float(each)) for key, each in zip(keys, own, strict=True)}
-    return PooledEvidence(members, method, log_ps, all(multiplies))
+    return PooledEvidence(members, method, log_ps)

@@ -63,7 +63,7 @@ class _Trial:
 class Scorer:
     backend: Backend
     automata: Sequence[Automaton]  # all that share alpha
-    alpha: float  # only says which further work can matter; any alpha may judge the scores
+    alpha: float  # only says which further work can matter; a lower one may judge the scores
     control: Control
     share: float = 1.0  # of alpha, for all the keys together
 
@@ -89,7 +89,8 @@ class Scorer:
         by_pair = {(trial.candidate, trial.automaton): trial for trial in trials}
         candidates = list(dict.fromkeys(trial.candidate for trial in trials))
         automata = list(dict.fromkeys(trial.automaton for trial in trials))
-        for scored in kinds.score(self.backend, automata, candidates, control):
+        looks_first = self.alpha <= kinds.LOOKS_FIRST_UP_TO
+        for scored in kinds.score(self.backend, automata, candidates, control, looks_first):
             by_pair[scored.candidate, scored.automaton].add(scored, self.alpha, self.tests)
 
     def _best(self, trials: Sequence[_Trial]) -> Score:

@@ -19,8 +19,10 @@ from wepa_vllm.detection.text.traits import Trait, Traits, has, is_one_line
 Features = NDArray[Any]  # [features, tokens]
 
 _NEIGHBOURHOOD = 24  # tokens on either side that show how hot and how edited the text is
+_SURROUNDINGS = 100  # and those that show what kind of text it is
 _FORM = [trait for trait in Trait if trait not in (Trait.KNOWN, Trait.EMPTY_LINE)]
 _TRAITS_OF_FORM = np.array([[trait] for trait in _FORM], np.uint16)
+_TRAITS_OF_KIND = np.array([[Trait.DIGIT], [Trait.SIGN], [Trait.CAPITAL]], np.uint16)
 _TRAITS_OF_ENDINGS = np.array([[Trait.NEWLINE], [Trait.FULL_STOP]], np.uint16)
 
 
@@ -38,6 +40,9 @@ def names(with_model: bool) -> list[str]:
         *_at(of_token, -1, 1),
         *_at(["newline", "full_stop"], -2),
         *("mean_pair_seen", "mean_rarity", "one_line"),
+        *_at(["token_seen", "quadruple_seen"], -1, 1),
+        *_at(["token_recurs", "pair_recurs"], 0, 1),
+        *("wide_digit", "wide_sign", "wide_capital", "wide_token_seen", "wide_triple_seen"),
     ]
     of_model = [
         *("log_surprise", "log_cooled_surprise", "logprob", "mass_above", "best_prob"),
@@ -47,6 +52,7 @@ def names(with_model: bool) -> list[str]:
         *_at(["logprob"], -1, 1),
         *_at(["foreseen_1", "foreseen_2", "foreseen_3"], -2, -1, 0),
         *("mean_unlikely", "mean_strange", "mean_foreign", "recent_strange", "recent_foreign"),
+        *("wide_unlikely", "wide_strange", "wide_foreign", "wide_coldness", "second_prob"),
     ]
     return of_text + of_model if with_model else of_text
 
@@ -86,6 +92,7 @@ def _from_text(text: Candidate) -> list[Features]:
     rarity = _rarity(tokens, traits)
     form = traits & _TRAITS_OF_FORM != 0
     endings = traits & _TRAITS_OF_ENDINGS != 0
+    of_kind = traits & _TRAITS_OF_KIND != 0
     of_token = np.concatenate([[pair_seen, triple_seen, rarity], form])
     return [
         of_token,
@@ -94,6 +101,13 @@ def _from_text(text: Candidate) -> list[Features]:
         *shifted(endings, -2),  # a line or a sentence has just begun
         mean_around(np.array([pair_seen * 4, rarity * 2])),
         np.full((1, len(tokens)), 2.0 * is_one_line(traits)),
+        *shifted(np.array([token_seen, quadruple_seen]), -1, 1),
+        # What an answer comes back to often stood in its prompt, and was then hardly a choice.
+        *shifted(np.array([text.repeats.recurs(1), text.repeats.recurs(2)]), 0, 1),
+        4
+        * mean_around(
+            np.concatenate([of_kind, [token_seen, triple_seen]]), _SURROUNDINGS, _SURROUNDINGS
+        ),
     ]
 
 
@@ -126,6 +140,9 @@ def _from_model(tokens: I64, view: ModelView, rivals: Rivals) -> list[Features]:
     strange = np.clip(behind_best - 2.5, 0, 1) * 3
     foreign = np.clip(behind_best - 6, 0, 1) * 5
 
+    # A cold sampler takes the favourite more often than the model expects.
+    coldness = 5 * ((behind_best < 1e-4) - np.exp(top_logprobs[:, 0]))
+
     # Without the prompt, an answer's opening surprises the model more than it did the sampler.
     places = np.arange(len(tokens))
     blind_opening = [2 * np.exp(-places / length) * (not view.prompted) for length in (12, 50)]
@@ -152,6 +169,8 @@ def _from_model(tokens: I64, view: ModelView, rivals: Rivals) -> list[Features]:
         *shifted(_foreseen(tokens, view, top_logprobs), -2, -1, 0),
         mean_around(np.array([unlikely, strange, foreign])),
         mean_around(np.array([strange, foreign]), before=8, after=0) / 2,
+        mean_around(np.array([unlikely, strange, foreign, coldness]), _SURROUNDINGS, _SURROUNDINGS),
+        np.exp(top_logprobs[None, :, 1]) * 3,
     ]
 
 

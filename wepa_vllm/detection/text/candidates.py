@@ -23,6 +23,24 @@ from wepa_vllm.detection.text.traits import Traits
 _BETWEEN_PIECES = 8  # characters; reordered pieces that lie this close make one span
 
 
+class Offsets:
+    """Where a text's tokens stand. Most misses never ask, so this can wait until one does."""
+
+    def __init__(self, source: I64 | tuple[TextTokenizer, str]) -> None:
+        self._source = source
+
+    def __call__(self) -> I64:
+        """[tokens, 2] characters."""
+        source = self._source
+        if isinstance(source, tuple):
+            tokenizer, text = source
+            self._source = source = tokenizer.encode(text)[1]
+        return source
+
+    def __reduce__(self) -> tuple[type, tuple[I64]]:
+        return Offsets, (self(),)
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """One guess at the tokens that the model wrote."""
@@ -31,12 +49,20 @@ class Candidate:
     traits: Traits
     share: float  # of alpha; an input's candidates sum to at most 1
     spelling: Spelling | None = None  # None for an input of token ids
-    offsets: I64 | None = None  # [tokens, 2] characters of the spelling
+    offsets: Offsets | None = None  # in the spelling
     view: ModelView | None = None
 
     @classmethod
-    def of(cls, spelling: Spelling, share: float, tokenizer: TextTokenizer) -> "Candidate":
-        tokens, offsets = tokenizer.encode(spelling.text)
+    def of(
+        cls, spelling: Spelling, share: float, tokenizer: TextTokenizer, locates: bool = True
+    ) -> "Candidate":
+        """`locates` says that the offsets will likely be wanted."""
+        if locates:
+            tokens, known = tokenizer.encode(spelling.text)
+            offsets = Offsets(known)
+        else:
+            tokens = tokenizer.tokens(spelling.text)
+            offsets = Offsets((tokenizer, spelling.text))
         return cls(tokens, tokenizer.traits.of(tokens), share, spelling, offsets)
 
     def part(self, part: slice) -> "Candidate":
@@ -76,10 +102,10 @@ class TokenizedInput:
     def locate(self, candidate: Candidate, passages: list[tuple[int, int]]) -> list[Span]:
         """Turn passages of a candidate's tokens into spans of the input as sent, in order."""
         spelling = candidate.spelling
-        offsets = candidate.offsets
-        sent_offsets = self.sent.offsets
-        if spelling is None or offsets is None or sent_offsets is None:
+        if spelling is None or candidate.offsets is None or self.sent.offsets is None:
             return [Span(None, None, begin, end) for begin, end in passages]
+        offsets = candidate.offsets()
+        sent_offsets = self.sent.offsets()
         characters = [(int(offsets[begin, 0]), int(offsets[end - 1, 1])) for begin, end in passages]
         if offsets is sent_offsets:
             pairs = zip(characters, passages, strict=True)
@@ -101,6 +127,7 @@ def tokenize(
     max_tokens: float = math.inf,
     vocabulary: int = MAX_TOKEN_ID + 1,
     checkpoint: Checkpoint = UNLIMITED.checkpoint,
+    locates: bool = True,
 ) -> TokenizedInput:
     """Make the candidates of a string or of token ids. Equal ones pool their shares."""
     if not isinstance(item, str):
@@ -113,7 +140,7 @@ def tokenize(
         raise ValueError("a string needs the model's tokenizer; give one, or send token ids")
     text = well_formed(item)
     sizing.check(text, tokenizer.count_long, max_tokens, checkpoint)
-    sent = Candidate.of(Spelling.sent(text), 0.0, tokenizer)
+    sent = Candidate.of(Spelling.sent(text), 0.0, tokenizer, locates)
     if len(sent.tokens) > max_tokens:
         raise TooLong
     assert sent.spelling is not None
@@ -121,7 +148,7 @@ def tokenize(
     for original in originals(sent.spelling, tokenizer.count):
         checkpoint()
         same = original.spelling is sent.spelling
-        candidate = sent if same else Candidate.of(original.spelling, 0.0, tokenizer)
+        candidate = sent if same else Candidate.of(original.spelling, 0.0, tokenizer, locates)
         if len(candidate.tokens):
             twin = distinct.get(candidate.tokens.tobytes(), candidate)
             distinct[twin.tokens.tobytes()] = replace(twin, share=twin.share + original.share)

@@ -30,3 +30,9 @@ class Repeats:
     def ends_one(self, size: int) -> NDArray[np.bool_]:
         """[tokens] whether the run of `size` tokens that ends at each was seen before."""
         return self.counts[size - 1, 1:] > 0
+
+    def recurs(self, size: int) -> NDArray[np.bool_]:
+        """[tokens] whether that run comes again later."""
+        found = np.zeros(self.lasts.shape[1] + 1, np.bool_)
+        found[self.lasts[size - 1]] = True  # -1 lands beyond the last place
+        return found[1:-1]

@@ -78,6 +78,13 @@ class TextTokenizer:
         ids = self.ids(text)
         return np.array(ids, np.int64), self._offsets(ids, len(text))
 
+    def tokens(self, text: str) -> I64:
+        """The same ids, a fifth sooner."""
+        if self.fast is None:
+            return np.array(self.ids(text), np.int64)
+        (encoding,) = self.fast.encode_batch_fast([text], add_special_tokens=False)
+        return np.array(encoding.ids, np.int64)
+
     def ids(self, short_text: str) -> list[int]:
         if self.fast is not None:
             return list(self.fast.encode(short_text, add_special_tokens=False).ids)

@@ -29,6 +29,7 @@ class Trait(IntFlag):
     FULL_STOP = auto()
     COLON = auto()
     EMPTY_LINE = auto()  # it holds two line ends
+    FRAGMENT = auto()  # some bytes of a character, or a lone letter of a script that is not Latin
 
 
 _OPENS_WORD = Trait.AFTER_SPACE | Trait.LETTERS
@@ -55,6 +56,7 @@ def _traits(piece: str) -> Trait:
         Trait.FULL_STOP: re.search(r"[.!?\u3002\uff01\uff1f][\"')*\u201d]*$", word),
         Trait.COLON: word.endswith(":"),
         Trait.EMPTY_LINE: piece.count("\n") > 1,
+        Trait.FRAGMENT: "\ufffd" in word or (len(word) == 1 and word.isalpha() and word > "\u036f"),
     }
     return Trait(sum(trait for trait, holds in found.items() if holds))
 
@@ -68,7 +70,10 @@ class TraitTable:
 
     def of(self, tokens: I64) -> Traits:
         places = np.minimum(tokens, len(self._table) - 1)  # a model may have ids beyond these
-        for token in set(places[self._table[places] == 0].tolist()):
+        traits = self._table[places]
+        if traits.all():
+            return traits
+        for token in set(places[traits == 0].tolist()):
             self._table[token] = _traits(self._piece(token))
         return self._table[places]
 

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
+from typing import Any
 
-from wepa_vllm.detection.common.result import Detection, Outcome, Span, with_notes
+from wepa_vllm.detection.common.result import Detection, Outcome, Span, joined
 from wepa_vllm.detection.evidence.interface import Passage, least_among
 from wepa_vllm.detection.evidence.scores import Evidence, Score
-from wepa_vllm.detection.expectation import entropy
 from wepa_vllm.detection.text.candidates import TokenizedInput
-from wepa_vllm.detection.verdict import doubts, notes
+from wepa_vllm.detection.verdict import doubts, misses, notes
 from wepa_vllm.detection.verdict.notes import Tested
 
 
@@ -59,39 +59,46 @@ def _doubted(
     return [_without_space(span, item) for span in _spans(item, runs, tested)] if runs else None
 
 
-def _outcome_of_miss(item: TokenizedInput, alpha: float) -> Outcome:
-    is_long_enough = len(item.sent.tokens) >= notes.TELLING_TOKENS
-    can_tell = is_long_enough and entropy.is_enough(item.likeliest, alpha)
-    return "not_found" if can_tell else "too_little_text"
+def _match(
+    evidence: Evidence, matches: list[Score], tested: Tested, alpha: float
+) -> dict[str, Any]:
+    """The fields of a result that only a match has."""
+    item = evidence.item
+    shown = [(score, _shown(score.passages, alpha)) for score in matches]
+    key_ids = [score.key_id for score in matches]
+    return {
+        "key_id": key_ids[0],
+        "key_name": tested.names[key_ids[0]],
+        "key_ids": key_ids,
+        "spans": _spans(item, ((score, _joined(some)) for score, some in shown), tested),
+        "doubted": _doubted(item, shown, tested),
+    }
 
 
 def decide(evidence: Evidence, tested: Tested, alpha: float) -> Detection:
     """The result for an input. Its p is the least of its scores', by Bonferroni's bound."""
     item = evidence.item
-    matches = evidence.matches(alpha)
-    shown = [(score, _shown(score.passages, alpha)) for score in matches]
-    key_ids = [score.key_id for score in matches]
+    likeliest = item.likeliest
+    num_tokens = len(item.sent.tokens)
     best = min(evidence.scores, key=lambda score: score.log_p, default=None)
-    result = Detection(
+    fields = asdict(best.distance) if best and best.distance else {}
+    fields.setdefault("p_value", best.p_value if best else 1.0)
+    outcome: Outcome = "watermarked"
+    if matches := evidence.matches(alpha):
+        fields |= _match(evidence, matches, tested, alpha)
+        its_notes = [*notes.on_match(fields["key_ids"], tested), *evidence.notes]
+    else:
+        its_notes = [*notes.on_miss(bool(item.sent.spelling), tested), *evidence.notes]
+        outcome, its_notes = misses.judge([likeliest], num_tokens, its_notes, tested, alpha)
+    return Detection(
         watermarked=bool(matches),
-        p_value=best.p_value if best else 1.0,
         log10_p_value=best.log_p / math.log(10) if best else 0.0,
-        num_tokens=len(item.sent.tokens),
-        key_id=key_ids[0] if matches else None,
-        key_name=tested.names[key_ids[0]] if matches else None,
-        key_ids=key_ids,
-        spans=_spans(item, ((score, _joined(some)) for score, some in shown), tested),
-        doubted=_doubted(item, shown, tested),
+        num_tokens=num_tokens,
         method=evidence.method,
-        used_model=item.likeliest.view is not None,
-        undone=(matches[0].candidate if matches else item.likeliest).undone if best else [],
-        outcome="watermarked" if matches else _outcome_of_miss(item, alpha),
+        used_model=likeliest.view is not None,
+        undone=(matches[0].candidate if matches else likeliest).undone if best else [],
+        outcome=outcome,
+        notes=its_notes,
+        note=joined(its_notes),
+        **fields,
     )
-    if best and best.distance:
-        result = replace(result, **asdict(best.distance))
-    on_keys = (
-        notes.on_match(key_ids, tested)
-        if matches
-        else notes.on_miss(result.num_tokens, bool(item.sent.spelling), tested)
-    )
-    return with_notes(result, [*on_keys, *evidence.notes])

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from wepa_vllm.detection.common.options import Method
 from wepa_vllm.detection.common.result import Note
-
-TELLING_TOKENS = 20  # with fewer, finding nothing says nothing
+from wepa_vllm.detection.evidence.interface import Handicap
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,8 @@ class Tested:
     left_out: int  # revoked keys that were not
     used_with: Mapping[str, Sequence[str]]  # by id, the tokenizers that a key file records
     tokenizers: Sequence[str | None]  # the fingerprints of those that were tried
+    method: Method
+    handicaps: frozenset[Handicap]  # of the keys, under that method
 
 
 def on_match(key_ids: Sequence[str], tested: Tested, what: str = "the text") -> Iterator[Note]:
@@ -53,10 +55,8 @@ def _on_tokenizers(tested: Tested) -> Iterator[Note]:
             )
 
 
-def on_miss(num_tokens: int, was_tokenized: bool, tested: Tested) -> Iterator[Note]:
-    """Reasons other than its absence why no mark was found."""
-    if num_tokens < TELLING_TOKENS:
-        yield Note("too_few_tokens", f"too little text to tell (under {TELLING_TOKENS} tokens)")
+def on_miss(was_tokenized: bool, tested: Tested) -> Iterator[Note]:
+    """What about the keys and the tokenizers may have hidden a mark."""
     if was_tokenized:
         yield from _on_tokenizers(tested)
     if count := tested.left_out:

@@ -4,18 +4,8 @@ import math
 
 from wepa_vllm.detection.common.result import Detection, Note, Outcome, with_notes
 from wepa_vllm.detection.evidence.pools import PooledEvidence
-from wepa_vllm.detection.expectation import entropy
-from wepa_vllm.detection.verdict import notes
+from wepa_vllm.detection.verdict import misses, notes
 from wepa_vllm.detection.verdict.notes import Tested
-
-
-def _outcome_of_miss(evidence: PooledEvidence, alpha: float) -> Outcome:
-    texts = [member.spellings[0] for member in evidence.members if member.spellings]
-    if evidence.multiplies:
-        can_tell = entropy.is_enough_together(texts, alpha)
-    else:
-        can_tell = any(entropy.is_enough(text, alpha / len(texts)) for text in texts)
-    return "not_found" if can_tell else "too_little_text"
 
 
 def _meaning(count: int, is_match: bool) -> Note:
@@ -35,6 +25,14 @@ def decide(evidence: PooledEvidence, tested: Tested, alpha: float) -> Detection:
     ]
     log_p = min(log_ps.values(), default=0.0)
     num_tokens = sum(member.num_tokens for member in members)
+    of_members = dict.fromkeys(note for member in members for note in member.notes)
+    outcome: Outcome = "watermarked"
+    if key_ids:
+        its_notes = [*notes.on_match(key_ids, tested, "some text"), *of_members]
+    else:
+        texts = [member.spellings[0] for member in members if member.spellings]
+        its_notes = [*notes.on_miss(True, tested), *of_members]
+        outcome, its_notes = misses.judge(texts, num_tokens, its_notes, tested, alpha)
     result = Detection(
         watermarked=bool(key_ids),
         p_value=math.exp(log_p),
@@ -46,12 +44,6 @@ def decide(evidence: PooledEvidence, tested: Tested, alpha: float) -> Detection:
         method=evidence.method,
         used_model=any(each.view for member in members for each in member.spellings),
         undone=sorted({each for member in members for each in member.undone}),
-        outcome="watermarked" if key_ids else _outcome_of_miss(evidence, alpha),
+        outcome=outcome,
     )
-    on_keys = (
-        notes.on_match(key_ids, tested, "some text")
-        if key_ids
-        else notes.on_miss(num_tokens, True, tested)
-    )
-    of_members = dict.fromkeys(note for member in members for note in member.notes)
-    return with_notes(result, [_meaning(len(members), bool(key_ids)), *on_keys, *of_members])
+    return with_notes(result, [_meaning(len(members), bool(key_ids)), *its_notes])

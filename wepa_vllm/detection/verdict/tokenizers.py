@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from wepa_vllm.detection.common.result import Detection, Span, joined
+from wepa_vllm.detection.verdict import misses
 
 
 def _overlap(one: Span, other: Span) -> bool:
@@ -18,9 +19,16 @@ def merged(results: Sequence[Detection], names: Sequence[str]) -> Detection:
     best, name = named[0]
     if not best.watermarked:
         # The text's own tokenizer is likely the one that needs the fewest tokens for it.
-        outcome = min(results, key=lambda each: each.num_tokens).outcome
+        own = min(results, key=lambda each: each.num_tokens)
+        its_notes = [note for note in own.notes if note.code in misses.REASONS]
+        its_notes += [note for note in results[0].notes if note.code not in misses.REASONS]
         return replace(
-            results[0], outcome=outcome, p_value=best.p_value, log10_p_value=best.log10_p_value
+            results[0],
+            outcome=own.outcome,
+            p_value=best.p_value,
+            log10_p_value=best.log10_p_value,
+            notes=its_notes,
+            note=joined(its_notes),
         )
 
     matches = [result for result, _ in named if result.watermarked]

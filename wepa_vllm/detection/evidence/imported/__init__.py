@@ -9,6 +9,7 @@ from wepa_vllm.automata.shapes import VllmShape
 from wepa_vllm.detection.evidence.context import scoring
 from wepa_vllm.detection.evidence.context.kind import kind_for
 from wepa_vllm.detection.evidence.imported import states
+from wepa_vllm.detection.evidence.interface import Handicap
 
 _LONGEST_OPENING = 16  # the work on a token grows with it
 
@@ -33,5 +34,9 @@ def _cells_per_token(shape: VllmShape) -> int:
     return 2 * scoring.CELLS_PER_LANE + 8 * shape.context_width
 
 
+def _handicap(shape: VllmShape) -> Handicap:
+    return Handicap(0, 0.7 if shape.has_two_keys else 1, each_in_a_pool=0.3)
+
+
 RULE = scoring.Rule(states.of_text, states.hypothesis_chances, _opening, _words)
-KIND = kind_for(RULE, _cells_per_token)
+KIND = kind_for(RULE, _cells_per_token, _handicap)

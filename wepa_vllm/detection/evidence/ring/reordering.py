@@ -163,7 +163,7 @@ def search(aligned: Aligned) -> list[Arrangement]:
     if not cut:
         return []
 
-    tokens_by_unit = [_tokens_of(pieces, candidate.offsets) for pieces in cut.values()]
+    tokens_by_unit = [_tokens_of(pieces, candidate.offsets()) for pieces in cut.values()]
     scores_by_unit = _placements(aligned, tokens_by_unit)
     return [
         _arranged(spelling, unit, cut[unit], chain, estimate)
