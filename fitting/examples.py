@@ -33,6 +33,7 @@ class Example:
     origins: I64  # [tokens] the index in the answer, or MADE or FOREIGN
     regime: Regime
     is_shuffled: bool = False
+    is_moved: bool = False  # by `moved`
     is_cold: bool = False  # more predictable than the detector can see
 
     @property
@@ -142,14 +143,16 @@ class Editor:
         origins = _matched(tokens, candidate.tokens, range(first, len(answer.tokens)))
         return Example(answer, candidate, origins, Regime.SENTENCE_EDITS)
 
-    def with_random_ids(self, answer: Answer, rng: Random) -> Example:
-        """A stand-in for other models: ids that mean nothing, each drawn from a few."""
-        size, pool = len(answer.tokens), range(self._tokenizer.vocabulary)
-        chance = np.exp(-rng.uniform(1, 4) * rng.gamma(8, 1 / 8, size))
+    def with_random_ids(self, answer: Answer, rate: float, rng: Random) -> Example:
+        """For models unlike those of the fit: ids that mean nothing, each drawn from a few."""
+        size = len(answer.tokens)
+        pool = range(int(self._tokenizer.vocabulary ** rng.uniform(0.7, 1)))
+        chance = np.exp(-rng.uniform(0.5, 4) * rng.gamma(8, 1 / 8, size))
         answer = replace(answer, tokens=rng.integers(len(pool), size=size), probs=chance)
-        edited, sources = edit(answer.tokens.tolist(), rng.uniform(0.1, 0.5), pool, rng)
+        edited, sources = edit(answer.tokens.tolist(), rate, pool, rng)
         candidate = tokenize(edited, self._tokenizer).sent
-        return Example(answer, candidate, np.array(sources), Regime.UNFAMILIAR)
+        regime = Regime.UNFAMILIAR if rate else Regime.HOT
+        return Example(answer, candidate, np.array(sources), regime)
 
 
 def examples(
@@ -166,7 +169,8 @@ def examples(
             heavy = editor.words if turn % 2 else editor.tokens
             yield heavy(answer, Regime.UNFAMILIAR, rng.uniform(0.2, 0.5), rng)
             if not with_model:
-                yield editor.with_random_ids(answer, rng)
+                for rate in (0, rng.uniform(0.1, 0.5)):
+                    yield editor.with_random_ids(answer, rate, rng)
             continue
         light = editor.words if turn % 4 else editor.tokens
         yield light(answer, Regime.LIGHT_EDITS, rng.uniform(0.04, 0.13), rng)
@@ -185,7 +189,8 @@ def moved(editor: Editor, answers: list[Answer], copy: int) -> Iterator[Example]
     for number, answer in enumerate(answers):
         rng = np.random.default_rng([copy, number, 2])
         if answer.temperature < 1:
-            yield (editor.excerpt if (number + copy) % 2 else editor.shuffled)(answer, rng)
+            move = editor.excerpt if (number + copy) % 2 else editor.shuffled
+            yield replace(move(answer, rng), is_moved=True)
 
 
 def edited(editor: Editor, answers: list[Answer], copy: int) -> Iterator[Example]:

@@ -9,11 +9,16 @@ from fitting import context, training
 from fitting.examples import Example
 from wepa_vllm.detection.expectation import freedom
 from wepa_vllm.detection.text.candidates import Candidate
+from wepa_vllm.detection.text.traits import Trait
 from wepa_vllm.requests import FRESH_START
 
 _DECAY = 1e-4
 _LEAST_NATS = 0.002
-_LOOP_PENALTY = 3  # a loop holds no choice, though the answers have too few loops to show that
+# The answers have too few loops, and too few characters of several tokens, to show these. A loop
+# holds no choice, and the fragments of a word share one between them.
+_LOOP_PENALTY = 3
+_LOG_OF_A_FRAGMENT = -0.6  # and as much for the token after one
+_FRAGMENT = Trait.FRAGMENT.bit_length() - 1
 
 
 def _design(text: Candidate) -> np.ndarray:
@@ -53,4 +58,6 @@ def fit(student: context.Student, examples: Sequence[Example]) -> dict[str, list
     parts = logs.detach().split(list(freedom.SIZES.values()))
     factors = dict(zip(freedom.SIZES, parts, strict=True))
     factors["longest_repeat"][-1] -= _LOOP_PENALTY
+    if not student.with_model:
+        factors["traits"][_FRAGMENT] = factors["traits_before"][_FRAGMENT] = _LOG_OF_A_FRAGMENT
     return {name: training.rounded(each) for name, each in factors.items()}

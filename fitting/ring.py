@@ -39,8 +39,12 @@ def _columns(example: Example) -> training.Columns:
 
 
 def tokens(examples: Iterable[Example]) -> Tokens:
-    """A ring has no regime for cold text, and finds little of it, so it takes only some."""
-    some = (each for n, each in enumerate(examples) if not each.is_cold or n % 5 == 0)
+    """A ring has no regime for cold text, and finds little of it, so it takes only some.
+
+    Moved text has no jumps, and would teach it that those are rare.
+    """
+    in_place = (each for each in examples if not each.is_moved)
+    some = (each for n, each in enumerate(in_place) if not each.is_cold or n % 5 == 0)
     return Tokens.of(map(_columns, some))
 
 

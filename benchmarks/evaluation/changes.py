@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -120,6 +121,8 @@ def _hard_rows(bench: Bench) -> Iterator[tuple[str, list[tuple[Answer, str]]]]:
     some = {f"{rate:.0%} of words edited": word_edits(human, rate) for rate in (0.1, 0.2)}
     for name, form in (some | handling.LOSSY | handling.REORDERED).items():
         yield name, changed(bench, answers, form)
+    posts = cycle(bench.human_posts(100, 120))
+    yield "after human text", [(each, f"{next(posts)}\n\n{bench.text(each)}") for each in answers]
 
 
 def first_look(bench: Bench) -> dict[str, Any]:

@@ -68,6 +68,7 @@ def test_reading_no_value_twice_is_what_keeps_e_valid(texts, name):
     assert accuses(np.exp(-null_evidence(expect_in_context(texts[name] * 3, claims=False), 2000)))
 
 
+@pytest.mark.usefixtures("no_first_look")
 def test_a_long_texts_windows_pay_for_each_other_and_share_no_noise(monkeypatch, texts):
     """Short windows, since in a long one nearly every E is too small to show a fault."""
     monkeypatch.setattr(windows, "SIZE", 16)

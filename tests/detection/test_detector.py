@@ -117,7 +117,7 @@ def test_a_wrong_tokenizer_is_named_as_the_cause(demo_model, tiny_model, writer,
     )
     known = Key.load(tmp_path / "k")
     assert "tokenizer mismatch" in Detector(known, tiny_model).detect([writer(key(), 40)])[0].note
-    assert Detector(known, demo_model).detect([PROSE[:500]])[0].note is None
+    assert Detector(known, demo_model).detect([PROSE[:3000]])[0].note is None
 
 
 def test_a_tokenizer_without_offsets_serves_too(tokenizer, writer):

@@ -53,10 +53,15 @@ def test_weights_for_other_features_are_refused():
 
 
 def test_a_texts_repeats_are_counted_once(monkeypatch, tokenizer):
-    sizes = []
-    real = context_likelihood.earlier
-    monkeypatch.setattr(
-        context_likelihood, "earlier", lambda ids, size: sizes.append(size) or real(ids, size)
-    )
-    Detector(context_key()).detect([tokenizer.encode(PROSE[:900]).ids])
-    assert sizes == [1, 2, 3, 4]
+    lengths = []
+    real = context_likelihood.earlier_by_size
+
+    def counted(tokens, longest):
+        lengths.append(len(tokens))
+        return real(tokens, longest)
+
+    monkeypatch.setattr(context_likelihood, "earlier_by_size", counted)
+    ids = tokenizer.encode(PROSE[:900]).ids
+    for alpha in (0.001, 0.1):  # with a first look, and without
+        Detector(context_key()).detect([ids], alpha=alpha)
+    assert lengths == [len(ids)] * 2

@@ -81,6 +81,7 @@ def test_races_are_valid_unless_a_context_is_scored_twice(shape, monkeypatch):
     tokens = logits.argmax(1)
     keys = [vllm_key(number, **shape) for number in range(2000)]
     assert valid(np.exp(-log_es(keys, tokens, view_of(tokens, logits))))
-    monkeypatch.setattr(context_likelihood, "earlier", lambda ids, _: np.full((2, len(ids)), -1))
+    never_before = np.full((2, 4, len(tokens) + 1), -1)
+    monkeypatch.setattr(context_likelihood, "earlier_by_size", lambda *_: never_before)
     monkeypatch.setattr(scoring, "claimed", lambda expected, _: expected)
     assert accuses(np.exp(-log_es(keys, tokens, view_of(tokens, logits))))

@@ -164,6 +164,7 @@ def test_other_scripts_emoji_and_broken_characters(detect, tokenizer):
     assert detect("\ud800 \x00" + text).watermarked
 
 
+@pytest.mark.usefixtures("no_first_look")
 def test_p_values_pay_for_every_spelling(demo_model, monkeypatch):
     """These spellings have few tokens in common, so each is a fresh chance."""
     tokenizer = TextTokenizer(demo_model)

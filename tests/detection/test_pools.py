@@ -53,7 +53,7 @@ def test_the_order_makes_no_difference():
 
 
 def test_handling_is_undone_in_each_text(demo_model, writer):
-    texts = [writer(KEY, 30, nonce, choices=2).strip() for nonce in range(20)]
+    texts = [writer(KEY, 30, nonce, choices=2).strip() for nonce in range(30)]
     detector = Detector(KEY, demo_model)
     found = detector.pool([handling.wrapped(text, 50, "> ") for text in texts])
     assert found.undone == ["quote marks before lines", "wrapped lines"]

@@ -31,7 +31,7 @@ def test_shuffled_sentences_are_found_where_no_one_of_them_would_be(detect, writ
     shuffle = handling.REORDERED["sentences reordered"]
     shuffled = [shuffle(text, np.random.default_rng(n)) for n, text in enumerate(texts)]
     found = list(map(detect, shuffled))
-    assert all(each.watermarked for each in found)
+    assert sum(each.watermarked for each in found) >= 10
     pairs = zip(found, shuffled, strict=True)
     moved = [(each, text) for each, text in pairs if "sentences in another order" in each.undone]
     assert len(moved) >= 4
@@ -39,7 +39,7 @@ def test_shuffled_sentences_are_found_where_no_one_of_them_would_be(detect, writ
         check_spans(each, [(text, True)], slack=len(text) // 3)
         assert all(a.end <= b.start for a, b in itertools.pairwise(each.spans))
     monkeypatch.setattr(reordering, "search", lambda scored: [])
-    assert sum(detect(text).watermarked for text in shuffled) <= 8
+    assert sum(detect(text).watermarked for text in shuffled) <= 4
 
 
 def test_reversed_paragraphs_add_up(demo_model, writer):

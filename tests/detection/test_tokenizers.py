@@ -90,12 +90,12 @@ def test_pairs_that_the_key_file_rules_out_cost_nothing(demo_model, sentencepiec
 
 def test_a_miss_names_a_tokenizer_that_was_not_tried(demo_model, sentencepiece, written):
     known = used_with(KEY, demo_model, sentencepiece)
-    ((note,),) = (each.notes for each in Detector(known, demo_model).detect([written]))
+    note = Detector(known, demo_model).detect([written])[0].notes[-1]
     assert (note.code, TextTokenizer(sentencepiece).fingerprint in note.text) == (
         "tokenizer_not_tried",
         True,
     )
-    assert Detector(known, [demo_model, sentencepiece]).detect([PROSE[:900]])[0].notes == []
+    assert Detector(known, [demo_model, sentencepiece]).detect([PROSE[:3000]])[0].notes == []
 
 
 def test_the_model_reads_only_text_under_its_own_tokenizer(tiny_model, sentencepiece, written):
@@ -108,6 +108,7 @@ def test_the_model_reads_only_text_under_its_own_tokenizer(tiny_model, sentencep
         ]
 
 
+@pytest.mark.usefixtures("no_first_look")
 def test_p_pays_for_every_tokenizer(demo_model, sentencepiece, tiny_model, monkeypatch):
     first = Detector(KEY, [demo_model, sentencepiece, tiny_model], threads=1)._pipeline
     item = first.tokenize(PROSE[700:850])

@@ -167,7 +167,7 @@ def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind, monke
     monkeypatch.setattr(importance, "best_of", lambda blocks, log_p: log_p)
     assert accuses(p_values())
     # Without calibration, there is so much slack that the same fault would not show.
-    assert valid(np.exp(-null_evidence(RingShape(256), tokens, expected, 400)) / 3)
+    assert not accuses(np.exp(-null_evidence(RingShape(256), tokens, expected, 400)) / 3)
 
 
 @pytest.mark.parametrize("method", ["likelihood", "levenshtein"])

@@ -61,7 +61,7 @@ def _earlier(tokens: I64, size: int, multiplier: np.uint64) -> I64:
             ) * multiplier
         place = np.int64(hashed >> np.uint64(64 - bits))
         while latest[place] >= 0 and not _same_context(padded, latest[place], token, size):
-            place = (place + 1) % len(latest)
+            place = (place + 1) & (len(latest) - 1)
         if latest[place] >= 0:
             found[0, token] = found[0, latest[place]] + 1
         found[1, token] = latest[place]
@@ -71,6 +71,20 @@ def _earlier(tokens: I64, size: int, multiplier: np.uint64) -> I64:
 
 def earlier(tokens: I64, size: int) -> I64:
     return _earlier(tokens, size, _MULTIPLIER)
+
+
+@kernel
+def _earlier_by_size(tokens: I64, longest: int, multiplier: np.uint64) -> I64:
+    extended = np.append(tokens, 0)
+    found = np.empty((2, longest, len(extended)), np.int64)
+    for size in range(longest):
+        found[:, size] = _earlier(extended, size + 1, multiplier)
+    return found
+
+
+def earlier_by_size(tokens: I64, longest: int) -> I64:
+    """[2, longest, tokens + 1]: `earlier` for each size from 1 up, and at the text's end too."""
+    return _earlier_by_size(tokens, longest, _MULTIPLIER)
 
 
 @kernel

@@ -86,9 +86,7 @@ class PoolScore:
 class Handicap:
     """Roughly how a key's test stands to `expectation.freedom`. It affects no p-value."""
 
-    search: (
-        float  # nats that it spends on finding the mark's place, less what calibration wins back
-    )
+    search: float  # nats that it spends on finding the mark's place, after calibration
     share: float = 1.0  # of the tokens' evidence that it gets
     each_in_a_pool: float | None = None  # nats that each text pays anew; None if they do not add up
 

@@ -37,7 +37,7 @@ def octaves(tokens: I64) -> I64:
 
 def longest_repeats(text: Candidate) -> I64:
     """[tokens] the longest run, up to four tokens, that ends at each and was seen before."""
-    return np.minimum(text.repeats.counts[:, 1:], 1).sum(axis=0)
+    return np.add.reduce(text.repeats.counts[:, 1:] > 0)
 
 
 def view_classes(view: ModelView) -> I64:

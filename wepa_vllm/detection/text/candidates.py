@@ -140,18 +140,21 @@ def tokenize(
         raise ValueError("a string needs the model's tokenizer; give one, or send token ids")
     text = well_formed(item)
     sizing.check(text, tokenizer.count_long, max_tokens, checkpoint)
-    sent = Candidate.of(Spelling.sent(text), 0.0, tokenizer, locates)
+    sent = Candidate.of(Spelling.sent(text), 1.0, tokenizer, locates)
     if len(sent.tokens) > max_tokens:
         raise TooLong
     assert sent.spelling is not None
-    distinct = {sent.tokens.tobytes(): sent}
-    for original in originals(sent.spelling, tokenizer.count):
+    as_sent, *others = originals(sent.spelling, tokenizer.count)
+    if not others:
+        return TokenizedInput([sent])
+    distinct = {sent.tokens.tobytes(): replace(sent, share=as_sent.share)}
+    for original in others:
         checkpoint()
-        same = original.spelling is sent.spelling
-        candidate = sent if same else Candidate.of(original.spelling, 0.0, tokenizer, locates)
+        candidate = Candidate.of(original.spelling, original.share, tokenizer, locates)
+        if twin := distinct.get(candidate.tokens.tobytes()):
+            candidate = replace(twin, share=twin.share + candidate.share)
         if len(candidate.tokens):
-            twin = distinct.get(candidate.tokens.tobytes(), candidate)
-            distinct[twin.tokens.tobytes()] = replace(twin, share=twin.share + original.share)
+            distinct[candidate.tokens.tobytes()] = candidate
     return TokenizedInput(list(distinct.values()))
 
 

@@ -17,11 +17,10 @@ class Repeats:
 
     @classmethod
     def of(cls, tokens: I64) -> "Repeats":
-        from wepa_kernels.cpu.context_likelihood import earlier
+        from wepa_kernels.cpu.context_likelihood import earlier_by_size
 
-        extended = np.append(tokens, 0)
-        found = np.array([earlier(extended, size + 1) for size in range(LONGEST_CONTEXT)])
-        return cls(found[:, 0], found[:, 1])
+        found = earlier_by_size(tokens, LONGEST_CONTEXT)
+        return cls(found[0], found[1])
 
     def of_contexts(self, size: int) -> I64:
         """[tokens] how many earlier tokens had the same `size` tokens before them."""

@@ -12,18 +12,23 @@ from wepa_vllm.detection.expectation import freedom
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.verdict.notes import Tested
 
-LIKELY = 0.6  # with a lower chance, a miss says nothing
-_SHARPNESS = 3.0  # the odds grow as this power of the evidence to expect
+LIKELY = 0.7  # with a lower chance, a miss says nothing
+_SHARPNESS = 2.5  # the odds grow as this power of the evidence to expect
+# The share of `freedom.nats` to count on. Without the prompt, a model takes for a free choice
+# whatever the answer copied from there, so its view misleads most.
+_TRUST = 0.9
+_TRUST_WITHOUT_PROMPT = 0.43
 _ENOUGH_TOKENS = 20_000  # to look at
 _FEW_TOKENS = 20
-_USUAL_NATS = 0.04  # of a token; a text with less is called predictable
+_USUAL_NATS = 0.05  # of a token; a text with less is called predictable
 REASONS = {"too_few_tokens", "too_short", "too_predictable"}  # the codes of the notes from here
 # A test with one of these notes could not have succeeded, whatever the text.
 _HOPELESS = {"too_few_null_keys", "tokenizer_mismatch"}
 
 
 def _nats(text: Candidate) -> float:
-    return float(freedom.nats(text.part(slice(0, _ENOUGH_TOKENS))).sum())
+    trust = _TRUST_WITHOUT_PROMPT if text.view and not text.view.prompted else _TRUST
+    return trust * float(freedom.nats(text.part(slice(0, _ENOUGH_TOKENS))).sum())
 
 
 def _chance(nats: Sequence[float], handicap: Handicap, alpha: float) -> float:
@@ -37,13 +42,11 @@ def _chance(nats: Sequence[float], handicap: Handicap, alpha: float) -> float:
     return float(odds / (1 + odds))
 
 
-def chance_of_finding(texts: Sequence[Candidate], tested: Tested, alpha: float) -> float:
-    """For one text, or a pool, under the key that is hardest to find. A copy adds nothing."""
-    return _judged(texts, tested, alpha)[0]
-
-
 def _judged(texts: Sequence[Candidate], tested: Tested, alpha: float) -> tuple[float, float]:
-    """That chance, and the nats of a mean token."""
+    """The chance under the key that is hardest to find, and the nats of a mean token.
+
+    Several texts are a pool, to which a copy adds nothing.
+    """
     distinct = {text.tokens.tobytes(): text for text in texts if len(text.tokens)}.values()
     if not distinct:
         return 0.0, math.inf

@@ -95,13 +95,8 @@ class Original:
     declined: frozenset[Step] = frozenset()  # steps that this guess takes to be the model's own
 
 
-def _change(spelling: Spelling, step: Step, count: TokenCount) -> Change | None:
-    """What a step would do, in the light of whether the text is code."""
-    if step in _ONLY_FOR_CODE and not spelling.is_code:
-        return None
-    change = step(spelling.text, count)
-    if change is None or not change.edits:
-        return None
+def _judged(change: Change, step: Step, spelling: Spelling) -> Change | None:
+    """A step's change, in the light of whether the text is code."""
     if step in _NOT_FOR_CODE and spelling.is_code:
         return None
     if step in _DOUBTED_IN_CODE and spelling.is_code:
@@ -113,9 +108,9 @@ def _change(spelling: Spelling, step: Step, count: TokenCount) -> Change | None:
     return change
 
 
-def _split(guess: Original, step: Step, count: TokenCount) -> list[Original]:
+def _split(guess: Original, step: Step, proposed: Change) -> list[Original]:
     """The guess with the step taken and with it declined, or as it is if the step does nothing."""
-    change = None if step in guess.declined else _change(guess.spelling, step, count)
+    change = _judged(proposed, step, guess.spelling)
     changed = guess.spelling.after(change) if change else guess.spelling
     if change is None or changed is guess.spelling:
         return [guess]
@@ -139,7 +134,12 @@ def _likeliest(branches: list[Original]) -> list[Original]:
 def _branch(guesses: list[Original], steps: Iterable[Step], count: TokenCount) -> list[Original]:
     """Split each guess at each step, and keep the likeliest."""
     for step in steps:
-        branches = [branch for guess in guesses for branch in _split(guess, step, count)]
+        branches = []
+        for guess in guesses:
+            spelling = guess.spelling
+            skips = step in guess.declined or (step in _ONLY_FOR_CODE and not spelling.is_code)
+            change = None if skips else step(spelling.text, count)
+            branches += _split(guess, step, change) if change and change.edits else [guess]
         if len(branches) > len(guesses):  # most steps find nothing to undo
             guesses = _likeliest(branches)
     return guesses

@@ -17,18 +17,21 @@ _BY_ANYONE = (
     rf"\[\[?\^?{_NUMBERS}\^?\]\]?(?:\(https?://[^\s()]{{1,300}}\))?"  # [1], [^1], [[1]](link)
     r"|(?:(?<=[^\W\d]{3})|(?<=[.,]))[\u00b9\u00b2\u00b3\u2070\u2074-\u2079]{1,2}"
 )
+# This only spares most places the slower alternatives.
+_OPENING = r"(?= ?(?:[\[:#<\x80-\U0010ffff]|contentR))"
 # A marker ends a clause, where an index in a formula is followed by more of that.
 _MARKERS = re.compile(
-    rf"(?: ?(?:{_BY_A_PROGRAM}|{_BY_ANYONE})){{1,8}}(?=[.,;:!?\u3001\u3002\uff0c]|\s*$| [^\W\d])",
+    rf"{_OPENING}(?: ?(?:{_BY_A_PROGRAM}|{_BY_ANYONE})){{1,8}}"
+    r"(?=[.,;:!?\u3001\u3002\uff0c]|\s*$| [^\W\d])",
     re.MULTILINE,
 )
 _PROGRAMS_OWN = re.compile(_BY_A_PROGRAM)
-_SIGNS = re.compile(r"[\[\u3010\ue200\u00b9\u00b2\u00b3]|##\d|<sup>")
+_SIGNS = (*"[\u3010\ue200\u00b9\u00b2\u00b3", "##", "<sup>")
 
 
 def markers(text: str, _: TokenCount) -> Change | None:
     """Take out citation markers. A model that was given sources writes some of them itself."""
-    if not _SIGNS.search(text):
+    if not any(sign in text for sign in _SIGNS):
         return None
     # One at the start of a line opens a list of references.
     found = [each for each in edits(_MARKERS, "", text) if text[each[0] - 1 : each[0]].strip("\n")]

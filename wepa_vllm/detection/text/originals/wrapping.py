@@ -41,7 +41,8 @@ _IS_WIDE = re.compile(rf"[{CJK}]")
 _CODE = re.compile(r" = |\w[(\[]\w|[{}]$")
 _STOP_AND_ONE = re.compile(r"[^\W\d][.!?] \w")
 _STOP_AND_TWO = re.compile(r"[^\W\d][.!?]  \w")
-_SPACES = re.compile(r"(?<=[^\s|]) {2,}+(?=[^\s|])")
+# It looks behind only after the spaces, since a pattern that opens with a literal is found sooner.
+_SPACES = re.compile(r"  (?<=[^\s|]  ) *+(?=[^\s|])")
 
 
 def _ends_sentence(line: str) -> bool:
@@ -190,7 +191,7 @@ def runs_of_spaces(text: str, _: TokenCount) -> Change | None:
     before_words = sum(text[end].isalnum() for _, end, _ in found)
     # Writers and models both leave the odd one, which then costs only a token or two.
     is_throughout = before_words > max(1, len(text) / _CHARACTERS_A_RUN)
-    after_each_stop = _STOP_AND_TWO.search(text) and not _STOP_AND_ONE.search(text)
+    after_each_stop = not _STOP_AND_ONE.search(text) and _STOP_AND_TWO.search(text)
     if is_throughout or after_each_stop:
         return Change("runs of spaces", 0.96 if is_throughout else 0.5, found)
     chance = 0.1 if before_words else DOUBTFUL
