@@ -58,14 +58,12 @@ def _spellings(end: str, tokenizer: TokenizerLike) -> Iterator[list[int]]:
     def encode(text: str) -> list[int]:
         tags = [tag for tag in _TAG.findall(text) if tag in vocabulary]
         pieces = re.split(f"({'|'.join(map(re.escape, tags))})", text) if tags else [text]
-        ids = []
+        ids: list[int] = []
         for piece in filter(None, pieces):
-            is_control = piece in tags
-            ids += (
-                [vocabulary[piece]]
-                if is_control
-                else tokenizer.encode(piece, add_special_tokens=False)
-            )
+            if piece in tags:
+                ids.append(vocabulary[piece])
+            else:
+                ids += tokenizer.encode(piece, add_special_tokens=False)
         return ids
 
     if end in vocabulary and _TAG.fullmatch(end):

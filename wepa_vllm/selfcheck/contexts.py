@@ -60,7 +60,8 @@ class Case:
 
         subkeys = torch.zeros((4, len(self.slots)), dtype=torch.int32, device=device)
         requests, slots, positions, history = self.on_device(device)
-        mirror = Mirror(*self.history.tokens.shape, device)
+        rows, longest = self.history.tokens.shape
+        mirror = Mirror(rows, longest, device)
         # An earlier step, so that the mirror has something to keep
         mirror.follow(requests, slots, positions * 3 // 4, history)
         fill(subkeys, requests, slots, positions, history, mirror)

@@ -37,7 +37,8 @@ def _on_triton(case: Case, subkeys: U32, device: str) -> Step:
     from wepa_kernels.triton.sampling import sample
 
     requests, slots, positions, history = case.on_device(device)
-    mirror = Mirror(*case.history.tokens.shape, device)
+    rows, longest = case.history.tokens.shape
+    mirror = Mirror(rows, longest, device)
     on_device = torch.tensor(subkeys.view(np.int32), device=device)
 
     def step(logits: torch.Tensor) -> torch.Tensor:
