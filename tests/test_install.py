@@ -18,6 +18,7 @@ from tests.serve import files
 from tests.serve.command import records
 from tests.serve.scraping import eventually, scrape
 from tests.serve.streaming import beside_a_stream
+from tests.tiny_model import build
 from wepa_vllm import Detector, Key
 
 DEPLOY = ROOT / "serve/deploy"
@@ -141,8 +142,10 @@ def share_compiled_kernels(site):
         shutil.copy(compiled, theirs / "__pycache__")
 
 
-def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tiny_model, tmp_path):
+def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tmp_path):
     """On vLLM 0.35, so that its API server and runner V2 are covered over HTTP too."""
+    # /v1/decisions needs such a family, and a token for each of these answers.
+    tiny_model = build(tmp_path / "model", tags=("yes", "no"), family="qwen3")
     pip = sys.executable, "-m", "pip", "install", "--quiet"
     report = json.loads(run(*pip, "--dry-run", "--report", "-", wheel, cwd=tmp_path))
     assert {entry["metadata"]["name"] for entry in report["install"]} <= {"wepa-vllm"}

@@ -7,11 +7,11 @@ VOCABULARY = 512
 PROSE = (Path(__file__).parents[1] / "LICENSE").read_text()
 
 
-def build(folder, seed=0, tags=()):
+def build(folder, seed=0, tags=(), family="llama"):
     """`tags` become the last tokens of the vocabulary."""
     import torch
     from tokenizers import ByteLevelBPETokenizer
-    from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
+    from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
     bpe = ByteLevelBPETokenizer()
     bpe.train_from_iterator(
@@ -23,18 +23,21 @@ def build(folder, seed=0, tags=()):
     tokenizer.save_pretrained(folder)
 
     torch.manual_seed(0)
-    config = LlamaConfig(
+    config = AutoConfig.for_model(
+        family,
         vocab_size=VOCABULARY,
         hidden_size=128,
         intermediate_size=128,
         num_hidden_layers=2,
         num_attention_heads=2,
+        num_key_value_heads=2,
+        head_dim=64,
         max_position_embeddings=512,
         initializer_range=0.08,
         bos_token_id=0,
         eos_token_id=0,
     )
-    model = LlamaForCausalLM(config)
+    model = AutoModelForCausalLM.from_config(config)
     if seed:  # a draft model: close to the target, and not the same
         torch.manual_seed(seed)
         model.lm_head.weight.data += 0.01 * torch.randn_like(model.lm_head.weight)

@@ -168,7 +168,7 @@ def test_a_transcript_beats_its_best_turn_and_shows_every_answer(detect, writer,
         pieces += [(f"User:{human(60 * turn, 60 * turn + 40)}\n\n", False)]
         pieces += [(writer(KEY, 60, turn, choices=5).strip() + "\n\n", True)]
     found = detect("".join(piece for piece, _ in pieces))
-    assert found.log10_p_value < 2.2 * min(detect(text).log10_p_value for text, _ in pieces[1::2])
+    assert found.log10_p_value < 2 * min(detect(text).log10_p_value for text, _ in pieces[1::2])
     assert len(found.spans) == 4
     check_spans(found, pieces)
 

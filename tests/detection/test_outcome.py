@@ -4,26 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from tests.marking import context_key, entry, key
+from tests.marking import STORY, context_key, entry, key
 from wepa_vllm import Detector, Key
 
-STORY = (
-    "The ferry left the harbour a little after nine. The gulls followed it as far as the buoy, "
-    "and then they turned back. Most passengers stayed below, where coffee was being poured into "
-    "paper cups, but an elderly surveyor remained at the rail with her binoculars. She had mapped"
-    " these islands forty years earlier, before the storms rearranged their beaches, and wanted "
-    "to learn whether anything still matched her drawings. A deckhand warned her about the spray."
-    " She thanked him politely, buttoned her coat, and kept looking. Around noon the wind "
-    "dropped, leaving the water glassy enough to reflect every cloud. Seals surfaced beside the "
-    "hull, stared without much interest, and vanished again. When the lighthouse finally "
-    "appeared, she noticed that someone had painted it yellow, which struck her as cheerful and "
-    "entirely wrong. Behind it stood a row of holiday cottages where she remembered only heather "
-    "and sheep. The captain announced their arrival twice, because the loudspeaker crackled, and "
-    "families began gathering bicycles, dogs and sleepy children. Nobody was waiting for her on "
-    "the pier. She found a bench near the ticket office, unfolded her oldest chart, sharpened a "
-    "pencil with her pocket knife, and started correcting the coastline while the tide crept "
-    "quietly over the stones."
-)
 ABROAD = {
     "Chinese": "渡轮九点刚过就离开了港口。海鸥一直跟到浮标，然后飞了回去。",  # noqa: RUF001
     "Arabic": "غادرت العبارة الميناء بعد التاسعة. تبعتها النوارس حتى العوامة ثم عادت أدراجها.",

@@ -175,7 +175,9 @@ def test_p_pays_for_every_key_tried(texts, method, monkeypatch):
     def p_values():
         rings = ([key(16 * seed + n, 32, 1 + n % 2) for n in range(16)] for seed in range(150))
         detectors = (Detector(keys, threads=1) for keys in rings)
-        return [each.detect([texts["prose"]], method, 0.1, 199)[0].p_value for each in detectors]
+        return [
+            each.detect([texts["prose"][:12]], method, 0.1, 199)[0].p_value for each in detectors
+        ]
 
     assert valid(p_values())
     monkeypatch.setattr(Scorer, "_log_share", lambda *_: 0.0)

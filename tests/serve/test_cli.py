@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from scripts.server import WEPA, free_port
-from tests.marking import PROSE, automaton, key, marked
+from tests.marking import STORY, automaton, key, marked
 from tests.serve.command import records
 from wepa_serve.cli import check
 from wepa_serve.reading.readers import json_lines
@@ -75,7 +75,7 @@ def test_folders_with_bad_files_and_hostile_names(wepa, flags, writer, tmp_path)
     (tmp_path / "in/a\x1b[2J\n.txt").write_text(writer(key(), 40))
     (tmp_path / "in/b.png").write_bytes(b"\x89PNG\0\0\0\rIHDR")
     (tmp_path / "in/.hidden").write_text("passed over")
-    (tmp_path / "in/deep/c.txt").write_text(PROSE[:900])
+    (tmp_path / "in/deep/c.txt").write_text(STORY)
     status, output, errors = wepa(*flags, "missing", "in")
     assert status == 1
     first, second = output.splitlines()
@@ -152,7 +152,7 @@ def test_named_keys_from_adding_to_revoking(wepa, demo_model, writer, tmp_path):
         "Acme Ltd",
     )
     assert own.items() <= json.loads((tmp_path / "k").read_text())["keys"][1].items()
-    (tmp_path / "text").write_text(writer(tenant.automaton, 80))
+    (tmp_path / "text").write_text(writer(tenant.automaton, 200))
 
     def detect(*flags):
         return wepa("detect", "text", "--key-file", "k", "--tokenizer", demo_model, *flags)[1]

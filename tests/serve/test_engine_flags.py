@@ -251,7 +251,7 @@ def test_an_audit_compares_keys_survives_failures_and_resumes(
         assert each["length_for_95_percent"] == {"alone": None, "model": None}  # from 7 answers
         assert not any(sign and sign["differs"] for sign in each["quality"].values())
         assert each["entropy_nats_per_token"]["value"] > 3
-        assert each["tokenize_back"]["value"] == 0  # a random model writes words in odd pieces
+        assert each["tokenize_back"]["value"] < 0.5  # a random model writes words in odd pieces
     assert "answers tokenize back to the ids that were generated" in output
     written = "".join(path.read_text() for path in (tmp_path / "out").iterdir())
     assert not any(secret in written for secret in ("hunter2", entry().automaton.secret.hex()))

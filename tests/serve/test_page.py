@@ -13,7 +13,7 @@ import pypdf
 import pytest
 
 from scripts.server import WEPA, http, server
-from tests.marking import PROSE, context_key, entry, key, vllm_key
+from tests.marking import PROSE, STORY, context_key, entry, key, vllm_key
 from tests.paths import ROOT
 from tests.serve import files
 from tests.serve.browser import browsing, reviewing
@@ -26,7 +26,7 @@ from wepa_vllm.key import entry_of
 API_KEY = "test-api-key"
 MARKUP = "<img src=x onerror=\"document.title='owned'\"><script>alert(1)</script>"
 NAME = "<img src=x onerror=alert(1)>"
-HUMAN = PROSE[600:1500].strip()
+HUMAN = f"{STORY} {PROSE[600:1500].strip()}"
 FOUND, CLEAN, UNSURE = "Watermark found", "No watermark found", "Too little text to tell"
 
 
@@ -177,7 +177,7 @@ def test_the_table_is_saved_and_printed_whole(user, table, text):
 
 def test_texts_are_tested_together_or_by_a_column(user, writer, wepa, folder, tmp_path):
     rows = [{"who": NAME, "text": writer(context_key(), 25, n, choices=2)} for n in range(30)]
-    rows += [{"who": "Ada", "text": PROSE[n : n + 300]} for n in range(600, 3000, 300)]
+    rows += [{"who": "Ada", "text": PROSE[n : n + 900]} for n in range(600, 7800, 900)]
     (tmp_path / "a.jsonl").write_bytes(files.lines(rows))
     page = user.check_files({"a.jsonl": files.lines(rows)})
     assert f"(38 texts): {FOUND}" in user.click("#pool").inner_text("#pools")

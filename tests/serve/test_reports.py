@@ -18,7 +18,7 @@ import jwt
 import pytest
 
 from scripts.server import WEPA, free_port, http, process, server, wait_for
-from tests.marking import FIXTURES, PROSE, entry, key, marked
+from tests.marking import FIXTURES, PROSE, STORY, entry, key, marked
 from tests.paths import ROOT
 from tests.serve import files
 from tests.serve.command import records
@@ -109,7 +109,7 @@ def test_a_stored_report_stays_verifiable(wepa):
 
 def test_a_report_on_one_part_says_so_and_one_can_cover_all(wepa, sign, folder, writer):
     message = EmailMessage()
-    message.set_content(PROSE[600:1500])
+    message.set_content(STORY)
     message.add_attachment(writer(key(), 60), filename="essay.txt")
 
     def verified(*more, number):
@@ -199,7 +199,7 @@ def test_old_reports_outlive_a_change_of_signing_key(wepa, sign, url, tmp_path):
 
 
 def test_each_verifier_has_its_own_keys_and_detail(url, tokens, writer, folder):
-    texts = [writer(key(0), 60), writer(key(1), 60), "Too short."]
+    texts = [writer(key(0), 200), writer(key(1), 60), "Too short."]
     full, limited = (
         post(url, tokens[name], texts).json()["data"] for name in ("expert", "reporter")
     )

@@ -306,8 +306,11 @@ def test_bad_arguments_get_a_400(client, xargs, stream):
 
 @pytest.mark.parametrize("stray", [{"wepa_key": "acme"}, {"wepa": False}], ids=str)
 def test_an_argument_at_the_top_level_gets_a_400(client, url, stray):
-    with pytest.raises(openai.BadRequestError, match="vllm_xargs"):
+    with pytest.raises(
+        openai.BadRequestError,
+    ) as refused:
         complete(client, **stray)
+    assert '"vllm_xargs": {' in refused.value.response.json()["error"]["message"]
     assert http.post(f"{url}/v1/completions", json=stray).status_code == 401
     assert client.completions.create(**HOT, prompt='{"wepa_key": 1}', max_tokens=1).choices
 

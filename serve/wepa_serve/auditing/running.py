@@ -60,7 +60,7 @@ class Audit:
         ids = (self.tokenizer.ids(each["text"]) for each in answers if each["text"].strip())
         return figures.variety([str(each[:VARIETY_TOKENS]) for each in ids])
 
-    def _trials(self, request: Request, text: str, seed: int) -> dict[str, Any]:
+    def _trials(self, request: Request, answer: Answer, seed: int) -> dict[str, Any]:
         """On resuming, trials run again if they lacked the model, or had other keys or code."""
         key_ids = [key.id for key in self.pipeline.keys]
         digest = hashlib.sha256(" ".join(sorted(key_ids)).encode()).hexdigest()[:12]
@@ -69,11 +69,14 @@ class Audit:
         if result is not None:
             return result
         trials = Trials(self.pipeline, Options(alpha=self.alpha, keys=key_ids))
-        prompt = request.question.text
+        text = answer["text"]
         if request.key:
-            result = trials.all_of(text, prompt, request.key, self._words, seed)
+            result = trials.all_of(text, request.key, self._words, seed)
         else:
-            result = {**trials.found(text, None), "entropy": trials.entropy(text, prompt)}
+            result = {**trials.found(text, None)}
+        # The generated ids, unless they hold reasoning too: a text may tokenize in another way.
+        as_drawn = None if answer.get("reasoned") else answer.get("token_ids")
+        result["entropy"] = trials.entropy(as_drawn or text, request.question.text)
         if trials.problem:
             self.asker.failures[trials.problem] += 1
         else:
@@ -88,7 +91,7 @@ class Audit:
         with progress(len(answers), f"Testing {key.id if key else 'unmarked answers'}") as bar:
             for number, answer in answers.items():
                 text = answer["text"]
-                trials = self._trials(requests[number], text, number) if text.strip() else None
+                trials = self._trials(requests[number], answer, number) if text.strip() else None
                 tested[number] = _Tested(requests[number].question, answer, trials)
                 bar.update()
         return tested

@@ -107,17 +107,15 @@ class Trials:
             self._found(each, replace(self._options, keys=None), text, None) for each in pipelines
         ]
 
-    def entropy(self, text: str, prompt: str) -> float | None:
+    def entropy(self, answer: str | Sequence[int], prompt: str) -> float | None:
         """The mean of -log(probability) over the answer's tokens, given its prompt."""
         pipeline = self._pipeline
-        sent = pipeline.tokenize(text).sent
+        sent = pipeline.tokenize(answer).sent
         viewer = Viewer(pipeline.model, pipeline.tokenizer, Chat.of(prompt))
         view = viewer.with_views([sent])[0].view if len(sent.tokens) else None
         return float(np.nan_to_num(-view.logprobs[:, 0]).clip(0, 30).mean()) if view else None
 
-    def all_of(
-        self, text: str, prompt: str, key: KeyEntry, pool: Sequence[str], seed: int
-    ) -> dict[str, Any]:
+    def all_of(self, text: str, key: KeyEntry, pool: Sequence[str], seed: int) -> dict[str, Any]:
         tokenizer = self._pipeline.tokenizer
         assert tokenizer is not None
         tokens = tokenizer.ids(text)
@@ -130,6 +128,4 @@ class Trials:
             "forms": {name: self.found(each, key) for name, each in changed.items()},
             "lengths": {length: self.found(each, key) for length, each in beginnings.items()},
             "other_keys": self._under_other_keys(text, key, seed),
-            "entropy": self.entropy(text, prompt),
-            "problem": self.problem,
         }

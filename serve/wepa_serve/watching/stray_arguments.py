@@ -2,8 +2,8 @@
 
 import json
 
+from fastapi import HTTPException
 from starlette.datastructures import Headers
-from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 _ARGUMENTS = "wepa", "wepa_key"
