@@ -194,8 +194,8 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tmp_path)
         assert scrape(url)("wepa:requests_total", status="greedy") == 0
         body = {"token_ids": [5], "sampling_params": {"trace_decode_token_ids": [7, 8, 9]}}
         replayed = http.post(f"{url}/inference/v1/generate", json=body)
-        assert replayed.json()["choices"][0]["token_ids"] == [7, 8, 9]
-        assert replayed.headers["X-WEPA-Status"] == "opted_out"
+        # It would leave unmarked, and the image's flags enforce the mark.
+        assert (replayed.status_code, "trace replay are refused" in replayed.text) == (400, True)
         eventually(lambda: scrape(url)("wepa:canary_runs_total", result="detected") == 2)
         for route in ("sleep?level=0", "wake_up"):
             http.post(f"{url}/{route}").raise_for_status()

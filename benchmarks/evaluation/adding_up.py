@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation.bench import FEW_TASKS, Bench, Reader
+from benchmarks.evaluation.bench import ONE_ROUND, Bench, Reader
 from benchmarks.evaluation.statistics import summary
 from benchmarks.evaluation.writers import CONTINUED, VLLM
 from testbed.large_model import CONTEXT, Answer, Writer
@@ -69,7 +69,7 @@ def continued(bench: Bench) -> dict[str, Any]:
     """Answers of 128 tokens, written by four requests or by one, on the same prompts."""
     results: dict[str, Any] = {}
     for name, writer in {"continued": CONTINUED, "unbroken": CONTEXT}.items():
-        answers = bench.answers(writer, among=FEW_TASKS)
+        answers = bench.answers(writer, among=ONE_ROUND)
         texts = [(answer, bench.text(answer, CONTINUED.max_tokens)) for answer in answers]
         results[name] = {
             reader: summary([bench.ours(*each, reader) for each in texts])

@@ -19,7 +19,10 @@ from wepa_vllm.detection.evidence.pools import Pool
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
 
-FEW_TASKS = 50  # one round of the mix, for what costs the large model much
+# Which of the tasks an experiment takes. Each round of 50 has the whole mix.
+ALL = slice(None)
+ONE_ROUND = slice(50)
+HALF_A_ROUND = slice(0, 50, 2)
 
 
 class Reader(StrEnum):
@@ -31,9 +34,9 @@ class Reader(StrEnum):
     PROMPT = "and the prompt"
 
 
-def tasks_for(reader: Reader | None) -> int | None:
-    """How many tasks a reader gets. With the prompt, each costs one more and longer pass."""
-    return 2 * FEW_TASKS if reader is Reader.PROMPT else None
+def tasks_for(reader: Reader | None) -> slice:
+    """The tasks that a reader gets. With the prompt, each costs one more and longer pass."""
+    return slice(100) if reader is Reader.PROMPT else ALL
 
 
 @dataclass(frozen=True)
@@ -46,11 +49,9 @@ class Bench:
     def _small_reader(self) -> CachedModel:
         return CachedModel.of(SMALL_MODEL, self.cache_of_small, lambda: BatchedModel(SMALL_MODEL))
 
-    def answers(
-        self, writer: Writer, kind: str | None = None, among: int | None = None
-    ) -> list[Answer]:
-        """To the tasks of one kind or of all, among the first so many."""
-        tasks = [task for task in self.tasks[:among] if kind in (None, task.kind)]
+    def answers(self, writer: Writer, kind: str | None = None, among: slice = ALL) -> list[Answer]:
+        """To the tasks of one kind or of all, among some."""
+        tasks = [task for task in self.tasks[among] if kind in (None, task.kind)]
         return self.model.answers(writer, tasks)
 
     def text(self, answer: Answer, tokens: int | None = None) -> str:

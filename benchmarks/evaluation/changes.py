@@ -95,7 +95,7 @@ def _kept(bench: Bench, before: str, after: str) -> float:
 
 def rewrites(bench: Bench) -> dict[str, Any]:
     """The same model rewrites them, with no mark."""
-    answers = bench.answers(CONTEXT, "chat", _REWRITTEN)
+    answers = bench.answers(CONTEXT, "chat", slice(_REWRITTEN))
     originals = [bench.text(answer, _REWRITTEN_TOKENS) for answer in answers]
     results: dict[str, Any] = {}
     for name, instructions in _REWRITES.items():

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from benchmarks.evaluation.bench import FEW_TASKS, Bench, Reader, tasks_for
+from benchmarks.evaluation.bench import HALF_A_ROUND, Bench, Reader, tasks_for
 from benchmarks.evaluation.writers import COOL, GREEDY
 from testbed.large_model import CONTEXT
 from wepa_serve.measuring.intervals import mean, share
@@ -19,7 +19,7 @@ def cold(bench: Bench) -> dict[str, Any]:
         row = results[temperature] = {"right": share(right)}
         if writer is GREEDY:
             continue
-        for kind, among in (("maths", tasks_for(Reader.PROMPT)), ("chat", FEW_TASKS)):
+        for kind, among in (("maths", tasks_for(Reader.PROMPT)), ("chat", HALF_A_ROUND)):
             some = bench.answers(writer, kind, among)
             row[f"{kind}, surprise"] = mean([each.surprise for each in some])
             for reader in (Reader.NONE, Reader.PROMPT):

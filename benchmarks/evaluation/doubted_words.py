@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.evaluation import slanders
-from benchmarks.evaluation.bench import FEW_TASKS, Bench, Reader, tasks_for
+from benchmarks.evaluation.bench import HALF_A_ROUND, Bench, Reader, tasks_for
 from benchmarks.evaluation.writers import HOT
 from testbed.large_model import CONTEXT, Answer
 from wepa_serve.measuring import handling
@@ -17,7 +17,7 @@ from wepa_serve.measuring.intervals import share
 from wepa_vllm import Span
 
 TOKENS = 128
-_FEW = 20
+_FEW = slice(20)
 _READERS = {"with the prompt": Reader.PROMPT, "without": Reader.MODEL}
 
 
@@ -70,7 +70,7 @@ def _edits(bench: Bench, some: list[Answer]) -> Any:
 def doubted_words(bench: Bench) -> dict[str, Any]:
     return {
         "untouched": _untouched(bench, bench.answers(CONTEXT, among=tasks_for(Reader.PROMPT))),
-        "edits": _edits(bench, bench.answers(CONTEXT, among=FEW_TASKS)),
+        "edits": _edits(bench, bench.answers(CONTEXT, among=HALF_A_ROUND)),
     }
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation.bench import FEW_TASKS, Bench, Reader, tasks_for
+from benchmarks.evaluation.bench import ALL, HALF_A_ROUND, Bench, Reader, tasks_for
 from benchmarks.evaluation.statistics import summary
 from benchmarks.evaluation.writers import RING, SYNTHID, VLLM
 from testbed.large_model import CONTEXT, Answer, Writer
@@ -18,7 +18,7 @@ from wepa_vllm.detection.common.options import DEFAULT_ALPHA
 
 LENGTHS = {"whole": None, "200": 200, "100": 100, "50": 50}  # the longest view serves the others
 _HUMAN_TOKENS = 250
-_HUMAN_TEXTS = {Reader.NONE: 100, Reader.SMALL: 40, Reader.MODEL: 20}
+_HUMAN_TEXTS = {Reader.NONE: 100, Reader.SMALL: 20, Reader.MODEL: 10}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def _by_task(answers: list[Answer], values: list[Any]) -> Iterator[tuple[str, li
     yield from (("all", values), *groups.items())
 
 
-def _table(bench: Bench, columns: list[Column], among: int | None) -> dict[str, Any]:
+def _table(bench: Bench, columns: list[Column], among: slice | None) -> dict[str, Any]:
     """By length, task and column."""
     results: Any = defaultdict(lambda: defaultdict(dict))
     for column in columns:
@@ -69,7 +69,7 @@ def one_answer(bench: Bench) -> dict[str, Any]:
 
 
 def every_scheme(bench: Bench) -> dict[str, Any]:
-    return {length: rows["all"] for length, rows in _table(bench, _OF_FEW, FEW_TASKS).items()}
+    return {length: rows["all"] for length, rows in _table(bench, _OF_FEW, HALF_A_ROUND).items()}
 
 
 def limit(bench: Bench) -> dict[str, Any]:
@@ -84,7 +84,7 @@ def limit(bench: Bench) -> dict[str, Any]:
         for kind, some in _by_task(answers, answers)
     }
     for reader in Reader:
-        some = answers[: tasks_for(reader)]
+        some = answers[tasks_for(reader)]
         nats = -math.log(10) * sum(bench.ours(each, bench.text(each), reader) for each in some)
         surprise = sum(answer.surprise for answer in some)
         results["all"][f"evidence over surprise, {reader}"] = nats / surprise
@@ -99,7 +99,7 @@ def _shares(outcomes: list[str]) -> dict[str, Any]:
 def outcomes(bench: Bench) -> dict[str, Any]:
     """Of whole answers, and of human prose under the same kind of key."""
     results = {}
-    for writer, among in ((CONTEXT, None), (RING, FEW_TASKS)):
+    for writer, among in ((CONTEXT, ALL), (RING, HALF_A_ROUND)):
         answers = bench.answers(writer, among=among)
         for reader, count in _HUMAN_TEXTS.items():
             marked = [bench.result(each, bench.text(each), reader) for each in answers]

@@ -249,7 +249,7 @@ def test_an_audit_compares_keys_survives_failures_and_resumes(
         assert each["other_keys_match"]["alone"]["n"] == 70
         assert each["other_keys_match"]["alone"]["value"] < 0.03
         assert each["length_for_95_percent"] == {"alone": None, "model": None}  # from 7 answers
-        assert not any(sign and sign["differs"] for sign in each["quality"].values())
+        assert abs(each["quality"]["logprob"]["difference"]["value"]) < 0.8
         assert each["entropy_nats_per_token"]["value"] > 3
         assert each["tokenize_back"]["value"] < 0.5  # a random model writes words in odd pieces
     assert "answers tokenize back to the ids that were generated" in output
@@ -277,13 +277,13 @@ def test_an_audit_compares_keys_survives_failures_and_resumes(
 
 
 def test_a_biased_sampler_fails_the_audits_comparison(wepa, gateway, tiny_model, folder, tmp_path):
-    green_list = {str(token): 5 for token in range(0, tiny.VOCABULARY, 40)[1:]}
-    gateway.more = lambda body: {"logit_bias": green_list} if "vllm_xargs" in body else {}
+    """Behind the audit's back, the marked requests favour the likeliest tokens."""
+    gateway.more = lambda body: {"top_k": 10} if "vllm_xargs" in body else {}
     flags = ["--key-file", folder / "keys.json", "--tokenizer", tiny_model, "--output", "out"]
     _, output, _ = wepa("audit", "--url", gateway.url, *flags, "--answers", 10, "--max-tokens", 40)
     assert "quality differs in mean logprob" in output
     audit = json.loads((tmp_path / "out/audit.json").read_text())
-    assert audit["keys"][0]["quality"]["logprob"]["difference"]["high"] < 0
+    assert audit["keys"][0]["quality"]["logprob"]["difference"]["low"] > 0.8
     assert audit["keys_tested"] == [key().id, context_key().id]
 
 

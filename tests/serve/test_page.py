@@ -177,7 +177,7 @@ def test_the_table_is_saved_and_printed_whole(user, table, text):
 
 def test_texts_are_tested_together_or_by_a_column(user, writer, wepa, folder, tmp_path):
     rows = [{"who": NAME, "text": writer(context_key(), 25, n, choices=2)} for n in range(30)]
-    rows += [{"who": "Ada", "text": PROSE[n : n + 900]} for n in range(600, 7800, 900)]
+    rows += [{"who": "Ada", "text": HUMAN[n:]} for n in range(8)]
     (tmp_path / "a.jsonl").write_bytes(files.lines(rows))
     page = user.check_files({"a.jsonl": files.lines(rows)})
     assert f"(38 texts): {FOUND}" in user.click("#pool").inner_text("#pools")
