@@ -66,15 +66,12 @@ def several_answers(bench: Bench) -> dict[str, Any]:
 
 
 def continued(bench: Bench) -> dict[str, Any]:
-    """Answers of 128 tokens, written by four requests or by one, on the same prompts."""
+    """Answers of 128 tokens, written by four requests or by one, by the text alone."""
     results: dict[str, Any] = {}
     for name, writer in {"continued": CONTINUED, "unbroken": CONTEXT}.items():
         answers = bench.answers(writer, among=ONE_ROUND)
         texts = [(answer, bench.text(answer, CONTINUED.max_tokens)) for answer in answers]
-        results[name] = {
-            reader: summary([bench.ours(*each, reader) for each in texts])
-            for reader in (Reader.NONE, Reader.SMALL)
-        }
+        results[name] = summary([bench.ours(*each) for each in texts])
     return results
 
 

@@ -71,10 +71,7 @@ def travel(bench: Bench) -> dict[str, Any]:
 
 def edits(bench: Bench) -> dict[str, Any]:
     human = bench.human_posts(100, 200)
-    results = {f"{rate:.0%}": _row(bench, word_edits(human, rate), None) for rate in (0.1, 0.2)}
-    texts = changed(bench, bench.answers(CONTEXT), word_edits(human, 0.1))
-    results["10%"][Reader.SMALL] = summary([bench.ours(*each, Reader.SMALL) for each in texts])
-    return results
+    return {f"{rate:.0%}": _row(bench, word_edits(human, rate), None) for rate in (0.1, 0.2)}
 
 
 def rewritten(bench: Bench, texts: list[str], instructions: list[str]) -> list[str]:

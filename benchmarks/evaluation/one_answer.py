@@ -18,7 +18,7 @@ from wepa_vllm.detection.common.options import DEFAULT_ALPHA
 
 LENGTHS = {"whole": None, "200": 200, "100": 100, "50": 50}  # the longest view serves the others
 _HUMAN_TOKENS = 250
-_HUMAN_TEXTS = {Reader.NONE: 100, Reader.SMALL: 20, Reader.MODEL: 10}
+_HUMAN_TEXTS = {Reader.NONE: 100, Reader.MODEL: 10}
 
 
 @dataclass(frozen=True)

@@ -28,10 +28,15 @@ def without_it(monkeypatch):
 def test_it_drops_unmarked_texts_and_only_raises_p(without_it):
     looked, full = p_values(OTHERS), without_it(OTHERS)
     assert ((looked == full) | (looked == 1)).all()
-    assert (looked > full).sum() >= 5
+    assert (looked > full).any()
 
 
 def test_it_keeps_the_matches(without_it):
     looked, full = p_values(OWN), without_it(OWN)
     assert 30 < (full <= 1e-3).sum() < 100
     assert (looked <= 1e-3).sum() >= (full <= 1e-3).sum() - 1
+
+
+def test_it_keeps_very_short_texts_of_rare_tokens(without_it):
+    texts = [marked(context_key(), 9, nonce, choices=300) for nonce in range(30)]
+    assert (p_values(texts) <= 1e-3).sum() == (without_it(texts) <= 1e-3).sum() > 10

@@ -19,6 +19,8 @@ from wepa_vllm.detection.text.originals import Spelling
 LOOKS_FIRST_UP_TO = 1e-3  # alpha
 # Set on the tuning prompts, so that a first look drops next to no text that would have matched
 HOPELESS_E = 10.0
+# A short text can match by a few rare tokens, which a look underrates, so it needs less.
+_HOPELESS_E_A_TOKEN = 1 / 16
 _LOOKED_AT_TOKENS = 1024  # a longer text would pass in any case
 _LEVENSHTEIN_SHARE = 0.6  # of the likelihood test's evidence
 
@@ -47,7 +49,8 @@ def _hopeful(
     for each in candidates:
         if look and not each.view and len(each.tokens) <= _LOOKED_AT_TOKENS:
             control.checkpoint()
-            if sum(look(backend, keys, each)) / len(keys) * each.share < HOPELESS_E:
+            needed = min(HOPELESS_E, _HOPELESS_E_A_TOKEN * len(each.tokens))
+            if sum(look(backend, keys, each)) / len(keys) * each.share < needed:
                 control.advance(len(each.tokens))
                 continue
         kept.append(each)
