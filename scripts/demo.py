@@ -73,7 +73,9 @@ def doubted_word(client: OpenAI, context: str) -> bool:
 
 
 def pool(client: OpenAI, model: str) -> bool:
-    posts = answers(client, model, tokens=14, count=24, wepa_key="context")
+    # Beyond one for each lane, a request's samples open with too much fresh noise for such posts.
+    requests = (answers(client, model, tokens=14, count=4, wepa_key="context") for _ in range(4))
+    posts = [post for some in requests for post in some]
     reply = detect(client, posts, pool=True, use_model=False)
     alone = sum(found["watermarked"] for found in reply["data"])
     summary = f"One by one, {alone} of them were found. The first: {posts[0]}"
