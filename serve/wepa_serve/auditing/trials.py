@@ -19,6 +19,7 @@ from wepa_vllm.internal import (
     Pass,
     Pipeline,
     Prompt,
+    TokenizedInput,
     Viewer,
     keyring,
 )
@@ -83,8 +84,9 @@ class Trials:
         self._options = options
         self.problem: str | None = None
 
-    def _found(self, pipeline: Pipeline, options: Options, text: str, key_id: str | None) -> Found:
-        item = pipeline.tokenize(text)
+    def _found(
+        self, pipeline: Pipeline, options: Options, item: TokenizedInput, key_id: str | None
+    ) -> Found:
         (alone,) = pipeline.test([item], replace(options, use_model=False))
         (seen,) = pipeline.test([item], options)
         has_failed = not seen.used_model and seen.num_tokens >= TESTED_TOKENS
@@ -97,15 +99,16 @@ class Trials:
 
     def found(self, text: str, key: KeyEntry | None) -> Found:
         """Whether a test with all the keys finds this one; or with None, any."""
-        return self._found(self._pipeline, self._options, text, key.id if key else None)
+        item = self._pipeline.tokenize(text)
+        return self._found(self._pipeline, self._options, item, key.id if key else None)
 
     def _under_other_keys(self, text: str, key: KeyEntry, seed: int) -> list[Found]:
         """Each answer has strangers of its own, so that the tests are independent."""
         numbers = range(seed * _OTHER_KEYS, (seed + 1) * _OTHER_KEYS)
         pipelines = (self._pipeline.with_keys([keyring.stranger(key, n)]) for n in numbers)
-        return [
-            self._found(each, replace(self._options, keys=None), text, None) for each in pipelines
-        ]
+        item = self._pipeline.tokenize(text)
+        options = replace(self._options, keys=None)
+        return [self._found(each, options, item, None) for each in pipelines]
 
     def entropy(self, answer: str | Sequence[int], prompt: str) -> float | None:
         """The mean of -log(probability) over the answer's tokens, given its prompt."""
