@@ -1,7 +1,7 @@
 """The large model's answers after edits, after handling, and after the model rewrote them."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -48,9 +48,13 @@ def word_edits(human: Sequence[str], rate: float) -> handling.Form:
     return lambda text, rng: of_words(text, rate, pool, rng)
 
 
+def in_form(texts: Iterable[str], form: handling.Form) -> list[str]:
+    """Each text has random numbers of its own, the same in every run."""
+    return [form(text, np.random.default_rng(n)) for n, text in enumerate(texts)]
+
+
 def changed(bench: Bench, answers: list[Answer], form: handling.Form) -> list[tuple[Answer, str]]:
-    rngs = map(np.random.default_rng, range(len(answers)))
-    return [(each, form(bench.text(each), rng)) for each, rng in zip(answers, rngs, strict=True)]
+    return list(zip(answers, in_form(map(bench.text, answers), form), strict=True))
 
 
 def _row(bench: Bench, form: handling.Form, kind: str | None) -> dict[str, Any]:

@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from benchmarks.evaluation import contenders
-from benchmarks.evaluation.changes import word_edits
+from benchmarks.evaluation.changes import in_form, word_edits
 from benchmarks.evaluation.corpus import Answer, Corpus
 from benchmarks.evaluation.schemes import VllmGumbel
 from benchmarks.evaluation.statistics import summary
@@ -30,8 +28,7 @@ def chat_answers(corpus: Corpus, scheme: Any) -> list[Answer]:
 
 
 def changed(corpus: Corpus, answers: list[Answer], form: handling.Form) -> list[str]:
-    texts = (corpus.decode(answer.tokens) for answer in answers)
-    return [form(text, np.random.default_rng(n)) for n, text in enumerate(texts)]
+    return in_form((corpus.decode(answer.tokens) for answer in answers), form)
 
 
 def _cells(corpus: Corpus, texts_of: Callable[[Any], list[str]]) -> dict[str, Any]:
