@@ -218,7 +218,8 @@ def test_failures_are_put_in_words(user):
 def test_the_rate_limit_is_explained_and_can_be_left(stranger, tokens, folder):
     page = stranger.page
     stranger.sign_in(tokens["slow"])
-    stranger.check_files({"a.csv": files.separated([{"text": HUMAN}] * 20)})
+    # These are short enough to share one call, which may overdraw the rate.
+    stranger.check_files({"a.csv": files.separated([{"text": HUMAN[:500]}] * 20)})
     page.fill("#text", "A text")
     page.click("#check")
     page.wait_for_selector(
