@@ -54,7 +54,8 @@ def joined(lengths, with_view):
 
 @pytest.mark.parametrize("with_view", [False, True])
 @pytest.mark.parametrize("lengths", [[5], [200, 30, 170]])  # more evidence than a float holds
-def test_the_evidence_agrees(lengths, with_view):
+@pytest.mark.parametrize("keys", [2, 17])  # with many, a token's mixtures are worked out at once
+def test_the_evidence_agrees(lengths, with_view, keys):
     expected = expect_in_context(*joined(lengths, with_view))
     text = expected.passages
     assert expected.weights.any() == with_view
@@ -63,8 +64,8 @@ def test_the_evidence_agrees(lengths, with_view):
         states = expected.states.words
         words = module.context_words(KEY.siphash_key, 8, states, expected.racers, text.offered)
         levels = module.levels(words, expected.weights, text.offered)
-        of_two_keys = levels.reshape(len(levels), 2, 4, -1)
-        return words, levels, module.ratios(levels, text), module.log_evidence(of_two_keys, text)
+        by_key = np.tile(levels, (1, keys, 1))[:, : 4 * keys].reshape(len(levels), keys, 4, -1)
+        return words, levels, module.ratios(levels, text), module.log_evidence(by_key, text)
 
     fast, exact = stages(context_likelihood), stages(reference)
     assert (fast[0] == exact[0]).all()
@@ -105,13 +106,15 @@ def test_the_same_random_numbers_give_the_same_proposals(with_view):
 
     def proposals(module):
         rng = np.random.default_rng(0)
-        words = rng.integers(2**32, size=(80, keys * 4 * HYPOTHESES), dtype=np.uint32)
-        rows = components.unrelated_rows(np.arange(80) % 2 == 0)
-        unrelated = module.unrelated(words, cumulative, rows).reshape(80, keys, 4, HYPOTHESES)
+        cells = np.count_nonzero(text.offered)
+        words = rng.integers(2**32, size=(cells, keys * 4), dtype=np.uint32)
+        rows = components.unrelated_rows(np.arange(cells) % 2 == 0)
+        unrelated = module.unrelated(words, cumulative, rows, text.offered)
+        unrelated = unrelated.reshape(80, keys, 4, HYPOTHESES)
         levels = unrelated.copy()
-        for key, choice in enumerate(np.ndindex(compositions, REGIMES)):
-            uniforms = rng.random((80, reference_proposals.UNIFORMS))
-            module.plant(levels, text, cumulative, key, *choice, uniforms)
+        draws = np.column_stack([rng.permutation(keys), list(np.ndindex(compositions, REGIMES))])
+        words = rng.integers(2**32, size=(80, keys, reference_proposals.WORDS), dtype=np.uint32)
+        module.plant(levels, text, cumulative, draws, words)
         assert (levels != unrelated).sum() > 5 * keys
         return levels
 

@@ -33,7 +33,12 @@ _MULTIPLIER = np.uint64(secrets.randbits(64) | 1)
 # A token changes the sum of all masses by a factor between 1e-4 and 1e5, so float32 holds them.
 _RESCALE_EVERY = 4
 _RESCALED_BEYOND = 1e12
-_CELLS_AT_ONCE = 2**13  # whose ratios then stay in the cache
+# The rows of a chain's masses: the sum of its lanes, before the first answer, and between two.
+# Then comes one for each token of an opening, and last one for each lane.
+_RUNNING, _WAITING, _BETWEEN, _OPENING = range(4)
+
+_Text = tuple[F32, I64, F32, F32]  # a ContextPrior's components, chosen, mixtures and hypotheses
+_Seams = tuple[F32, F32, F32, I64, int]  # the fields of Seams
 
 
 @inlined
@@ -133,130 +138,156 @@ def levels(words: U32, weights: F32, offered: Flags) -> U8:
 
 
 @inlined
-def _mixture(components: F32, chosen: I64, mixtures: F32, token: int, level: int) -> Any:
+def _mixture(text: _Text, token: int, level: int) -> Any:
+    components, chosen, mixtures, _ = text
     mixed = load(mixtures, 0, REGIMES) * 0
     for part in range(COMPONENTS):
         weights = load(mixtures, token * COMPONENTS + part, REGIMES)
-        mixed = mixed + weights * components[chosen[token, part], level]
+        mixed = mixed + weights * components[np.uint64(chosen[token, part]), np.uint64(level)]
     return mixed
 
 
+@inlined
+def _fill_ratios(found: F32, levels: U8, text: _Text, token: int, mixed: F32) -> None:
+    """One token's ratios, [lanes, TRACKS, REGIMES]. All regimes go at once, as one vector.
+
+    `mixed` is [LEVELS, REGIMES], and gets the token's mixture at the levels that it has.
+    """
+    hypotheses = text[3]
+    lanes = levels.shape[1]
+    if lanes * HYPOTHESES > LEVELS:  # as in calibration
+        for level in range(LEVELS):
+            store(mixed, level, _mixture(text, token, level))
+    else:
+        for cell in np.ndindex(lanes, HYPOTHESES):
+            its_level = levels[token, cell[0], cell[1]]
+            store(mixed, its_level, _mixture(text, token, its_level))
+    row_of_one = (token * TRACKS + ONE_ANSWER) * (HYPOTHESES + 1)
+    row_of_joined = (token * TRACKS + JOINED) * (HYPOTHESES + 1)
+    for lane in range(lanes):
+        of_one = load(hypotheses, row_of_one + HYPOTHESES, REGIMES)
+        of_joined = load(hypotheses, row_of_joined + HYPOTHESES, REGIMES)
+        for hypothesis in range(HYPOTHESES):
+            ratio = load(mixed, levels[token, lane, hypothesis], REGIMES)
+            of_one = of_one + ratio * load(hypotheses, row_of_one + hypothesis, REGIMES)
+            of_joined = of_joined + ratio * load(hypotheses, row_of_joined + hypothesis, REGIMES)
+        store(found, lane * TRACKS + ONE_ANSWER, of_one)
+        store(found, lane * TRACKS + JOINED, of_joined)
+
+
 @kernel
-def _ratios(
-    levels: U8, components: F32, chosen: I64, mixtures: F32, hypotheses: F32, offered: Flags
-) -> F32:
-    """Works on all regimes at once, as one vector."""
+def _ratios(levels: U8, text: _Text) -> F32:
     length, lanes, _ = levels.shape
     found = np.empty((length, lanes, TRACKS, REGIMES), np.float32)
-    # Calibration has more lanes than there are levels, so a token's mixture at each is kept.
     mixed = np.empty((LEVELS, REGIMES), np.float32)
-    mixed_for = np.full(LEVELS, -1)  # the token
     for token in range(length):
-        row_of_one = (token * TRACKS + ONE_ANSWER) * (HYPOTHESES + 1)
-        row_of_joined = (token * TRACKS + JOINED) * (HYPOTHESES + 1)
-        for lane in range(lanes):
-            of_one = load(hypotheses, row_of_one + HYPOTHESES, REGIMES)
-            of_joined = load(hypotheses, row_of_joined + HYPOTHESES, REGIMES)
-            for hypothesis in range(HYPOTHESES):
-                if not offered[token, hypothesis]:
-                    continue
-                level = levels[token, lane, hypothesis]
-                if mixed_for[level] != token:
-                    mixed_for[level] = token
-                    store(mixed, level, _mixture(components, chosen, mixtures, token, level))
-                ratio = load(mixed, level, REGIMES)
-                of_one = of_one + ratio * load(hypotheses, row_of_one + hypothesis, REGIMES)
-                of_joined = of_joined + ratio * load(
-                    hypotheses, row_of_joined + hypothesis, REGIMES
-                )
-            store(found, (token * lanes + lane) * TRACKS + ONE_ANSWER, of_one)
-            store(found, (token * lanes + lane) * TRACKS + JOINED, of_joined)
+        _fill_ratios(found[token], levels, text, token, mixed)
     return found
 
 
-def _ratios_of(part: slice, levels: U8, text: ContextPrior) -> F32:
-    by_token = text.chosen, text.mixtures, text.hypotheses, text.offered
-    return _ratios(
-        levels[part], text.components, *(np.ascontiguousarray(a[part]) for a in by_token)
+def _arrays(text: ContextPrior) -> _Text:
+    chosen, mixtures, hypotheses = map(
+        np.ascontiguousarray, (text.chosen, text.mixtures, text.hypotheses)
     )
+    return text.components, chosen, mixtures, hypotheses
 
 
 def ratios(levels: U8, text: ContextPrior) -> F32:
-    return _ratios_of(slice(None), levels, text)
+    return _ratios(levels, _arrays(text))
 
 
 @inlined
-def _rescale(masses: F32, chain: int, log_units: F64) -> None:
-    """Bring the sum of a chain's masses back to 1 if it has gone far, and note the new unit."""
+def _total(masses: F32, chain: int, first_lane: int) -> Any:
     first = chain * masses.shape[1]
     total = load(masses, first, REGIMES)
-    for row in range(first + 1, first + masses.shape[1]):
+    for row in range(first + 1, first + first_lane):
         total = total + load(masses, row, REGIMES)
-    limit = total * 0 + _RESCALED_BEYOND
-    if any_less(limit, total) or any_less(total * limit, total * 0 + 1):
-        for regime in range(REGIMES):
-            unit = masses[chain, :, regime].sum()
-            log_units[chain, regime] += math.log(unit)
-            for row in range(masses.shape[1]):
-                masses[chain, row, regime] /= unit
+    return total
+
+
+@inlined
+def _rescale(masses: F32, chain: int, total: Any, log_units: F64) -> None:
+    """Bring the sum of a chain's masses back to 1, and note the new unit."""
+    unit = np.empty(REGIMES, np.float32)
+    store(unit, 0, total)
+    log_units[chain] += np.log(unit)
+    for row in range(chain * masses.shape[1], (chain + 1) * masses.shape[1]):
+        store(masses, row, load(masses, row, REGIMES) / total)
+
+
+@inlined
+def _advance(masses: F32, ratios: F32, seams: _Seams, token: int, composition: int) -> None:
+    """Take one composition's chains through a token."""
+    begins, ends, follows, tracks, opening = seams
+    keys = len(masses) // len(tracks)
+    lanes = len(ratios) // keys
+    rows = masses.shape[1]
+    beginning_chance = begins[composition, token]
+    ending_chance = ends[composition, token]
+    following_chance = follows[composition, token]
+    track = tracks[composition]
+    slot = _OPENING + token % opening
+    one = np.float32(1)  # a plain 1 would make the differences doubles
+    for key in range(keys):
+        first = (composition * keys + key) * rows
+        running = load(masses, first + _RUNNING, REGIMES)
+        waiting = load(masses, first + _WAITING, REGIMES)
+        between = load(masses, first + _BETWEEN, REGIMES) + running * ending_chance
+        beginning = waiting * beginning_chance + between * following_chance
+        store(masses, first + _WAITING, waiting * (one - beginning_chance))
+        store(masses, first + _BETWEEN, between * (one - following_chance))
+        opened = beginning
+        if token:
+            opened = load(masses, first + slot, REGIMES)
+            store(masses, first + slot, beginning)
+        opened = opened * np.float32(1 / lanes)
+        running = running * 0
+        for lane in range(lanes):
+            row = first + _OPENING + opening + lane
+            mass = load(masses, row, REGIMES) * (one - ending_chance) + opened
+            mass = mass * load(ratios, (key * lanes + lane) * TRACKS + track, REGIMES)
+            store(masses, row, mass)
+            running = running + mass
+        store(masses, first + _RUNNING, running)
 
 
 @kernel
-def _advance(
-    ratios: F32, start: int, seams: tuple[F32, F32, F32, I64], masses: F32, log_units: F64
-) -> None:
-    """Take each chain through some tokens, on all regimes at once.
+def _log_evidence(levels: U8, keys: int, text: _Text, seams: _Seams) -> F64:
+    """[chains, REGIMES], where a chain is a composition under a key.
 
-    A chain is a composition under a key. `masses` is [chains, rows, REGIMES]: a row for each lane,
-    then for waiting, for lying between answers, and for each token of an opening. Masses are
-    counted in units of e^log_units. What underflows is lost, and can only lower the evidence.
+    Masses are counted in units of e^log_units. What underflows is lost, and can only lower the
+    evidence.
     """
-    begins, ends, follows, tracks = seams
-    length, keys, lanes = ratios.shape[:3]
-    rows = masses.shape[1]
-    opening = rows - lanes - 2
+    tracks, opening = seams[3:]
+    length, lanes_of_all, _ = levels.shape
+    chains = len(tracks) * keys
+    first_lane = _OPENING + opening
+    masses = np.zeros((chains, first_lane + lanes_of_all // keys, REGIMES), np.float32)
+    masses[:, _WAITING] = 1
+    log_units = np.zeros((chains, REGIMES))
+    mixed = np.empty((LEVELS, REGIMES), np.float32)
+    ratios = np.empty((lanes_of_all, TRACKS, REGIMES), np.float32)
     setting = flush_denormals(True)
-    for place in range(length):
-        token = start + place
-        slot = lanes + 2 + token % opening
-        for key, composition in np.ndindex(keys, len(tracks)):
-            chain = key * len(tracks) + composition
-            first = chain * rows
-            running = load(masses, first, REGIMES)
-            for lane in range(1, lanes):
-                running = running + load(masses, first + lane, REGIMES)
-            waiting = load(masses, first + lanes, REGIMES)
-            between = load(masses, first + lanes + 1, REGIMES) + running * ends[composition, token]
-            beginning = waiting * begins[composition, token] + between * follows[composition, token]
-            store(masses, first + lanes, waiting * (1 - begins[composition, token]))
-            store(masses, first + lanes + 1, between * (1 - follows[composition, token]))
-            opened = beginning
-            if token:
-                opened = load(masses, first + slot, REGIMES)
-                store(masses, first + slot, beginning)
-            goes_on = 1 - ends[composition, token]
-            for lane in range(lanes):
-                mass = load(masses, first + lane, REGIMES) * goes_on + opened * (1 / lanes)
-                cell = ((place * keys + key) * lanes + lane) * TRACKS + tracks[composition]
-                store(masses, first + lane, mass * load(ratios, cell, REGIMES))
-        if token % _RESCALE_EVERY == 0:
-            for chain in range(len(masses)):
-                _rescale(masses, chain, log_units)
+    for token in range(length):
+        _fill_ratios(ratios, levels, text, token, mixed)
+        for composition in range(len(tracks)):
+            _advance(masses, ratios, seams, token, composition)
+        for chain in range(chains if token % _RESCALE_EVERY == 0 else 0):
+            total = _total(masses, chain, first_lane)
+            limit = total * 0 + _RESCALED_BEYOND
+            if any_less(limit, total) or any_less(total * limit, total * 0 + 1):
+                _rescale(masses, chain, total, log_units)
     flush_denormals(setting)
+    totals = np.empty((chains, REGIMES), np.float32)
+    for chain in range(chains):
+        store(totals, chain, _total(masses, chain, first_lane))
+    return np.log(totals) + log_units
 
 
 def log_evidence(levels: U8, text: ContextPrior) -> F64:
     length, keys, lanes, _ = levels.shape
-    seams = text.seams
-    chains = keys * len(seams.tracks)
-    masses = np.zeros((chains, lanes + 2 + seams.opening, REGIMES), np.float32)
-    masses[:, lanes] = 1
-    log_units = np.zeros((chains, REGIMES))
     of_all_keys = levels.reshape(length, keys * lanes, HYPOTHESES)
-    at_once = max(1, _CELLS_AT_ONCE // (keys * lanes))
-    for start in range(0, length, at_once):
-        some = _ratios_of(slice(start, start + at_once), of_all_keys, text)
-        by_key = some.reshape(-1, keys, lanes, TRACKS, REGIMES)
-        chances = seams.begins, seams.ends, seams.follows, seams.tracks
-        _advance(by_key, start, chances, masses, log_units)
-    return (np.log(masses.sum(axis=1)) + log_units).reshape(keys, -1, REGIMES)
+    seams = text.seams
+    chances = seams.begins, seams.ends, seams.follows, seams.tracks, seams.opening
+    found: F64 = _log_evidence(of_all_keys, keys, _arrays(text), chances)
+    return found.reshape(-1, keys, REGIMES).transpose(1, 0, 2)

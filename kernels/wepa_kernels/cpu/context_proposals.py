@@ -3,19 +3,23 @@
 import numpy as np
 
 from wepa_kernels.cpu.runtime import inlined, kernel
-from wepa_kernels.layout import F32, F64, HYPOTHESES, I64, LEVELS, U8, U32, ContextPrior
+from wepa_kernels.layout import (
+    COMPONENTS,
+    F32,
+    F64,
+    HYPOTHESES,
+    I64,
+    LEVELS,
+    REGIMES,
+    TRACKS,
+    U8,
+    U32,
+    ContextPrior,
+    Flags,
+)
 
 _GUIDE_BITS = 12
-
-
-@inlined
-def _choose(chances: F32, first: int, count: int, regime: int, uniform: float) -> int:
-    """An index with the chances in `count` rows from `first` on. Numba is slow to make a slice."""
-    index = 0
-    for row in range(first, first + count - 1):
-        uniform -= chances[row, regime]
-        index += uniform >= 0
-    return index
+_UNIT = 2.0**-32  # of a word
 
 
 @inlined
@@ -28,76 +32,93 @@ def _level_at(cumulative: F64, row: int, uniform: float) -> int:
 
 
 @kernel
-def _unrelated(words: U32, cumulative: F64, rows: I64) -> U8:
-    # A word's highest bits nearly always settle its level. Where they do not, the guide has LEVELS.
-    guides = np.empty((len(cumulative), 2**_GUIDE_BITS), np.uint8)
-    for row, top in np.ndindex(guides.shape):
-        lowest = _level_at(cumulative, row, top / 2**_GUIDE_BITS)
-        is_settled = cumulative[row, lowest] >= (top + 1) / 2**_GUIDE_BITS
-        guides[row, top] = lowest if is_settled else LEVELS
-    levels = np.empty(words.shape, np.uint8)
-    for token in range(len(words)):
-        row = rows[token]
-        for cell in range(words.shape[1]):
-            level = guides[row, words[token, cell] >> (32 - _GUIDE_BITS)]
+def _fill_guide(guide: U8, cumulative: F64) -> None:
+    """A word's highest bits nearly always settle its level. Where they do not, put LEVELS."""
+    level = 0
+    for top in range(len(guide)):
+        while level < LEVELS - 1 and cumulative[level] <= top / len(guide):
+            level += 1
+        guide[top] = level if cumulative[level] >= (top + 1) / len(guide) else LEVELS
+
+
+@kernel
+def unrelated(words: U32, cumulative: F64, rows: I64, offered: Flags) -> U8:
+    used = np.unique(rows)
+    guides = np.empty((len(used), 2**_GUIDE_BITS), np.uint8)
+    for number, row in enumerate(used):
+        _fill_guide(guides[number], cumulative[row])
+    levels = np.zeros((len(offered), words.shape[1], HYPOTHESES), np.uint8)
+    tokens, hypotheses = offered.nonzero()
+    for cell, row in enumerate(rows):
+        guide = guides[np.searchsorted(used, row)]
+        its_words = words[cell]
+        its_levels = levels[tokens[cell], :, hypotheses[cell]]
+        for column in range(len(its_words)):
+            level = guide[its_words[column] >> np.uint32(32 - _GUIDE_BITS)]
             if level == LEVELS:
-                level = np.uint8(_level_at(cumulative, row, words[token, cell] / 2**32))
-            levels[token, cell] = level
+                level = np.uint8(_level_at(cumulative, row, its_words[column] * _UNIT))
+            its_levels[column] = level
     return levels
 
 
-def unrelated(words: U32, cumulative: F64, rows: I64) -> U8:
-    used, places = np.unique(rows, return_inverse=True)
-    return _unrelated(words, cumulative[used], places)
+@inlined
+def _accumulate(chances: F32, sums: F64) -> None:
+    """[choices, REGIMES] -> the running sums, [REGIMES, choices]"""
+    for regime in range(REGIMES):
+        total = 0.0
+        for choice in range(len(chances)):
+            total += chances[choice, regime]
+            sums[regime, choice] = total
 
 
 @kernel
 def _plant(
     levels: U8,
-    seams: tuple[F32, F32, F32, int, int],
+    seams: tuple[F32, F32, F32, I64, int],
     prior: tuple[I64, F32, F32, F64],
-    key: int,
-    regime: int,
-    uniforms: F64,
+    draws: I64,
+    words: U32,
 ) -> None:
-    begins, ends, follows, track, opening = seams
+    """All draws take a token together, so that they share its sums and none waits for another."""
+    begins, ends, follows, tracks, opening = seams
     chosen, mixtures, hypotheses, cumulative = prior
-    of_hypotheses = hypotheses.reshape(-1, hypotheses.shape[3])
-    of_components = mixtures.reshape(-1, mixtures.shape[2])
-    components = mixtures.shape[1]
-    lane = -1
-    first_marked = -1
-    for token in range(len(uniforms)):
-        if token > first_marked and uniforms[token, 0] < ends[token]:
-            lane = -1
-        if lane < 0 and uniforms[token, 1] < (
-            begins[token] if first_marked < 0 else follows[token]
-        ):
-            lane = int(uniforms[token, 2] * levels.shape[2])
-            first_marked = token + opening if token else 0
-        if lane < 0 or token < first_marked:
-            continue
-        first = (token * hypotheses.shape[1] + track) * (HYPOTHESES + 1)
-        hypothesis = _choose(of_hypotheses, first, HYPOTHESES + 1, regime, uniforms[token, 3])
-        if hypothesis < HYPOTHESES:
-            part = _choose(
-                of_components, token * components, components, regime, uniforms[token, 4]
-            )
-            level = _level_at(cumulative, chosen[token, part], uniforms[token, 5])
-            levels[token, key, lane, hypothesis] = level
+    lanes = np.full(len(draws), -1)
+    first_marked = np.full(len(draws), -1)
+    of_hypotheses = np.empty((TRACKS, REGIMES, HYPOTHESES + 1))
+    of_components = np.empty((REGIMES, COMPONENTS))
+    for token in range(len(words)):
+        _accumulate(mixtures[token], of_components)
+        for track in range(TRACKS):
+            _accumulate(hypotheses[token, track], of_hypotheses[track])
+        for draw in range(len(draws)):
+            composition, regime = np.uint64(draws[draw, 1]), np.uint64(draws[draw, 2])
+            if (
+                token > first_marked[draw]
+                and words[token, draw, 0] * _UNIT < ends[composition, token]
+            ):
+                lanes[draw] = -1
+            if lanes[draw] < 0:
+                is_first = first_marked[draw] < 0
+                chance = begins[composition, token] if is_first else follows[composition, token]
+                if words[token, draw, 1] * _UNIT < chance:
+                    lanes[draw] = int(words[token, draw, 2] * _UNIT * levels.shape[2])
+                    first_marked[draw] = token + opening if token else 0
+            if lanes[draw] < 0 or token < first_marked[draw]:
+                continue
+            track = np.uint64(tracks[composition])
+            hypothesis = part = 0
+            for choice in range(HYPOTHESES):
+                hypothesis += of_hypotheses[track, regime, choice] <= words[token, draw, 3] * _UNIT
+            if hypothesis == HYPOTHESES:
+                continue
+            for choice in range(COMPONENTS - 1):
+                part += of_components[regime, choice] <= words[token, draw, 4] * _UNIT
+            level = _level_at(cumulative, chosen[token, part], words[token, draw, 5] * _UNIT)
+            levels[token, draws[draw, 0], lanes[draw], hypothesis] = level
 
 
-def plant(
-    levels: U8,
-    text: ContextPrior,
-    cumulative: F64,
-    key: int,
-    composition: int,
-    regime: int,
-    uniforms: F64,
-) -> None:
+def plant(levels: U8, text: ContextPrior, cumulative: F64, draws: I64, words: U32) -> None:
     seams = text.seams
-    chances = seams.begins[composition], seams.ends[composition], seams.follows[composition]
-    of_composition = *chances, seams.tracks[composition], seams.opening
+    chains = seams.begins, seams.ends, seams.follows, seams.tracks, seams.opening
     prior = text.chosen, text.mixtures, text.hypotheses, cumulative
-    _plant(levels, of_composition, prior, key, regime, uniforms)
+    _plant(levels, chains, prior, draws, words)

@@ -3,13 +3,14 @@
 Every cell of every lane has noise of its own, so their levels can be drawn with no key.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from wepa_kernels.interface import ContextLikelihood
-from wepa_kernels.layout import F64, HYPOTHESES, U8
-from wepa_kernels.reference.context_proposals import UNIFORMS
+from wepa_kernels.layout import F64, HYPOTHESES, U8, U32
+from wepa_kernels.reference.context_proposals import WORDS
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.detection.common.control import Checkpoint
 from wepa_vllm.detection.evidence import importance
@@ -20,19 +21,21 @@ from wepa_vllm.detection.expectation import components
 _CELLS_AT_ONCE = 2**22  # bounds the memory
 
 
+def _random_words(rng: np.random.Generator, *shape: int) -> U32:
+    count = math.prod(shape)
+    raw = rng.bit_generator.random_raw((count + 1) // 2)  # each has two words
+    return raw.view(np.uint32)[:count].reshape(shape)
+
+
 def _unrelated(expected: Prior, keys: int, lanes: int, rng: np.random.Generator) -> U8:
     """Levels [tokens, keys, lanes, HYPOTHESES] under keys that have nothing to do with the text."""
     from wepa_kernels.cpu.context_proposals import unrelated
 
-    tokens, hypotheses = expected.passages.offered.nonzero()
-    races = np.asarray(expected.weights[tokens, hypotheses].any(axis=1))
-    # Each raw number has two words.
-    raw = rng.bit_generator.random_raw((len(tokens), (keys * lanes + 1) // 2))
-    words = np.ascontiguousarray(raw.view(np.uint32)[:, : keys * lanes])
-    found = unrelated(words, components.of_races().cumulative, components.unrelated_rows(races))
-    levels = np.zeros((len(expected.racers), keys, lanes, HYPOTHESES), np.uint8)
-    levels[tokens, :, :, hypotheses] = found.reshape(-1, keys, lanes)
-    return levels
+    offered = expected.passages.offered
+    rows = components.unrelated_rows(np.asarray(expected.weights[offered].any(axis=1)))
+    words = _random_words(rng, len(rows), keys * lanes)
+    levels: U8 = unrelated(words, components.of_races().cumulative, rows, offered)
+    return levels.reshape(-1, keys, lanes, HYPOTHESES)
 
 
 def proposed_log_es(
@@ -52,9 +55,9 @@ def proposed_log_es(
     for expected in texts:
         text = expected.passages
         levels = _unrelated(expected, count, lanes, rng)
-        for key in np.flatnonzero(rng.random(count) < marked):
-            uniforms = rng.random((len(levels), UNIFORMS))
-            plant(levels, text, cumulative, key, compositions[key], regimes[key], uniforms)
+        keys = np.flatnonzero(rng.random(count) < marked)
+        draws = np.column_stack([keys, compositions[keys], regimes[keys]])
+        plant(levels, text, cumulative, draws, _random_words(rng, len(levels), len(keys), WORDS))
         log_products += combination.log_factors(kernels.log_evidence(levels, text))
     return combination.log_e(log_products)
 
