@@ -13,6 +13,7 @@ from torch import Tensor
 from fitting import training
 from fitting.examples import FOREIGN, Example
 from wepa_kernels.layout import HYPOTHESES, LONGEST_CONTEXT, U64, Flags
+from wepa_kernels.reference.hypotheses import tokens_before
 from wepa_vllm.automata.shapes import ContextShape
 from wepa_vllm.detection.evidence.context import prior, states
 from wepa_vllm.detection.evidence.context.prior import Regime
@@ -62,8 +63,8 @@ def _columns(example: Example) -> training.Columns:
     is_true = (own_and_longer == true_states) & usable
     keyed = (origins >= FRESH_START) * (1 - FRESH_SHARE)
 
-    before = states.tokens_before(candidate.tokens, LONGEST_CONTEXT)
-    intact = (before == states.tokens_before(written, LONGEST_CONTEXT)[origins]).all(axis=1)
+    before = tokens_before(candidate.tokens, LONGEST_CONTEXT)
+    intact = (before == tokens_before(written, LONGEST_CONTEXT)[origins]).all(axis=1)
     intact &= as_written.repeats.of_contexts(LONGEST_CONTEXT)[origins] == 0
 
     regime = _REGIMES[example.regime]

@@ -26,7 +26,7 @@ def _design(text: Candidate) -> np.ndarray:
     traits = freedom.bits(text.traits)
     classes = {
         "octave_of_id": freedom.octaves(text.tokens),
-        "longest_repeat": freedom.longest_repeats(text),
+        "longest_repeat": text.repeats.longest,
         "view": freedom.view_classes(text.view) if text.view else np.full(len(traits), -1),
     }
     one_hot = (each[:, None] == np.arange(freedom.SIZES[name]) for name, each in classes.items())

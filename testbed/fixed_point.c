@@ -69,19 +69,21 @@ static inline void add_block(const int16_t *x, const float *x_scales, const int1
 
 // y [rows, outputs] = x [rows, inputs] times the packed weights
 void multiply(const float *x, long rows, long inputs, const int16_t *packed, const float *scales,
-              long outputs, float *y) {
+              long outputs, float *y, long threads) {
   long blocks = inputs / BLOCK, tiles = (rows + TILE - 1) / TILE;
   int16_t *rounded = calloc(blocks * tiles * TILE * BLOCK, sizeof(int16_t));
   float *x_scales = calloc(blocks * tiles * TILE, sizeof(float));
-  float *sums = malloc(tiles * TILE * PANEL * sizeof(float));
+#pragma omp parallel for num_threads(threads)
   for (long row = 0; row < rows; row++)
     for (long block = 0; block < blocks; block++) {
       long place = block * tiles + row / TILE;
       int16_t *out = rounded + place * TILE * BLOCK + row % TILE * 2;
       x_scales[place * TILE + row % TILE] = quantize(x + row * inputs + block * BLOCK, out, 2 * TILE);
     }
+#pragma omp parallel for num_threads(threads) schedule(dynamic, 8)
   for (long panel = 0; panel < outputs / PANEL; panel++) {
-    memset(sums, 0, tiles * TILE * PANEL * sizeof(float));
+    float sums[tiles * TILE * PANEL];
+    memset(sums, 0, sizeof(sums));
     for (long block = 0; block < blocks; block++)
       for (long tile = 0; tile < tiles; tile++) {
         long of_x = block * tiles + tile, of_w = panel * blocks + block;
@@ -93,5 +95,4 @@ void multiply(const float *x, long rows, long inputs, const int16_t *packed, con
   }
   free(rounded);
   free(x_scales);
-  free(sums);
 }

@@ -29,6 +29,7 @@ def fits(linear: torch.nn.Linear) -> bool:
 def _library() -> ctypes.CDLL:
     source = Path(__file__).with_suffix(".c")
     flags = ["-O3", "-mavx2", "-mfma", "-ffinite-math-only", "-fno-math-errno", "-fno-signed-zeros"]
+    flags.append("-fopenmp")
     with tempfile.TemporaryDirectory() as folder:
         built = Path(folder, "fixed_point.so")
         subprocess.run(["cc", *flags, "-shared", "-fPIC", source, "-o", built], check=True)
@@ -46,7 +47,7 @@ def _in_whole_blocks(rows: torch.Tensor) -> torch.Tensor:
 
 
 def convert(linear: torch.nn.Linear) -> None:
-    """Make the layer multiply in fixed point, on one thread, and free its own weights."""
+    """Make the layer multiply in fixed point, on torch's threads, and free its own weights."""
     weight = _in_whole_blocks(linear.weight.detach().float())
     outputs, inputs = weight.shape
     packed = torch.empty(outputs * inputs, dtype=torch.int16)
@@ -56,8 +57,9 @@ def convert(linear: torch.nn.Linear) -> None:
     def forward(values: torch.Tensor) -> torch.Tensor:
         rows = _in_whole_blocks(values.reshape(-1, values.shape[-1]))
         result = torch.empty(len(rows), outputs)
+        threads = torch.get_num_threads()
         for some, out in zip(rows.split(_ROWS_AT_ONCE), result.split(_ROWS_AT_ONCE), strict=True):
-            _call("multiply", some, len(some), inputs, packed, scales, outputs, out)
+            _call("multiply", some, len(some), inputs, packed, scales, outputs, out, threads)
         return result.view(*values.shape[:-1], outputs)
 
     linear.forward = forward

@@ -85,7 +85,7 @@ class Bench:
 
     def pooled(self, scheme: Any, texts: list[str], reader: Reader = Reader.NONE) -> float:
         pipeline = self.pipeline(scheme, reader)
-        found = pipeline.score(list(map(pipeline.tokenize, texts)), Options())
+        found = pipeline.score(pipeline.tokenize_all(texts), Options())
         return pipeline.test_pool(Pool.of(found), Options()).log10_p_value
 
     def read_whole_answers(self) -> None:

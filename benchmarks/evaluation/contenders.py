@@ -60,7 +60,7 @@ def wepa(
         def run() -> list[float]:
             viewing = corpus.viewing_model if model else None
             detector = Pipeline.of([entry_of(scheme.key)], corpus.text_tokenizer, viewing)
-            options, inputs = Options(method, alpha, NULL_KEYS), list(map(detector.tokenize, texts))
+            options, inputs = Options(method, alpha, NULL_KEYS), detector.tokenize_all(texts)
             if model != "prompt":
                 return [found.log10_p_value for found in detector.test(inputs, options)]
             return [

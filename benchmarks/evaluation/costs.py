@@ -53,7 +53,7 @@ def doubts_in_forgeries(corpus: Corpus) -> dict[str, Any]:
     answers = [answer.tokens for answer in chat_answers(corpus, scheme)]
     pipeline = Pipeline.of([entry_of(scheme.key)], corpus.text_tokenizer, corpus.viewing_model)
     texts = [corpus.decode(forged(answers, 4, seed)) for seed in range(40)]
-    results = pipeline.test(list(map(pipeline.tokenize, texts)), Options())
+    results = pipeline.test(pipeline.tokenize_all(texts), Options())
     doubts = [bool(each.doubted) for each in results if each.watermarked]
     return {"texts": len(texts), "matched": len(doubts), "doubted": sum(doubts)}
 

@@ -72,7 +72,7 @@ def _rates(corpus: Corpus, texts: list[str], with_model: bool) -> dict[str, Any]
             for seed in range(1 + first, 1 + first + _KEYS):
                 model = corpus.viewing_model if with_model else None
                 pipeline = Pipeline.of([entry_of(key(seed=seed))], corpus.text_tokenizer, model)
-                inputs = inputs or list(map(pipeline.tokenize, texts[first : first + 10]))
+                inputs = inputs or pipeline.tokenize_all(texts[first : first + 10])
                 p_values += [found.p_value for found in pipeline.test(inputs, Options())]
         return p_values
 

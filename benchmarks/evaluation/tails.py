@@ -49,7 +49,7 @@ def human_pools(bench: Bench) -> dict[str, Any]:
     results: dict[str, Any] = {name: [] for name in sources}
     for (name, texts), seed in product(sources.items(), range(_POOL_KEYS)):
         pipeline = Pipeline.of([entry_of(context_key(seed=seed))], bench.model.tokenizer, threads=1)
-        evidence = pipeline.score(list(map(pipeline.tokenize, texts)), Options())
+        evidence = pipeline.score(pipeline.tokenize_all(texts), Options())
         members = list(map(Member.of, evidence))
         p_values = []
         for _ in range(_POOLS):

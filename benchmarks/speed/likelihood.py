@@ -84,7 +84,7 @@ def beside_the_prefill(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
     model.score, results = timed, {}
     human = list(map(corpus.decode, pieces(tokens, 30, 256)))
     for name, texts in (("chat answers", _chat_answers(corpus)), ("human texts", human)):
-        pipeline.test(list(map(pipeline.tokenize, texts[:8])), Options())
+        pipeline.test(pipeline.tokenize_all(texts[:8]), Options())
         prefills.clear()
         began = time.perf_counter()
         for text in texts:

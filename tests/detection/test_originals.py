@@ -137,6 +137,15 @@ def test_what_a_model_writes_itself_keeps_its_share(candidates, text):
     assert candidates(text)[text.strip()].share > 0.9
 
 
+def test_a_doubtful_spelling_is_tested_only_if_it_changes_enough(candidates):
+    def with_dashes(count, length):
+        return PROSE[600 : 600 + length].replace(", ", "\u2014", count)
+
+    assert len(candidates(with_dashes(1, 1000))) == 1
+    assert len(candidates(with_dashes(3, 1000))) == 2
+    assert len(candidates(with_dashes(1, 150))) == 2
+
+
 def test_a_page_that_the_model_wrote_is_still_tested_as_it_is(candidates):
     page = "<html>\n<body>\n  <h1>It's mine</h1>\n  <p>Hello</p>\n</body>\n</html>"
     assert candidates(page)[page].share >= 0.3

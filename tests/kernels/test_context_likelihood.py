@@ -25,6 +25,14 @@ def test_counts_of_contexts_agree(size, length):
     )
 
 
+@pytest.mark.parametrize("different", [1, 3, 30, 1000])
+def test_the_counts_of_all_sizes_agree(different):
+    tokens = np.random.default_rng(0).integers(different, size=400)
+    found = context_likelihood.earlier_by_size(tokens, 4)
+    for size in range(1, 5):
+        assert found[:, size - 1].tolist() == reference.earlier(np.append(tokens, 0), size).tolist()
+
+
 @pytest.mark.parametrize("different", [1, 2, 3, 8])
 def test_the_detector_finds_the_samplers_states_and_offers_none_twice(different):
     tokens = np.random.default_rng(0).integers(different, size=200)

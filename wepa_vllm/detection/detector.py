@@ -79,7 +79,7 @@ class Detector:
         options = Options(method, alpha, null_keys, use_model, context, keys)
 
         def work(pipeline: Pipeline, some: Sequence[Input]) -> list[Detection]:
-            return pipeline.test(list(map(pipeline.tokenize, some)), options)
+            return pipeline.test(pipeline.tokenize_all(some), options)
 
         return list(self._in_batches(work, inputs, method))
 
@@ -106,7 +106,7 @@ class Detector:
         options = Options(method, alpha, null_keys, use_model, context, keys)
 
         def work(pipeline: Pipeline, some: Sequence[Input]) -> list[Member]:
-            found = pipeline.score(list(map(pipeline.tokenize, some)), options)
+            found = pipeline.score(pipeline.tokenize_all(some), options)
             return list(map(Member.of, found))
 
         pool = Pool()

@@ -27,7 +27,7 @@ from wepa_vllm.detection.evidence.trials import Scorer
 from wepa_vllm.detection.gathering import Gatherer
 from wepa_vllm.detection.models.protocol import LanguageModel
 from wepa_vllm.detection.models.viewer import Viewer
-from wepa_vllm.detection.text.candidates import TokenizedInput, tokenize
+from wepa_vllm.detection.text.candidates import TokenizedInput, Tokenizing
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.detection.verdict import pooled
 from wepa_vllm.detection.verdict.decision import decide
@@ -96,21 +96,36 @@ class Pipeline:
             if rare_too:
                 kinds.warm_up(self.backend, key.automaton, with_view=self.model is not None)
 
+    def tokenize_all(
+        self,
+        items: Sequence[str | Sequence[int]],
+        max_tokens: float = math.inf,
+        checkpoint: Checkpoint = UNLIMITED.checkpoint,
+    ) -> list[TokenizedInput]:
+        """Quicker than one by one. `max_tokens` holds for each."""
+        # A model's output layer may be wider than its tokenizer.
+        sizes = [part.vocabulary for part in (*self.tokenizers, self.model) if part]
+        vocabulary = max(sizes, default=MAX_TOKEN_ID + 1)
+        how = max_tokens, vocabulary, checkpoint, self._seeks_other_orders
+        strings = [item for item in items if isinstance(item, str)]
+        with self.backend.out_of_turn():
+            firsts = Tokenizing(self.tokenizer, *how)(items)
+            further = [Tokenizing(each, *how)(strings) for each in self.tokenizers[1:]]
+        if not further:
+            return firsts
+        others = zip(*further, strict=True)
+        return [
+            replace(first, others=next(others)) if isinstance(item, str) else first
+            for item, first in zip(items, firsts, strict=True)
+        ]
+
     def tokenize(
         self,
         item: str | Sequence[int],
         max_tokens: float = math.inf,
         checkpoint: Checkpoint = UNLIMITED.checkpoint,
     ) -> TokenizedInput:
-        # A model's output layer may be wider than its tokenizer.
-        sizes = [part.vocabulary for part in (*self.tokenizers, self.model) if part]
-        vocabulary = max(sizes, default=MAX_TOKEN_ID + 1)
-        how = max_tokens, vocabulary, checkpoint, self._seeks_other_orders
-        with self.backend.out_of_turn():
-            first = tokenize(item, self.tokenizer, *how)
-            further = self.tokenizers[1:] if isinstance(item, str) else ()
-            others = tuple(tokenize(item, each, *how) for each in further)
-        return replace(first, others=others) if others else first
+        return self.tokenize_all([item], max_tokens, checkpoint)[0]
 
     def wants_model(self, options: Options) -> bool:
         """Whether to ask for the model's view, or else to say why there is none."""

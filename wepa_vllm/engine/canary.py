@@ -52,5 +52,5 @@ def requests(config: ModelConfig) -> list[SamplingParams]:
 
 def all_marked(texts: Sequence[Sequence[int]], key: KeyEntry) -> bool:
     pipeline = Pipeline.of([key], None, threads=1)
-    results = pipeline.test(list(map(pipeline.tokenize, texts)), Options(alpha=_ALPHA))
+    results = pipeline.test(pipeline.tokenize_all(texts), Options(alpha=_ALPHA))
     return all(result.watermarked for result in results)

@@ -12,6 +12,7 @@ from wepa_kernels.cpu.simd import any_less, bits_of_float, flush_denormals, load
 from wepa_kernels.cpu.siphash import joined, siphash
 from wepa_kernels.layout import (
     COMPONENTS,
+    CONTEXT_WORDS,
     F32,
     F64,
     HYPOTHESES,
@@ -24,6 +25,7 @@ from wepa_kernels.layout import (
     TRACKS,
     U8,
     U32,
+    U64,
     ContextPrior,
     Flags,
 )
@@ -50,7 +52,7 @@ def _same_context(padded: I64, one: int, other: int, size: int) -> bool:
 
 
 @kernel
-def _earlier(tokens: I64, size: int, multiplier: np.uint64) -> I64:
+def _earlier(tokens: I64, size: int, multiplier: np.uint64, may_repeat: Flags) -> I64:
     padded = np.full(size + len(tokens), -1, np.int64)
     padded[size:] = tokens
     bits = 1
@@ -58,7 +60,8 @@ def _earlier(tokens: I64, size: int, multiplier: np.uint64) -> I64:
         bits += 1
     latest = np.full(1 << bits, -1, np.int64)  # a hash table of the last token with each context
     found = np.zeros((2, len(tokens)), np.int64)
-    for token in range(len(tokens)):
+    found[1] = -1
+    for token in may_repeat.nonzero()[0]:
         hashed = np.uint64(0)
         for offset in range(size):
             hashed = (
@@ -75,15 +78,21 @@ def _earlier(tokens: I64, size: int, multiplier: np.uint64) -> I64:
 
 
 def earlier(tokens: I64, size: int) -> I64:
-    return _earlier(tokens, size, _MULTIPLIER)
+    return _earlier(tokens, size, _MULTIPLIER, np.ones(len(tokens), np.bool_))
 
 
 @kernel
 def _earlier_by_size(tokens: I64, longest: int, multiplier: np.uint64) -> I64:
     extended = np.append(tokens, 0)
     found = np.empty((2, longest, len(extended)), np.int64)
+    may_repeat = np.ones(len(extended), np.bool_)
     for size in range(longest):
-        found[:, size] = _earlier(extended, size + 1, multiplier)
+        found[:, size] = _earlier(extended, size + 1, multiplier, may_repeat)
+        # A context can stand twice only where its shorter form does.
+        for place, last in enumerate(found[1, size]):
+            may_repeat[place] = last >= 0
+            if last >= 0:
+                may_repeat[last] = True
     return found
 
 
@@ -93,19 +102,50 @@ def earlier_by_size(tokens: I64, longest: int) -> I64:
 
 
 @kernel
-def context_words(secret: U32, lanes: int, states: U32, racers: I64, offered: Flags) -> U32:
-    words = np.zeros((len(states), lanes, HYPOTHESES, racers.shape[1]), np.uint32)
+def subkeys_of(secret: U32, lane: int, states: U32) -> U64:
+    """[CONTEXT_WORDS, states] -> [2, states] of two words each, in a loop that LLVM vectorises."""
     k0, k1 = joined(secret[0], secret[1]), joined(secret[2], secret[3])
-    for token, hypothesis in np.ndindex(offered.shape):
-        if not offered[token, hypothesis]:
-            continue
-        count, a, b, c, d = states[token, hypothesis]
-        for lane in range(lanes):
-            s0, s1, s2, s3 = siphash(k0, k1, joined(lane, count), joined(a, b), joined(c, d))
-            for racer in range(racers.shape[1]):
-                its_id = racers[token, racer]
-                block = philox(its_id >> 2, 0, s2, s3, s0, s1)
-                words[token, lane, hypothesis, racer] = block[its_id & 3]
+    count, a, b, c, d = states[0], states[1], states[2], states[3], states[4]
+    halves = np.empty((2, len(count)), np.uint64)
+    for n in range(len(count)):
+        s0, s1, s2, s3 = siphash(
+            k0, k1, joined(lane, count[n]), joined(a[n], b[n]), joined(c[n], d[n])
+        )
+        halves[0, n] = joined(s0, s1)
+        halves[1, n] = joined(s2, s3)
+    return halves
+
+
+@kernel
+def words_of(subkeys: U64, ids: I64) -> U32:
+    """The word of one token in each state."""
+    words = np.empty(len(ids), np.uint32)
+    half = np.uint64(32)
+    for n in range(len(ids)):
+        key, counter = subkeys[0, n], subkeys[1, n]
+        w0, w1, w2, w3 = philox(ids[n] >> 2, 0, counter, counter >> half, key, key >> half)
+        of_low_pair = w1 if ids[n] & 1 else w0
+        of_high_pair = w3 if ids[n] & 1 else w2
+        words[n] = of_high_pair if ids[n] & 2 else of_low_pair
+    return words
+
+
+@kernel
+def context_words(secret: U32, lanes: int, states: U32, racers: I64, offered: Flags) -> U32:
+    tokens, hypotheses = offered.nonzero()
+    of_cells = np.empty((CONTEXT_WORDS, len(tokens)), np.uint32)
+    ids = np.empty((racers.shape[1], len(tokens)), np.int64)
+    for cell, token in enumerate(tokens):
+        for word in range(CONTEXT_WORDS):
+            of_cells[word, cell] = states[token, hypotheses[cell], word]
+        for racer in range(len(ids)):
+            ids[racer, cell] = racers[token, racer]
+    words = np.zeros((len(states), lanes, HYPOTHESES, len(ids)), np.uint32)
+    for lane in range(lanes):
+        subkeys = subkeys_of(secret, lane, of_cells)
+        for racer in range(len(ids)):
+            for cell, word in enumerate(words_of(subkeys, ids[racer])):
+                words[tokens[cell], lane, hypotheses[cell], racer] = word
     return words
 
 

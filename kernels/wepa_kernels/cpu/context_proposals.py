@@ -88,9 +88,10 @@ def _plant(
     of_components = np.empty((REGIMES, COMPONENTS))
     for token in range(len(words)):
         _accumulate(mixtures[token], of_components)
-        for track in range(TRACKS):
-            _accumulate(hypotheses[token, track], of_hypotheses[track])
+        for each in range(TRACKS):
+            _accumulate(hypotheses[token, each], of_hypotheses[each])
         for draw in range(len(draws)):
+            # Unsigned indices spare Numba's test for negative ones.
             composition, regime = np.uint64(draws[draw, 1]), np.uint64(draws[draw, 2])
             if (
                 token > first_marked[draw]

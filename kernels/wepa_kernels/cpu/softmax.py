@@ -14,9 +14,13 @@ _TERMS = 7  # of Taylor's series: within 1e-7 for up to LARGEST_LOGIT / 2^_HALVI
 
 
 @inlined
-def _exp(x: Any) -> Any:
-    """Good to 2e-5 of the result. The error changes chances a little, and never their sum."""
-    small = x * (1 / 2**_HALVINGS)
+def capped_exp(x: Any) -> Any:
+    """e^x of a vector, with x kept within LARGEST_LOGIT of 0.
+
+    Good to 2e-5 of the result. The error changes chances a little, and never their sum.
+    """
+    capped = minimum(minimum(x, LARGEST_LOGIT) * -1, LARGEST_LOGIT) * -1
+    small = capped * (1 / 2**_HALVINGS)
     power = small * 0 + 1
     for term in range(_TERMS, 0, -1):
         power = power * (small * (1 / term)) + 1
@@ -33,8 +37,7 @@ def _softmax(logits: F32, scale: float, offset: float) -> F32:
         first = token * choices
         total = load(logits, first, REGIMES) * 0
         for place in range(first, first + choices):
-            capped = minimum(load(logits, place, REGIMES), LARGEST_LOGIT)
-            weight = _exp(minimum(capped * -1, LARGEST_LOGIT) * -1)
+            weight = capped_exp(load(logits, place, REGIMES))
             store(chances, place, weight)
             total = total + weight
         for place in range(first, first + choices):

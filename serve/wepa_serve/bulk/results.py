@@ -50,11 +50,18 @@ def batches(documents: Iterable[Document], characters: int) -> Iterator[list[Doc
         yield batch
 
 
-def _tokenized(pipeline: Pipeline, document: Document) -> tuple[Document, TokenizedInput | None]:
+def _tokenized(
+    pipeline: Pipeline, documents: Sequence[Document]
+) -> list[tuple[Document, TokenizedInput | None]]:
+    """Each document with its tokens, or else with its problem."""
+    contents = [each.content for each in documents if not each.problem]
     try:
-        return document, None if document.problem else pipeline.tokenize(document.content)
+        items = iter(pipeline.tokenize_all(contents))
     except ValueError as error:
-        return replace(document, problem=str(error)), None
+        if len(documents) == 1:
+            return [(replace(documents[0], problem=str(error)), None)]
+        return [pair for each in documents for pair in _tokenized(pipeline, [each])]
+    return [(each, None if each.problem else next(items)) for each in documents]
 
 
 def _score(
@@ -96,7 +103,7 @@ def test(
     pooling: bool = False,
 ) -> list[DocumentResult]:
     """Test the documents, in order."""
-    pairs = [_tokenized(pipeline, document) for document in documents]
+    pairs = _tokenized(pipeline, documents)
     inputs = ((item, document.prompt) for document, item in pairs if item)
     found = score_each(pipeline, inputs, options, control)
     members = (Member.of(evidence) if pooling else None for evidence in found)

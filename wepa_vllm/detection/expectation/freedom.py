@@ -35,11 +35,6 @@ def octaves(tokens: I64) -> I64:
     return np.frexp(np.minimum(tokens, _RAREST))[1].astype(np.int64)
 
 
-def longest_repeats(text: Candidate) -> I64:
-    """[tokens] the longest run, up to four tokens, that ends at each and was seen before."""
-    return np.add.reduce(text.repeats.counts[:, 1:] > 0)
-
-
 def view_classes(view: ModelView) -> I64:
     logprobs = finite_logprobs(view)
     sureness = np.searchsorted(_BEST_PROBS, np.exp(logprobs[:, 1]))
@@ -75,7 +70,7 @@ def nats(text: Candidate) -> F32:
     found = tables["traits"].take(text.traits)
     found[1:] *= tables["traits_before"].take(text.traits[:-1])
     found *= tables["id"].take(text.tokens, mode="clip")
-    found *= tables["longest_repeat"].take(longest_repeats(text))
+    found *= tables["longest_repeat"].take(text.repeats.longest)
     if text.view:
         found *= tables["view"].take(view_classes(text.view))
     return found

@@ -31,14 +31,15 @@ class Network:
 
     def __call__(self, features: F32) -> F32:
         """[tokens, features] -> logits [tokens, outputs, REGIMES]"""
+        from wepa_kernels.cpu.tanh import activate
+
         length, width = features.shape
         products = -(-length // _ROWS)
         values = np.zeros((products, _ROWS, width), np.float32)
         values.reshape(-1, width)[:length] = features
         for weights, biases in self.layers[:-1]:
             values = values @ weights
-            values += biases
-            np.tanh(values, out=values)
+            activate(values, biases)
         weights, biases = self.layers[-1]
         logits = values @ weights
         logits += biases

@@ -13,7 +13,7 @@ from wepa_vllm.detection.common.control import UNLIMITED, Checkpoint
 from wepa_vllm.detection.common.result import Span
 from wepa_vllm.detection.common.view import ModelView
 from wepa_vllm.detection.text import sizing
-from wepa_vllm.detection.text.originals import Spelling, originals
+from wepa_vllm.detection.text.originals import Original, Spelling, originals
 from wepa_vllm.detection.text.originals.spelling import well_formed
 from wepa_vllm.detection.text.repeats import Repeats
 from wepa_vllm.detection.text.sizing import TooLong
@@ -41,6 +41,13 @@ class Offsets:
         return Offsets, (self(),)
 
 
+def _encoded(text: str, tokenizer: TextTokenizer, locates: bool) -> tuple[I64, Offsets]:
+    if locates:
+        tokens, known = tokenizer.encode(text)
+        return tokens, Offsets(known)
+    return tokenizer.tokens(text), Offsets((tokenizer, text))
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """One guess at the tokens that the model wrote."""
@@ -57,12 +64,7 @@ class Candidate:
         cls, spelling: Spelling, share: float, tokenizer: TextTokenizer, locates: bool = True
     ) -> "Candidate":
         """`locates` says that the offsets will likely be wanted."""
-        if locates:
-            tokens, known = tokenizer.encode(spelling.text)
-            offsets = Offsets(known)
-        else:
-            tokens = tokenizer.tokens(spelling.text)
-            offsets = Offsets((tokenizer, spelling.text))
+        tokens, offsets = _encoded(spelling.text, tokenizer, locates)
         return cls(tokens, tokenizer.traits.of(tokens), share, spelling, offsets)
 
     def part(self, part: slice) -> "Candidate":
@@ -121,41 +123,71 @@ class TokenizedInput:
         return spans
 
 
-def tokenize(
-    item: str | Sequence[int],
-    tokenizer: TextTokenizer | None,
-    max_tokens: float = math.inf,
-    vocabulary: int = MAX_TOKEN_ID + 1,
-    checkpoint: Checkpoint = UNLIMITED.checkpoint,
-    locates: bool = True,
-) -> TokenizedInput:
-    """Make the candidates of a string or of token ids. Equal ones pool their shares."""
-    if not isinstance(item, str):
-        tokens = indices("token ids", item, vocabulary)
-        if len(tokens) > max_tokens:
+@dataclass(frozen=True)
+class Tokenizing:
+    """Makes the candidates of strings and of token ids."""
+
+    tokenizer: TextTokenizer | None
+    max_tokens: float = math.inf  # of one input
+    vocabulary: int = MAX_TOKEN_ID + 1
+    checkpoint: Checkpoint = UNLIMITED.checkpoint
+    locates: bool = True  # as in `Candidate.of`
+
+    def __call__(self, items: Sequence[str | Sequence[int]]) -> list[TokenizedInput]:
+        strings = iter(self._of_strings([item for item in items if isinstance(item, str)]))
+        return [next(strings) if isinstance(item, str) else self._of_ids(item) for item in items]
+
+    def _of_ids(self, ids: Sequence[int]) -> TokenizedInput:
+        tokens = indices("token ids", ids, self.vocabulary)
+        if len(tokens) > self.max_tokens:
             raise TooLong
+        tokenizer = self.tokenizer
         traits = tokenizer.traits.of(tokens) if tokenizer else np.zeros(len(tokens), np.uint16)
         return TokenizedInput([Candidate(tokens, traits, 1.0)])
-    if tokenizer is None:
-        raise ValueError("a string needs the model's tokenizer; give one, or send token ids")
-    text = well_formed(item)
-    sizing.check(text, tokenizer.count_long, max_tokens, checkpoint)
-    sent = Candidate.of(Spelling.sent(text), 1.0, tokenizer, locates)
-    if len(sent.tokens) > max_tokens:
-        raise TooLong
-    assert sent.spelling is not None
-    as_sent, *others = originals(sent.spelling, tokenizer.count)
-    if not others:
-        return TokenizedInput([sent])
-    distinct = {sent.tokens.tobytes(): replace(sent, share=as_sent.share)}
-    for original in others:
-        checkpoint()
-        candidate = Candidate.of(original.spelling, original.share, tokenizer, locates)
-        if twin := distinct.get(candidate.tokens.tobytes()):
-            candidate = replace(twin, share=twin.share + candidate.share)
-        if len(candidate.tokens):
-            distinct[candidate.tokens.tobytes()] = candidate
-    return TokenizedInput(list(distinct.values()))
+
+    def _of_strings(self, strings: list[str]) -> list[TokenizedInput]:
+        """Each step takes all the texts in a row, so that its code and data stay in the cache."""
+        tokenizer = self.tokenizer
+        if not strings:
+            return []
+        if tokenizer is None:
+            raise ValueError("a string needs the model's tokenizer; give one, or send token ids")
+        texts = list(map(well_formed, strings))
+        for text in texts:
+            sizing.check(text, tokenizer.count_long, self.max_tokens, self.checkpoint)
+        encoded = [_encoded(text, tokenizer, self.locates) for text in texts]
+        if any(len(tokens) > self.max_tokens for tokens, _ in encoded):
+            raise TooLong
+        spellings = list(map(Spelling.sent, texts))
+        as_sent = [
+            Candidate(tokens, tokenizer.traits.of(tokens), 1.0, spelling, offsets)
+            for spelling, (tokens, offsets) in zip(spellings, encoded, strict=True)
+        ]
+        guesses = [originals(spelling, tokenizer.count) for spelling in spellings]
+        return [self._with_others(*each, tokenizer) for each in zip(as_sent, guesses, strict=True)]
+
+    def _with_others(
+        self, sent: Candidate, guesses: list[Original], tokenizer: TextTokenizer
+    ) -> TokenizedInput:
+        """Equal candidates pool their shares."""
+        as_sent, *others = guesses
+        if not others:
+            return TokenizedInput([sent])
+        distinct = {sent.tokens.tobytes(): replace(sent, share=as_sent.share)}
+        for original in others:
+            self.checkpoint()
+            candidate = Candidate.of(original.spelling, original.share, tokenizer, self.locates)
+            if twin := distinct.get(candidate.tokens.tobytes()):
+                candidate = replace(twin, share=twin.share + candidate.share)
+            if len(candidate.tokens):
+                distinct[candidate.tokens.tobytes()] = candidate
+        return TokenizedInput(list(distinct.values()))
+
+
+def tokenize(
+    item: str | Sequence[int], tokenizer: TextTokenizer | None, max_tokens: float = math.inf
+) -> TokenizedInput:
+    return Tokenizing(tokenizer, max_tokens)([item])[0]
 
 
 def total_tokens(inputs: Iterable[TokenizedInput]) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from wepa_kernels.layout import I64, LONGEST_CONTEXT
+from wepa_kernels.layout import I64, LONGEST_CONTEXT, U8
 
 
 @dataclass(frozen=True)
@@ -14,13 +14,14 @@ class Repeats:
     # before a place has stood before an earlier one. The last place is the text's end.
     counts: I64
     lasts: I64  # the last such place, or -1
+    longest: U8  # [tokens] the size of the longest run that ends at each and was seen before
 
     @classmethod
     def of(cls, tokens: I64) -> "Repeats":
         from wepa_kernels.cpu.context_likelihood import earlier_by_size
 
         found = earlier_by_size(tokens, LONGEST_CONTEXT)
-        return cls(found[0], found[1])
+        return cls(found[0], found[1], np.add.reduce(found[0, :, 1:] > 0, dtype=np.uint8))
 
     def of_contexts(self, size: int) -> I64:
         """[tokens] how many earlier tokens had the same `size` tokens before them."""

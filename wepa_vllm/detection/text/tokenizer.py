@@ -83,7 +83,7 @@ class TextTokenizer:
         if self.fast is None:
             return np.array(self.ids(text), np.int64)
         (encoding,) = self.fast.encode_batch_fast([text], add_special_tokens=False)
-        return np.array(encoding.ids, np.int64)
+        return np.fromiter(encoding.ids, np.int64, len(encoding))
 
     def ids(self, short_text: str) -> list[int]:
         if self.fast is not None:

@@ -69,10 +69,10 @@ class TraitTable:
         self._piece = piece
 
     def of(self, tokens: I64) -> Traits:
-        places = np.minimum(tokens, len(self._table) - 1)  # a model may have ids beyond these
-        traits = self._table[places]
-        if traits.all():
+        traits = self._table.take(tokens, mode="clip")  # a model may have ids beyond these
+        if np.count_nonzero(traits) == len(traits):
             return traits
+        places = np.minimum(tokens, len(self._table) - 1)
         for token in set(places[traits == 0].tolist()):
             self._table[token] = _traits(self._piece(token))
         return self._table[places]

@@ -19,10 +19,6 @@ from wepa_kernels.layout import (
     F64,
     HYPOTHESES,
     I64,
-    JOINED,
-    ONE_ANSWER,
-    REGIMES,
-    TRACKS,
     U8,
     ContextPrior,
 )
@@ -107,21 +103,11 @@ def all_features(text: Candidate, at_boundary: U8, opponents: Rivals | None) -> 
 
 def by_size(_: Shape, states: States, edits: F32, seam_odds: F64) -> F32:
     """The chances of a context key's hypotheses."""
-    own, longer, neither = softmax(edits[:, STATE_LOGITS], HYPOTHESIS_FLOOR).transpose(1, 0, 2)
-    was_seen = states.distances > 0
-    is_longer = states.is_new & (np.cumsum(states.is_new, axis=1) == 2)
+    from wepa_kernels.cpu.hypotheses import chances
 
-    # The chance that the answer's count of contexts gives a state of at most each size
-    at_most = np.empty((len(own), TRACKS, HYPOTHESES), np.float32)
-    at_most[:, ONE_ANSWER] = ~was_seen
-    at_most[:, JOINED] = np.where(was_seen, new_answer_within(seam_odds, states.distances), 1)
-    exactly = np.diff(at_most, axis=2, prepend=np.float32(0))
-
-    chances = np.empty((len(own), TRACKS, HYPOTHESES + 1, REGIMES), np.float32)
-    chances[:, :, :HYPOTHESES] = exactly[..., None] * own[:, None, None]
-    chances[:, :, :HYPOTHESES] += (is_longer[..., None] * longer[:, None])[:, None]
-    chances[:, :, HYPOTHESES] = (neither + longer * ~is_longer.any(axis=1)[:, None])[:, None]
-    return chances
+    judged = softmax(edits[:, STATE_LOGITS], HYPOTHESIS_FLOOR)
+    forgotten = new_answer_within(seam_odds, states.distances)
+    return chances(judged, states.distances, states.is_new, forgotten)
 
 
 def expect(

@@ -5,6 +5,7 @@ the model may have written the very same characters. No step sees a key, so the 
 spellings is free, and only real doubt costs a share of alpha.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -84,6 +85,8 @@ _DOUBTED_IN_CODE = {
 }
 _ONLY_FOR_CODE = {formatters.quotes_and_indents, formatters.quotes, formatters.indents}
 _MOST_LINES = 0.9
+_NATS_AN_EDIT = 1.5  # that a small edit costs in evidence, if it is not undone
+_SLIGHT = 0.005  # of a text's characters
 _KEPT = 3  # spellings, besides the text as sent
 _LEAST_SHARE = 0.02  # of the likeliest guess's; the text as sent keeps this much of the whole
 
@@ -95,8 +98,17 @@ class Original:
     declined: frozenset[Step] = frozenset()  # steps that this guess takes to be the model's own
 
 
+def _is_trifling(change: Change, text: str) -> bool:
+    """Whether a change could not win back the nats that its small share of alpha would cost."""
+    touched = sum(end - start for start, end, _ in change.edits)
+    is_slight = touched <= _SLIGHT * len(text)
+    return is_slight and change.chance < math.exp(-_NATS_AN_EDIT * len(change.edits))
+
+
 def _judged(change: Change, step: Step, spelling: Spelling) -> Change | None:
-    """A step's change, in the light of whether the text is code."""
+    """A step's change, in the light of its size and of whether the text is code."""
+    if _is_trifling(change, spelling.text):
+        return None
     if step in _NOT_FOR_CODE and spelling.is_code:
         return None
     if step in _DOUBTED_IN_CODE and spelling.is_code:
@@ -137,9 +149,12 @@ def _branch(guesses: list[Original], steps: Iterable[Step], count: TokenCount) -
         branches = []
         for guess in guesses:
             spelling = guess.spelling
-            skips = step in guess.declined or (step in _ONLY_FOR_CODE and not spelling.is_code)
-            change = None if skips else step(spelling.text, count)
-            branches += _split(guess, step, change) if change and change.edits else [guess]
+            if step in guess.declined or (step in _ONLY_FOR_CODE and not spelling.is_code):
+                branches.append(guess)
+            elif (change := step(spelling.text, count)) and change.edits:
+                branches += _split(guess, step, change)
+            else:
+                branches.append(guess)
         if len(branches) > len(guesses):  # most steps find nothing to undo
             guesses = _likeliest(branches)
     return guesses

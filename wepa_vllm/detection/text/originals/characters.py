@@ -3,7 +3,14 @@
 import re
 import unicodedata
 
-from wepa_vllm.detection.text.originals.spelling import DOUBTFUL, SURE, Change, TokenCount, edits
+from wepa_vllm.detection.text.originals.spelling import (
+    DOUBTFUL,
+    SURE,
+    Change,
+    TokenCount,
+    edits,
+    has_any,
+)
 
 CJK = "\u2e80-\u2fff\u3001-\u9fff\uac00-\ud7af\uf900-\ufaff"  # for a character class
 
@@ -38,7 +45,8 @@ _TYPESET = {
     "\u2026": "...",
     "\u2013": "-",
 }
-_TYPOGRAPHY = re.compile(r"[\u2018\u2019\u201c\u201d\u201e\u2026]|(?<!\S)\u2013(?!\S)")
+# A dash counts only between spaces. A pattern that opens with a set of characters is found sooner.
+_TYPOGRAPHY = re.compile(rf"[{''.join(_TYPESET)}](?:(?<!\u2013)|(?<!\S.)(?!\S))")
 _SMART = re.compile(r"\w\u2019\w|\u201c\w|\s\u2013\s")
 _LONG_DASH = re.compile("\u2014")
 
@@ -55,14 +63,14 @@ def _is_kept_together(text: str, space: int) -> bool:
 
 def line_ends(text: str, _: TokenCount) -> Change | None:
     """Turn every kind of line end into a line feed."""
-    if text.isascii() and "\r" not in text:
+    if not has_any(text, "\r\x85\u2028\u2029"):
         return None
     return Change("line ends of another system", 0.99, edits(_LINE_END, "\n", text))
 
 
 def invisibles(text: str, _: TokenCount) -> Change | None:
     """Remove characters that show as nothing. A model writes the odd one between words."""
-    if text.isascii():
+    if not has_any(text, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"):
         return None
     found = edits(_INVISIBLE, "", text)
     own_marks = _DIRECTION_MARKS if found and _RIGHT_TO_LEFT.search(text) else ""
@@ -93,7 +101,7 @@ def odd_spaces(text: str, _: TokenCount) -> Change | None:
 
 def decomposed(text: str, _: TokenCount) -> Change | None:
     """Join accents to their letters again, as macOS file names and some PDFs part them."""
-    if text.isascii():
+    if text.isascii() or unicodedata.is_normalized("NFC", text):
         return None
     found = edits(_NON_ASCII, lambda match: unicodedata.normalize("NFC", match[0]), text)
     # That form also takes some letters of Hindi and Hebrew apart.
@@ -103,7 +111,7 @@ def decomposed(text: str, _: TokenCount) -> Change | None:
 
 def ligatures(text: str, _: TokenCount) -> Change | None:
     """Spell out ligatures, and narrow full-width characters outside Chinese and Japanese."""
-    if text.isascii():
+    if text.isascii() or unicodedata.is_normalized("NFKC", text):
         return None
     found = edits(_NARROWED, lambda match: unicodedata.normalize("NFKC", match[0]), text)
     has_letters = any(character.isalpha() for *_, new in found for character in new)
@@ -124,9 +132,9 @@ def typography(text: str, _: TokenCount) -> Change | None:
 
     Some models write these too, but a word processor leaves no straight quote behind.
     """
-    if text.isascii():
+    if not has_any(text, _TYPESET):
         return None
-    typeset = _SMART.search(text) and "'" not in text and '"' not in text
+    typeset = not has_any(text, "'\"") and _SMART.search(text)
     found = edits(_TYPOGRAPHY, lambda match: _TYPESET[match[0]], text)
     is_english = typeset and len(_ENGLISH.findall(text)) * 40 > text.count(" ") + 10
     chance = 0.55 if is_english else _USUAL_ABROAD if typeset else DOUBTFUL

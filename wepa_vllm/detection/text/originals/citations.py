@@ -2,7 +2,13 @@
 
 import re
 
-from wepa_vllm.detection.text.originals.spelling import Change, TokenCount, edits, outside_code
+from wepa_vllm.detection.text.originals.spelling import (
+    Change,
+    TokenCount,
+    edits,
+    has_any,
+    outside_code,
+)
 
 _NUMBERS = r"\d{1,3}(?: ?[,;:\u2013-] ?\d{1,3}){0,8}"
 _BY_A_PROGRAM = (
@@ -31,7 +37,7 @@ _SIGNS = (*"[\u3010\ue200\u00b9\u00b2\u00b3", "##", "<sup>")
 
 def markers(text: str, _: TokenCount) -> Change | None:
     """Take out citation markers. A model that was given sources writes some of them itself."""
-    if not any(sign in text for sign in _SIGNS):
+    if not has_any(text, _SIGNS):
         return None
     # One at the start of a line opens a list of references.
     found = [each for each in edits(_MARKERS, "", text) if text[each[0] - 1 : each[0]].strip("\n")]

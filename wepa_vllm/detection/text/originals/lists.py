@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
-from wepa_vllm.detection.text.originals.spelling import Change, Edit, TokenCount
+from wepa_vllm.detection.text.originals.spelling import Change, Edit, TokenCount, has_any
 
 _LINE_START = re.compile(  # of an item, a heading, a comment or a fence; a sum has digits round it
-    r"(?<=\S) {1,2}(?=(?P<number>\d{1,2})\. \S|(?P<mark>[-*]|#{1,6}) (?P<digit>\d)?|```)"
+    r" (?<=\S ) ?(?=(?P<number>\d{1,2})\. \S|(?P<mark>[-*]|#{1,6}) (?P<digit>\d)?|```)"
 )
 _MARKED_UP = re.compile(r"\*\*|```|^ *(?:[-*]|\d+\.) ", re.MULTILINE)
 _LINE = re.compile(r"^(?=\S)(?P<title>[A-Z][^:.!?\n]{1,60}(?=:\s))?.*", re.MULTILINE)
@@ -15,7 +15,7 @@ _RENDERED = "Markdown lists that were rendered"
 
 def on_one_line(text: str, _: TokenCount) -> Change | None:
     """Break a text that was joined into one line before its items, headings and fences."""
-    if "\n" in text.strip() or not any(sign in text for sign in ("1. ", " - ", " * ", "# ", "```")):
+    if "\n" in text.strip() or not has_any(text, ("1. ", " - ", " * ", "# ", "```")):
         return None
     found = []
     next_number = 2 if text.startswith("1. ") else 1

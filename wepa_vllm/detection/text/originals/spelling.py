@@ -86,6 +86,11 @@ class Spelling:
         return Spelling(text, self.origins[np.append(places, end)], undone)
 
 
+def has_any(text: str, signs: Iterable[str]) -> bool:
+    """Far quicker than a pattern, so steps ask this first."""
+    return any(map(text.__contains__, signs))
+
+
 def edits(
     pattern: re.Pattern[str], new: str | Callable[[re.Match[str]], str], text: str
 ) -> list[Edit]:
