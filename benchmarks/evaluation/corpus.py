@@ -17,7 +17,7 @@ from testbed.store import Store
 from wepa_vllm.detection.models.local import LocalModel
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
-COUNT = 48  # texts in a cell, by default
+COUNT = 100  # texts in a cell, by default
 NEWS_PROMPT_TOKENS = 30
 _BATCH = 100
 

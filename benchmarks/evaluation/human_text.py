@@ -89,7 +89,7 @@ def false_positives(corpus: Corpus) -> dict[str, Any]:
     as_written = plain(corpus, 10 * corpus.count)
     return {
         "as written, text alone": _rates(corpus, as_written, False),
-        "as written, with the model": _rates(corpus, as_written[::4], True),
+        "as written, with the model": _rates(corpus, as_written, True),
         "handled, text alone": _rates(corpus, _handled(corpus), False),
         "repeating, text alone": _rates(corpus, _repeating(corpus), False),
     }

@@ -14,8 +14,8 @@ from wepa_vllm.detection.evidence.pools import Member, Pool
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
 
-_LEVELS = (1e-2, 1e-3, 1e-4)
-_KEYS = 20_000
+_LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
+_KEYS = 100_000
 _POSTS = 200
 _POOLS = 250  # under each key
 _POOL_KEYS = 8
