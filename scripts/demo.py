@@ -18,6 +18,11 @@ from scripts.server import WEPA, server
 from wepa_serve.measuring.handling import wrapped
 
 QUESTION = [{"role": "user", "content": "Tell me a story about a lighthouse keeper."}]
+VERDICTS = {
+    "watermarked": "key {} found",
+    "not_found": "no watermark found",
+    "too_little_text": "too little text to tell",
+}
 
 
 def answers(
@@ -35,7 +40,7 @@ def detect(client: OpenAI, texts: list[str], **options: object) -> Any:
 
 
 def show(name: str, found: Any, text: str) -> None:
-    verdict = f"key {found['key_name']} found" if found["watermarked"] else "no watermark found"
+    verdict = VERDICTS[found["outcome"]].format(found["key_name"])
     undone = f"; undid {', '.join(found['undone'])}" if found["undone"] else ""
     shown = "".join(c for c in text if c.isprintable() or c == "\n")
     print(f"\n== {name}: {verdict} (p = {found['p_value']:.2g}){undone}\n\n{shown}")
