@@ -14,6 +14,7 @@ from fitting import context, freedom, ring, training
 from fitting.mix import Mix
 from testbed import large_model
 from testbed.prompts import SMALL_MODEL, instructions, split_prompts
+from testbed.tasks import FITTED
 from wepa_vllm import detection
 
 _KINDS = {"ring": ring, "context": context}
@@ -36,7 +37,7 @@ def _arguments(arguments: list[str] | None) -> argparse.Namespace:
     add("--cache", type=Path, default=Path(".cache/evaluation"), help="of views and generated text")
     add("--kind", nargs="+", choices=_KINDS, default=list(_KINDS))
     add("--prompts", type=int, default=60, metavar="N", help="for chat (default: %(default)s)")
-    add("--tasks", type=int, default=100, metavar="N", help="of the mix (default: %(default)s)")
+    add("--tasks", type=int, default=FITTED, metavar="N", help="of the mix (default: %(default)s)")
     add("--steps", type=int, default=3000, help="of training (default: %(default)s)")
     add("--out", type=Path, default=Path(detection.__file__).parent, help="laid out as that folder")
     return parser.parse_args(arguments)

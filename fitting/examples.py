@@ -1,6 +1,6 @@
 """Texts to fit on: marked answers that were edited and handled, and labelled with the truth."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
 from itertools import pairwise
@@ -17,6 +17,7 @@ from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 MADE, FOREIGN = -1, -2  # the origin of a token that an edit made, or that a new sentence holds
 Random = np.random.Generator
+_SHORT_LENGTHS = range(15, 111)  # tokens
 _REFORMATTED = [
     handling.rendered,
     handling.LOSSY["on one line"],
@@ -201,3 +202,13 @@ def edited(editor: Editor, answers: list[Answer], copy: int) -> Iterator[Example
             yield editor.words(answer, Regime.LIGHT_EDITS, rng.uniform(0.04, 0.13), rng)
         else:
             yield editor.words(answer, Regime.HEAVY_EDITS, rng.uniform(0.15, 0.3), rng)
+
+
+def beginnings(whole: Iterable[Example], copy: int) -> Iterator[Example]:
+    """Each example cut short, as a post is. A model is causal, so its view is only cut too."""
+    rng = np.random.default_rng([copy, 3])
+    for example in whole:
+        part = slice(0, rng.choice(_SHORT_LENGTHS))
+        yield replace(
+            example, candidate=example.candidate.part(part), origins=example.origins[part]
+        )

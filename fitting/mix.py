@@ -20,7 +20,7 @@ from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 _COLD = Sampling(0.3, 0.9)
 _TEXT_COPIES = 4  # with other edits each; examples without a view cost next to nothing
-_LARGE_WEIGHT = 3  # how often the large model's untouched answers count, as they are few and dear
+_LARGE_WEIGHT = 2  # how often the large model's untouched answers count, as they are few and dear
 _QUANTISED_BITS = 4
 
 
@@ -85,7 +85,7 @@ class Mix:
     @cached_property
     def small_on_tasks(self) -> list[Answer]:
         small = LargeModel(self.small, self.large.data, self.cache, self.cache / "answers")
-        return answers.to_tasks(small, self.tasks[::2])
+        return answers.to_tasks(small, self.tasks[::3])
 
     @cached_property
     def large_on_tasks(self) -> list[Answer]:
@@ -93,19 +93,21 @@ class Mix:
 
     def _of_tasks_alone(self, copy: int) -> Iterator[Example]:
         yield from self._seen(self._few_forms(self.small_on_tasks, copy), None)
-        for more in range(2):
-            yield from _cold(
-                self._seen(self._few_forms(self.large_on_tasks, 2 * copy + more), None)
-            )
+        large = list(_cold(self._seen(self._few_forms(self.large_on_tasks, copy), None)))
+        yield from large
+        yield from examples.beginnings(large, copy)
 
     def _of_tasks_viewed(self) -> Iterator[Example]:
         small, large = self.small_on_tasks, self.large_on_tasks
         editor = Editor(self._tokenizer, large)
         yield from self._seen(map(editor.untouched, small), self._reader)
         yield from self._seen(map(editor.untouched, small[::2]), self._quantised_reader)
-        yield from _cold(self._seen(self._few_forms(large, 0), self._reader))
+        yield from _cold(self._seen(self._few_forms(large[::2], 0), self._reader))
         own = self.large.reader
-        yield from self._seen(list(map(editor.untouched, large)) * _LARGE_WEIGHT, own)
+        whole = list(self._seen(list(map(editor.untouched, large)) * _LARGE_WEIGHT, own))
+        yield from whole
+        for copy in range(_LARGE_WEIGHT):
+            yield from examples.beginnings(whole, copy)
         yield from views.viewed(examples.edited(editor, large[::3], 0), own, self._tokenizer, False)
 
     def examples(self, with_model: bool) -> list[Example]:

@@ -13,6 +13,7 @@ from testbed.prompts import read_texts, split_prompts
 # How many of each 50 prompts. Half are chat, and the rest leave a sampler less freedom.
 MIX = {"chat": 25, "languages": 5, "summaries": 6, "code": 6, "maths": 8}
 REPORTED = 200
+FITTED = 200  # of the others; the rest are for tuning
 _ARTICLE_WORDS = 200
 
 

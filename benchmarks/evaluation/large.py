@@ -24,6 +24,7 @@ from benchmarks.evaluation.bench import Bench
 from testbed import large_model
 from testbed.prompts import SMALL_MODEL
 from testbed.store import Store
+from testbed.tasks import FITTED
 
 EXPERIMENTS = {
     experiment.__name__: experiment
@@ -50,7 +51,6 @@ EXPERIMENTS = {
         tails.human_pools,
     )
 }
-_TUNING_TASKS = 100  # those that the fit takes too
 
 
 def main() -> None:
@@ -66,7 +66,7 @@ def main() -> None:
     args = parser.parse_args()
 
     model = large_model.LargeModel(args.model, args.data, args.cache)
-    tasks = model.tuning[:_TUNING_TASKS] if args.tuning else model.reported
+    tasks = model.tuning[FITTED:] if args.tuning else model.reported
     bench = Bench(model, tasks, Store(args.cache, SMALL_MODEL))
     experiments = {name: partial(EXPERIMENTS[name], bench) for name in args.only}
     file = args.out / ("large-tuning.json" if args.tuning else "large.json")
