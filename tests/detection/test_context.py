@@ -95,14 +95,14 @@ def test_an_answer_is_found_after_text_that_has_used_up_its_contexts(detect, mon
 
 def test_a_greeting_before_a_weak_mark_is_mostly_left_out_of_its_span(detect, writer, monkeypatch):
     greeting = "Was this written by hand? It came in with the others on Friday.\n\n"
-    texts = [greeting + writer(KEY, 150, nonce, choices=2) for nonce in range(20)]
+    texts = [greeting + writer(KEY, 150, nonce, choices=2) for nonce in range(100)]
 
     def taken_in():
-        return sum(detect(text).spans[0].start == 0 for text in texts)
+        return sum(span.start == 0 for text in texts for span in detect(text).spans)
 
-    assert taken_in() < 10
+    assert taken_in() < 40
     monkeypatch.setattr(passages, "_EDGE_ODDS", 1e9)
-    assert taken_in() > 15
+    assert taken_in() > 55
 
 
 def test_a_long_answer_is_one_span(detect):
