@@ -1,5 +1,7 @@
 """One result for many texts."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -10,8 +12,10 @@ from wepa_serve.measuring import handling
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.control import UNLIMITED
+from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.evidence import context, pools
 from wepa_vllm.detection.evidence.context import claiming, pooling
+from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.key import entry_of
 
@@ -36,6 +40,22 @@ def test_posts_that_are_each_too_short_are_found_together(any_key):
     assert found.p_value < 1e-12
     assert "some of them carry the mark" in found.notes[0].text
     assert detector.pool(texts, keys=[context_key(1).id]).outcome == "not_found"
+
+
+def test_a_pool_is_no_larger_after_its_test():
+    """A text's counts of repeats take many times the room of its tokens."""
+    pipeline = Pipeline.of([entry_of(KEY)], None, threads=1)
+    first, second = (
+        pools.Pool.of(pipeline.score(pipeline.tokenize_all(human(1000)), Options()))
+        for _ in range(2)
+    )
+    pipeline.test_pool(first, Options())  # loads the kernels and their tables
+    tracemalloc.start()
+    found = pipeline.test_pool(second, Options())
+    kept_bytes, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert found.outcome == "not_found"
+    assert kept_bytes < 8 * second.num_tokens
 
 
 def test_only_some_need_be_marked():
