@@ -109,7 +109,7 @@ def hostile_text(corpus: Corpus) -> dict[str, float]:
 
 def scaling(tokens: list[int]) -> dict[str, Any]:
     def job(
-        length: int = 256, texts: int = 10, states: int = 4096, keys: int = 1, calls: int = 1
+        length: int = 256, texts: int = 100, states: int = 4096, keys: int = 1, calls: int = 1
     ) -> Any:
         detector = Detector([_key(seed, states) for seed in range(keys)], device=DEVICE)
         inputs = pieces(tokens, texts, length)
@@ -119,6 +119,7 @@ def scaling(tokens: list[int]) -> dict[str, Any]:
         return lambda: [work() for _ in range(10)]
 
     # Ten small jobs against one large, so that both sides meet the machine's drift equally.
+    # Each has so many texts that one which is calibrated does not decide its time.
     pairs = {
         "tokens (13,107 to 131,072)": (tenfold(job(13_107, 1)), job(131_072, 1)),
         # The rare borderline text costs ten others, so both sides get the same texts.

@@ -40,7 +40,7 @@ def measure(tokens: list[int]) -> dict[str, Any]:
     }
     results: dict[str, Any] = {}
     for name, test in forms.items():
-        test(posts[:10])
+        test(posts[: min(_POSTS)])  # loads the kernels that only some texts need
         few, many = (_cost(partial(test, posts[:count])) for count in _POSTS)
         ratios = {measure: many[measure] / few[measure] for measure in few}
         results[name] = {"few": few, "ten times": many, "ratios": ratios}
