@@ -119,11 +119,11 @@ def scaling(tokens: list[int]) -> dict[str, Any]:
         return lambda: [work() for _ in range(10)]
 
     # Ten small jobs against one large, so that both sides meet the machine's drift equally.
-    # Each has so many texts that one which is calibrated does not decide its time.
     pairs = {
         "tokens (13,107 to 131,072)": (tenfold(job(13_107, 1)), job(131_072, 1)),
         # The rare borderline text costs ten others, so both sides get the same texts.
         "texts (30 to 300)": (job(texts=300, calls=10), job(texts=300)),
+        # Here it is borderline under only one side's keys, so it must be one text among many.
         "states (4,096 to 40,960)": (tenfold(job()), job(states=40_960)),
         "keys (2 to 20)": (tenfold(job(keys=2)), job(keys=20)),
     }
