@@ -1,9 +1,14 @@
-"""A proxy on loopback that stands in front of a real server, and misbehaves when told to."""
+"""A proxy on loopback that stands in front of a real server, and misbehaves when told to.
+
+It also seeds each chat. An audit sends no seeds, so its tests would otherwise rest on chance.
+"""
 
 import contextlib
+import itertools
 import json
 import threading
 import time
+from collections import defaultdict
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from scripts.server import http
@@ -21,6 +26,11 @@ class Gateway(ThreadingHTTPServer):
         self.hidden_routes = set()
         self.hidden_models = set()
         self.asked = []  # (when, model) of each completion
+        self._seeds = defaultdict(itertools.count)
+
+    def seed_for(self, chat):
+        """Equal chats get 0, 1, 2 and so on, so the order of arrival changes no set of replies."""
+        return next(self._seeds[json.dumps(chat, sort_keys=True)])
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -53,6 +63,7 @@ class Handler(BaseHTTPRequestHandler):
             self.server.chats += 1
             if self.server.chats in self.server.failing_chats:
                 return self.answer(500)
+            body["seed"] = self.server.seed_for(body)
         if body["model"] in self.server.hidden_models:
             return self.answer(404)
         reply = http.post(self.server.upstream + self.path, json=body)

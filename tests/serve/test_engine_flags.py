@@ -87,7 +87,7 @@ def test_other_flags_and_then_a_shutdown_as_in_kubernetes(
         wait_for(f"{url}/health", child, tmp_path / "log")
         found, _ = beside_a_stream(url, lambda: detect(url, LONG), 100)
         assert note in found["note"] if note else found["used_model"]
-        assert detect(url, complete(url).json()["choices"][0]["token_ids"])["watermarked"]
+        assert detect(url, complete(url, seed=1).json()["choices"][0]["token_ids"])["watermarked"]
 
         body = {"prompt": "Terms", "max_tokens": 500, "ignore_eos": True, "stream": True}
         with http.stream("POST", f"{url}/v1/completions", json=body) as reply:

@@ -39,14 +39,14 @@ def complete(url, **extra):
     return http.post(f"{url}/v1/completions", json=body | extra)
 
 
-def round_trip(url):
-    body = {"input": complete(url).json()["choices"][0]["token_ids"]}
+def round_trip(url, seed=0):
+    body = {"input": complete(url, seed=seed).json()["choices"][0]["token_ids"]}
     return http.post(f"{url}/v1/watermark/detect", json=body).json()["data"][0]
 
 
 def test_counts_add_up_over_api_processes_and_engines(url, tiny_model):
     with ThreadPoolExecutor(8) as pool:
-        results = list(pool.map(round_trip, [url] * 24))
+        results = list(pool.map(round_trip, [url] * 24, range(24)))
     assert all(found["watermarked"] and not found["used_model"] for found in results)
     assert "--max-logprobs" in results[0]["note"]
     eventually(lambda: scrape(url)("wepa:canary_runs_total", result="detected") >= 2)

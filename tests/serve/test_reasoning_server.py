@@ -12,6 +12,7 @@ from tests.serve.gateway import in_front_of
 from tests.serve.scraping import eventually, scrape
 from wepa_vllm import Detector
 
+START = tiny.VOCABULARY - 2  # <think>
 END = tiny.VOCABULARY - 1  # </think>
 ENV = LEAN | {"TORCHDYNAMO_DISABLE": "1"}
 
@@ -127,9 +128,10 @@ def audit(wepa, url, folder, tmp_path):
         return output, json.loads((tmp_path / "out/audit.json").read_text())["keys"][0]
 
     with in_front_of(url) as gateway:
-        # Under the second prompt the model never stops reasoning.
+        # Under the second prompt the model never stops reasoning. Under the others it stops soon,
+        # and may not start again: vLLM's parser would drop all the text before a late <think>.
         gateway.more = lambda body: {
-            "logit_bias": {END: -100 if "Work" in str(body) else 5},
+            "logit_bias": {START: -100, END: -100 if "Work" in str(body) else 5},
             "ignore_eos": True,
         }
         yield run
