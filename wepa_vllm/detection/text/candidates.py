@@ -1,5 +1,6 @@
 """An input as the token sequences that get tested, and the way back to offsets in the input."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -77,6 +78,13 @@ class Candidate:
     @cached_property
     def repeats(self) -> Repeats:
         return Repeats.of(self.tokens)
+
+    def passing_copy(self) -> "Candidate":
+        """A copy that shares the `repeats` counted so far, and leaves no new ones on this text.
+
+        They take many times the room of the tokens, which a pool of many texts cannot spare.
+        """
+        return copy.copy(self)
 
     @property
     def undone(self) -> list[str]:

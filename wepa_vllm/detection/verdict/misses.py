@@ -5,7 +5,6 @@ No key enters here, only what is public of it. The constants were set on the tun
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 from wepa_vllm.detection.common.result import Note, Outcome
 from wepa_vllm.detection.evidence.interface import Handicap
@@ -51,9 +50,7 @@ def _judged(texts: Sequence[Candidate], tested: Tested, alpha: float) -> tuple[f
     distinct = {text.tokens.tobytes(): text for text in texts if len(text.tokens)}.values()
     if not distinct:
         return 0.0, math.inf
-    # A pool outlives its verdict, so its texts' counts of repeats are made on passing copies.
-    passing = map(replace, distinct) if len(distinct) > 1 else distinct
-    nats = list(map(_nats, passing))
+    nats = [_nats(text.passing_copy()) for text in distinct]
     of_a_key = alpha / len(tested.names)
     chance = min(_chance(nats, handicap, of_a_key) for handicap in tested.handicaps)
     return chance, sum(nats) / sum(min(len(text.tokens), _ENOUGH_TOKENS) for text in distinct)

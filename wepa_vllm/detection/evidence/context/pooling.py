@@ -5,7 +5,6 @@ they claim their noise from one stock, one after another.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -38,8 +37,7 @@ def score(
     kept = []
     claims = new_claims()
     for text in texts:
-        passing = replace(text)  # so that its counts of repeats are not kept
-        for _, offered in rule.priors(keys[0].shape, passing, IN_A_POOL):
+        for _, offered in rule.priors(keys[0].shape, text.passing_copy(), IN_A_POOL):
             expected = claimed(offered, claims)
             for key, log_product in zip(keys, log_products, strict=True):
                 control.checkpoint()
