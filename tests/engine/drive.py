@@ -11,6 +11,7 @@ import os
 import sys
 import traceback
 from collections import Counter
+from contextlib import ExitStack
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -161,8 +162,8 @@ SABOTAGE = {
 }
 
 
-def run(engine, batches):
-    seen, in_weights_pool = Counter(), tensors_made_with_the_model()
+def run(engine, batches, seen):
+    in_weights_pool = tensors_made_with_the_model()
     watch_vllm(seen)
     try:
         llm = start(engine)
@@ -213,7 +214,11 @@ def run_part(part, path):
     os.environ.update(part.get("env", {}))
     vllm.__version__ = part.get("pretend_version", vllm.__version__)
     SABOTAGE.get(part.get("sabotage"), lambda: None)()
-    path.write_text(json.dumps(run(part["engine"], part.get("batches", {}))))
+    seen = Counter()
+    with ExitStack() as stack:
+        if part.get("stand_in"):
+            stack.enter_context(import_module("as_on_a_gpu").installed(seen))
+        path.write_text(json.dumps(run(part["engine"], part.get("batches", {}), seen)))
 
 
 if __name__ == "__main__":

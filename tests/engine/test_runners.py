@@ -228,6 +228,7 @@ def plan(tiny_model, tmp_path_factory):
             }
             parts["plain"] = part(alone | more, logits_processors=["banning:BanOdd"])
             parts["no key"] = part({"unmarked": UNMARKED}, env={})
+            parts["as on a GPU"] = part(kinds) | {"stand_in": True}
         ranks = keyed | {"VLLM_CPU_OMP_THREADS_BIND": "0|1"}
         if coverage.two_ranks:
             parts["two ranks"] = part(
@@ -241,7 +242,6 @@ def plan(tiny_model, tmp_path_factory):
             parts["untested"] = untested
             under_context = untested["env"] | {"WEPA_KEY_FILE": folder / "context.json"}
             parts["untested, context"] = untested | {"env": under_context, "batches": {}}
-            parts["as on a GPU"] = part(kinds)
         else:  # only runner V2 has vLLM's own watermark
             own = {"key": 2**64 - 5} | OWN_WATERMARK[coverage.drafts]
             parts["its own"] = part({"marked": [request(9, 24)]}, {}, watermark_config=own)
@@ -352,9 +352,14 @@ def test_the_copy_of_the_outputs_is_there_before_vllm_sizes_its_cache(ran):
     assert ran["plain"]["bytes made with the model"] == 4 * slots * (longest + 2)
 
 
-@on(lambda coverage: coverage.runner.generation == 1)
-def test_runner_v1_finds_states_on_the_host_and_samples_on_the_device(ran):
-    assert ran["as on a GPU"]["kernels"] == ["triton"]
+@on(lambda coverage: coverage.features)
+def test_on_a_gpu_the_engine_starts_and_no_step_waits_for_the_device(ran):
+    on_gpu = ran["as on a GPU"]
+    assert on_gpu.get("error") is None
+    assert on_gpu["kernels"] == ["triton"]
+    assert tokens(on_gpu["both kinds"]) == tokens(ran["stressed"]["both kinds"])
+    assert on_gpu["seen"]["both kinds"]["launches"] > 0
+    assert "waits" not in on_gpu["seen"]["both kinds"]
 
 
 @on(lambda coverage: coverage.runner.generation == 2)

@@ -16,6 +16,7 @@ from vllm.sampling_params import SamplingParams
 
 from wepa_kernels import usable_cores
 from wepa_kernels.layout import I32, I64, REQUEST, History, marker_table
+from wepa_vllm import devices
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.context import Context
 from wepa_vllm.engine import reasoning, stamp
@@ -23,7 +24,6 @@ from wepa_vllm.engine.cold import is_greedy
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 from wepa_vllm.selfcheck import contexts as context_check
 from wepa_vllm.selfcheck import sampling as sampling_check
-from wepa_vllm.selfcheck.device import backend_name
 
 if TYPE_CHECKING:
     from wepa_kernels.triton.mirror import Mirror
@@ -35,11 +35,6 @@ class _OnDevice(NamedTuple):
     table: torch.Tensor
     subkeys: torch.Tensor
     markers: torch.Tensor
-
-
-def _upload(host: torch.Tensor, target: torch.Tensor) -> None:
-    """Copy with no wait. Pinning copies the source, so later changes cannot alter the transfer."""
-    target.copy_(host.pin_memory() if target.is_cuda else host, non_blocking=True)
 
 
 def _new_mirror(slots: int, config: VllmConfig, device: torch.device) -> "Mirror":
@@ -75,7 +70,7 @@ class Marker:
         self._table = np.zeros(slots, REQUEST)
         self._has_cuts = np.zeros(slots, bool)
         self._changed = False
-        self._backend = backend_name(device.type)
+        self._backend = devices.backend_name(device.type)
         # The table and subkeys on the device are made at the first step. vLLM 0.32 and 0.33 build
         # us while they load the model, and level-2 sleep discards whatever was allocated then.
         self._on_device: _OnDevice | None = None
@@ -160,9 +155,9 @@ class Marker:
         history = History(tokens, no_drafts, no_drafts, self._markers)
         self._fill_on_host(slots, positions, history)
         if self._backend != "numba":
-            written = self._subkeys.subkeys[:, -rows:].view(np.int32)
+            written = self._subkeys.subkeys[:, -rows:]
             for words, target in zip(written, self._tensors().subkeys, strict=True):
-                _upload(torch.from_numpy(words), target[-rows:])
+                devices.send(words, target[-rows:])
 
     def _fill_on_host(self, slots: I64, positions: I64, history: History[I32]) -> None:
         from wepa_kernels.cpu.contexts import fill
@@ -198,11 +193,10 @@ class Marker:
 
     def _tensors(self) -> _OnDevice:
         """What the kernels read on the device, up to date."""
-        table = self._table.view(np.int32).reshape(len(self._table), -1)
         if self._on_device is None:
-            arrays = table, self._subkeys.subkeys.view(np.int32), self._markers
-            self._on_device = _OnDevice(*(torch.tensor(a, device=self._device) for a in arrays))
+            arrays = self._table, self._subkeys.subkeys, self._markers
+            self._on_device = _OnDevice(*(devices.upload(each, self._device) for each in arrays))
         elif self._changed:
-            _upload(torch.from_numpy(table), self._on_device.table)
+            devices.send(self._table, self._on_device.table)
         self._changed = False
         return self._on_device

@@ -14,16 +14,19 @@ from vllm.v1.request import Request, RequestStatus
 
 from wepa_vllm.engine.prompt_logprobs import ROWS_AT_ONCE
 
-# A CPU pays for each token of a step, while a GPU's small steps mostly wait for the weights.
-_CPU_SLICE = 4
-_GPU_SLICE = 128
 _STREAMS_PER_TOKEN = 4  # a large batch hides a larger slice
-# Tokens in a step with nothing else running. This bounds the wait of the next request to arrive.
-_CPU_IDLE = 512
-_GPU_IDLE = 4096
-# Passes at a time: enough to fill such steps.
-_CPU_PASSES = 6
-_GPU_PASSES = 32
+
+
+@dataclass(frozen=True)
+class _Pace:
+    beside_streams: int  # tokens in a step
+    when_idle: int  # tokens in a step; this bounds the wait of the next request to arrive
+    passes: int  # at a time: enough to fill such steps
+
+
+# A CPU pays for each token of a step, while a GPU's small steps mostly wait for the weights.
+_CPU_PACE = _Pace(beside_streams=4, when_idle=512, passes=6)
+_GPU_PACE = _Pace(beside_streams=128, when_idle=4096, passes=32)
 
 
 @dataclass
@@ -38,9 +41,12 @@ class _Ledger:
 _ledgers = WeakKeyDictionary[Scheduler, _Ledger]()
 
 
+def _pace() -> _Pace:
+    return _CPU_PACE if current_platform.is_cpu() else _GPU_PACE
+
+
 def passes_at_once(config: VllmConfig) -> int:
-    most = _CPU_PASSES if current_platform.is_cpu() else _GPU_PASSES
-    return max(1, min(most, config.scheduler_config.max_num_seqs // 8))
+    return max(1, min(_pace().passes, config.scheduler_config.max_num_seqs // 8))
 
 
 def _is_v2(owner: VllmConfig | Scheduler) -> bool:
@@ -55,10 +61,9 @@ def longest_pass(config: VllmConfig) -> int:
 
 
 def _budget(streams: int) -> int:
-    on_cpu = current_platform.is_cpu()
     if not streams:
-        return _CPU_IDLE if on_cpu else _GPU_IDLE
-    return max(_CPU_SLICE if on_cpu else _GPU_SLICE, streams // _STREAMS_PER_TOKEN)
+        return _pace().when_idle
+    return max(_pace().beside_streams, streams // _STREAMS_PER_TOKEN)
 
 
 def _begin_step(scheduler: Scheduler, ledger: _Ledger, least: int) -> None:

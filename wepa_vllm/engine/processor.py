@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from wepa_vllm import devices
 from wepa_vllm.engine import checks, environment, stamp
 from wepa_vllm.engine.outputs import OutputTable
 
@@ -55,7 +56,6 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         from wepa_vllm.engine.marker import Marker
 
         checks.check_engine(vllm_config)
-        self._pin_memory = bool(is_pin_memory)
         self._states = source
         self._rows: dict[int, tuple[np.void, list[int]]] = {}  # V1: request and output so far
         is_v2 = is_pin_memory is None
@@ -112,9 +112,7 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
             for row in rows:
                 self._outputs.follow(row, self._rows[row][1])
             marker.read_on_host(batch[0], batch[1], self._outputs.tokens)
-        host = torch.from_numpy(batch)
-        host = host.pin_memory() if self._pin_memory else host
-        slots, positions = host.to(logits.device, non_blocking=True)
+        slots, positions = devices.upload(batch, logits.device)
         marker.mark(logits, slots, positions, used)
 
     def is_argmax_invariant(self) -> bool:

@@ -20,8 +20,11 @@ Result = TypeVar("Result")
 
 
 def install() -> None:
+    from vllm.platforms import current_platform
+
     _compute_few_rows_v2()
-    _survive_adapters_on_a_cpu()
+    if current_platform.is_cpu():
+        _survive_adapters_on_a_cpu()
 
 
 def _compute_few_rows_v2() -> None:
@@ -80,10 +83,6 @@ def _survive_adapters_on_a_cpu() -> None:
     raises unless they are equal or one is 1. We cannot tell whose rows those are either. So in a
     step that mixes adapters, they go without an adapter's change to that one layer.
     """
-    from vllm.platforms import current_platform
-
-    if not current_platform.is_cpu():
-        return
     from vllm.lora.punica_wrapper.punica_cpu import PunicaWrapperCPU
 
     @around(PunicaWrapperCPU, "add_lora_logits")

@@ -26,11 +26,11 @@ from wepa_vllm.detection.common.prompt import BadPrompt, Chat, Prompt
 from wepa_vllm.detection.common.view import TOP, ModelView
 from wepa_vllm.detection.models.protocol import VIEW_ARGUMENT, ModelUnavailable, Pass
 from wepa_vllm.detection.models.waiting import in_order
+from wepa_vllm.devices import backend_name
 from wepa_vllm.engine import canary, pacing, reasoning
 from wepa_vllm.engine.admission import INTERNAL, Status
 from wepa_vllm.engine.api_hooks import admission_of
 from wepa_vllm.keyfile import KeyEntry
-from wepa_vllm.selfcheck.device import backend_name
 
 __all__ = ["EngineClient", "ServedModel", "Status"]
 

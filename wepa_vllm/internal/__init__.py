@@ -3,7 +3,7 @@
 What is slow to import has a module of its own: `remote`, `engine`, `selfcheck` and `timing`.
 """
 
-from wepa_vllm import json_files, keyfile, keyring, vllm_config
+from wepa_vllm import devices, json_files, keyfile, keyring, vllm_config
 from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
 from wepa_vllm.automata.kinds import MARKING, new_shape
 from wepa_vllm.automata.shapes import (
@@ -101,6 +101,7 @@ __all__ = [
     "Viewer",
     "all_marked",
     "checks",
+    "devices",
     "environment",
     "joined",
     "json_files",

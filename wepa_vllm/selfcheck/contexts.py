@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from wepa_kernels.layout import I32, I64, U32, History, marker_table
 from wepa_kernels.reference import contexts as reference
+from wepa_vllm.devices import backend_name, upload
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 from wepa_vllm.selfcheck import PUBLIC_KEYS, Mismatch
-from wepa_vllm.selfcheck.device import backend_name
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -42,15 +42,10 @@ class Case:
         return subkeys
 
     def on_device(self, device: str) -> "tuple[Tensor, Tensor, Tensor, History[Tensor]]":
-        """The four fields as an engine has them: the history's tokens in pinned host memory."""
-        import torch
-
-        records = self.requests.view(np.int32).reshape(len(self.requests), -1)
-        tokens, *rest = vars(self.history).values()
-        arrays = records, self.slots, self.positions, *rest
-        requests, slots, positions, *others = (torch.tensor(a, device=device) for a in arrays)
-        on_host = torch.tensor(tokens, pin_memory=device != "cpu")
-        return requests, slots, positions, History(on_host, *others)
+        """The four fields as tensors."""
+        arrays = self.requests, self.slots, self.positions, *vars(self.history).values()
+        requests, slots, positions, *history = (upload(array, device) for array in arrays)
+        return requests, slots, positions, History(*history)
 
     def _on_triton(self, device: str) -> U32:
         import torch

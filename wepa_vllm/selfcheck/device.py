@@ -1,6 +1,5 @@
 """Running the sampling kernels of a device on arrays from the host."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,12 +8,7 @@ from numpy.typing import NDArray
 
 from wepa_kernels import usable_cores
 from wepa_kernels.layout import F32, I64, U32
-
-
-def backend_name(device: str) -> str:
-    """The kernels that a device gets. Triton's interpreter, if on, stands in for a GPU."""
-    interpreted = os.environ.get("TRITON_INTERPRET") == "1"
-    return "triton" if device != "cpu" or interpreted else "numba"
+from wepa_vllm.devices import backend_name, upload
 
 
 @dataclass(frozen=True)
@@ -46,9 +40,8 @@ class Batch:
 
         from wepa_kernels.triton.sampling import sample
 
-        records = self.requests.view(np.int32).reshape(len(slots), -1)
-        arrays = self.logits, records, slots, self.positions, self.subkeys.view(np.int32)
-        source, *rest = (torch.tensor(array, device=device) for array in arrays)
+        arrays = self.logits, self.requests, slots, self.positions, self.subkeys
+        source, *rest = (upload(array, device) for array in arrays)
 
         def on_device() -> I64:
             logits = source.clone()

@@ -7,10 +7,10 @@ import torch
 
 from wepa_kernels import usable_cores
 from wepa_kernels.layout import U32, History, marker_table
+from wepa_vllm.devices import backend_name, upload
 from wepa_vllm.requests import SamplingRule, SubkeyTable
 from wepa_vllm.selfcheck import PUBLIC_KEYS
 from wepa_vllm.selfcheck.contexts import Case
-from wepa_vllm.selfcheck.device import backend_name
 
 Step = Callable[[torch.Tensor], torch.Tensor]  # from logits, which it may overwrite, to tokens
 
@@ -39,7 +39,7 @@ def _on_triton(case: Case, subkeys: U32, device: str) -> Step:
     requests, slots, positions, history = case.on_device(device)
     rows, longest = case.history.tokens.shape
     mirror = Mirror(rows, longest, device)
-    on_device = torch.tensor(subkeys.view(np.int32), device=device)
+    on_device = upload(subkeys, device)
 
     def step(logits: torch.Tensor) -> torch.Tensor:
         with np.errstate(all="ignore"):  # the interpreter computes both sides of tl.where

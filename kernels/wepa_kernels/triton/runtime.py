@@ -12,21 +12,23 @@ _gpu: int | None = None  # for all detection in this process; None for each thre
 
 
 def choose(gpu: int | None) -> None:
+    """Run all detection on this GPU. Raises ValueError if there is none such."""
     global _gpu
-    if gpu is not None and not triton.knobs.runtime.interpret and gpu >= torch.cuda.device_count():
+    if gpu is not None and torch.cuda.is_available() and gpu >= torch.cuda.device_count():
         raise ValueError(f"there is no GPU {gpu}: torch sees {torch.cuda.device_count()}")
     _gpu = gpu
     device()
 
 
 def device() -> str:
-    if triton.knobs.runtime.interpret:
-        return "cpu"
-    if not torch.cuda.is_available():
+    """Where the kernels' tensors belong. Without a GPU, Triton's interpreter takes the host's."""
+    if torch.cuda.is_available():
+        if _gpu is not None:
+            torch.cuda.set_device(_gpu)  # Triton launches on this thread's current device
+        return "cuda"
+    if not triton.knobs.runtime.interpret:
         raise ValueError("the Triton kernels need a GPU, and torch sees none")
-    if _gpu is not None:
-        torch.cuda.set_device(_gpu)  # Triton launches on this thread's current device
-    return "cuda"
+    return "cpu"
 
 
 def upload(array: NDArray[Any]) -> torch.Tensor:
