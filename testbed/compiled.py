@@ -65,7 +65,7 @@ def _fill(rows: int) -> None:
     tokens = torch.zeros((256, 100 + rows), dtype=torch.int32)
     history = History(tokens, slots, slots, torch.zeros((rows % 4, rows), dtype=torch.int32))
     subkeys = torch.zeros((4, 4096 + rows), dtype=torch.int32)
-    fill(subkeys, table, slots, slots.long(), history, Mirror(*tokens.shape, "cpu"))
+    fill(subkeys, table, slots, slots.long(), history, Mirror(256, rows - 1, "cpu"))
 
 
 def _detect(length: int) -> None:

@@ -15,15 +15,15 @@ from contextlib import ExitStack
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from unittest.mock import patch
 
 import torch
 import vllm
 from vllm import LLM, SamplingParams
 from vllm.exceptions import VLLMValidationError
 from vllm.model_executor.models import registry
-from vllm.platforms import current_platform
 from vllm.sampling_params import StructuredOutputsParams
+
+from testbed import cpu_engine
 
 PRELOADED = [
     "v1.engine.async_llm",
@@ -67,20 +67,12 @@ def generate(llm, batch):
 
 
 def start(engine):
-    """vLLM's CPU platform rules out async scheduling, which GPU users have."""
-    platform = type(current_platform)
-    adjust = platform.check_and_update_config
-
-    def as_on_a_gpu(config):
-        adjust(config)
-        config.scheduler_config.async_scheduling = engine.get("async_scheduling", False)
-
     if engine.get("pipeline_parallel_size") and os.environ["VLLM_USE_V2_MODEL_RUNNER"] == "0":
         # An eager CPU worker skips the run in which runner V1 makes the buffers between stages.
         runner = import_module("vllm.v1.worker.cpu_model_runner").CPUModelRunner
         runner.warming_up_model = runner.profile_run
         import_module("vllm.v1.worker.cpu_worker").CPUWorker._should_warm_up_model = lambda _: True
-    with patch.object(platform, "check_and_update_config", staticmethod(as_on_a_gpu)):
+    with cpu_engine.async_scheduling(engine.get("async_scheduling", False)):
         return LLM(**engine, disable_log_stats=False)
 
 
@@ -120,6 +112,20 @@ def watch_vllm(seen):
         spy(TopKTopPSampler, "__call__", lambda *_: seen.update(draws=1))
 
 
+def markers_built():
+    """A count over all workers, which are forked from here."""
+    from wepa_vllm.engine.marker import Marker
+
+    count = multiprocessing.Value("i")
+
+    def add_one(*_):
+        with count.get_lock():
+            count.value += 1
+
+    spy(Marker, "__init__", add_one)
+    return count
+
+
 def tensors_made_with_the_model():
     """Those that our marker holds once it is built: level-2 sleep would discard them."""
     from wepa_vllm.engine.marker import Marker
@@ -149,7 +155,16 @@ def ignore_top_p():
     Batch.step = without_top_p
 
 
-SABOTAGE = {
+def keep_tokens_on_the_device():
+    """As runner V2 does for some drafters. None of those runs in the interpreter."""
+    states = import_module("vllm.v1.worker.gpu.states").RequestState
+    build = states.__init__
+    states.__init__ = lambda self, **given: build(self, **given | {"use_dense_all_token_ids": True})
+
+
+ALTERATIONS = {
+    "small mirror": lambda: setattr(import_module("wepa_kernels.triton.mirror"), "MOST_BYTES", 320),
+    "dense table": keep_tokens_on_the_device,
     "cuts": ignore_top_p,
     "marking": lambda: setattr(
         import_module("wepa_vllm.engine.marker").Marker, "mark", lambda *_: None
@@ -164,6 +179,7 @@ SABOTAGE = {
 
 def run(engine, batches, seen):
     in_weights_pool = tensors_made_with_the_model()
+    markers = markers_built()
     watch_vllm(seen)
     try:
         llm = start(engine)
@@ -181,6 +197,7 @@ def run(engine, batches, seen):
             m.name: m.value for m in llm.get_metrics() if hasattr(m, "value")
         }
     result["bytes made with the model"] = sum(tensor.nbytes for tensor in in_weights_pool)
+    result["markers"] = markers.value
     result["async"] = llm.llm_engine.vllm_config.scheduler_config.async_scheduling
     result["kernels"] = [
         name for name in ("cpu", "triton") if f"wepa_kernels.{name}.sampling" in sys.modules
@@ -213,7 +230,7 @@ def run_part(part, path):
         return path.write_text(json.dumps(vllms_noise(*part["noise"])))
     os.environ.update(part.get("env", {}))
     vllm.__version__ = part.get("pretend_version", vllm.__version__)
-    SABOTAGE.get(part.get("sabotage"), lambda: None)()
+    ALTERATIONS.get(part.get("altered"), lambda: None)()
     seen = Counter()
     with ExitStack() as stack:
         if part.get("stand_in"):

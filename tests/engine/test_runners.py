@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -119,6 +119,11 @@ BOTH_KINDS = [
     request(20, 30, seed=6, temperature=2.0, allowed_token_ids=TWO_TOKENS, **CONTEXT_ARGS),
     request(9, 20, seed=8, temperature=0.15, **CONTEXT_ARGS),  # so cool that drafts are accepted
 ]
+WITH_OPT_OUT = [
+    request(27, 4, seed=7, top_k=300, **TENANT_ARGS),  # the start of SEEDED[1]
+    request(21, 4, top_p=0.9, extra_args={"wepa": False}),
+]
+WITH_GREEDY = [*WITH_OPT_OUT, request(20, 4, temperature=0)]
 # vLLM's own watermark. The runners share its settings between them, as they do their drafts.
 OWN_WATERMARK = {
     "greedy": {"context_width": 2, "deduplicate_contexts": "all"},
@@ -150,6 +155,8 @@ def plan(tiny_model, tmp_path_factory):
     keyfile.create(folder / "keys.json", *map(entry_of, (ACTIVE, TENANT, CONTEXT, vllm_key())))
     vllm_key().save(folder / "imported.json")
     CONTEXT.save(folder / "context.json")
+    revoked = replace(entry_of(CONTEXT), revoked=keyfile.now())
+    keyfile.create(folder / "revoked.json", entry_of(ACTIVE), revoked)
     (folder / "damaged.json").write_text("{")
     draft = {
         "model": tiny.build(folder / "draft", seed=1),
@@ -169,9 +176,9 @@ def plan(tiny_model, tmp_path_factory):
     untested = part({"seeded": SEEDED}, keyed | {"WEPA_ALLOW_UNTESTED_VLLM": "1"})
     untested |= {"pretend_version": "0.99.0"}
     refused = {
-        "untested, and changed": untested | {"sabotage": "signature"},
-        "untested, and marking nothing": untested | {"sabotage": "marking"},
-        "a kernel that cuts wrongly": part() | {"sabotage": "cuts"},
+        "untested, and changed": untested | {"altered": "signature"},
+        "untested, and marking nothing": untested | {"altered": "marking"},
+        "a kernel that cuts wrongly": part() | {"altered": "cuts"},
         "own watermark": part(watermark_config={"key": 1}),
         "rejection method": part(
             speculative_config=draft
@@ -228,7 +235,8 @@ def plan(tiny_model, tmp_path_factory):
             }
             parts["plain"] = part(alone | more, logits_processors=["banning:BanOdd"])
             parts["no key"] = part({"unmarked": UNMARKED}, env={})
-            parts["as on a GPU"] = part(kinds) | {"stand_in": True}
+            on_gpu = part(kinds | {"opted out too": WITH_OPT_OUT, "greedy too": WITH_GREEDY})
+            parts["as on a GPU"] = on_gpu | {"stand_in": True, "altered": "small mirror"}
         ranks = keyed | {"VLLM_CPU_OMP_THREADS_BIND": "0|1"}
         if coverage.two_ranks:
             parts["two ranks"] = part(
@@ -245,11 +253,14 @@ def plan(tiny_model, tmp_path_factory):
         else:  # only runner V2 has vLLM's own watermark
             own = {"key": 2**64 - 5} | OWN_WATERMARK[coverage.drafts]
             parts["its own"] = part({"marked": [request(9, 24)]}, {}, watermark_config=own)
+            parts["revoked"] = part(env={"WEPA_KEY_FILE": folder / "revoked.json"})
             parts["noise"] = {"noise": NOISE_CASES}
         if coverage.drafts:
             batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
             drafting = draft | {"draft_sample_method": coverage.drafts}
             parts["speculative"] = part({"mixed": batch} | kinds, speculative_config=drafting)
+            altered = "small mirror" if coverage.features else "dense table"
+            parts["speculative"] |= {"altered": altered}
         return parts | {name: refused[name] for name in coverage.refusals}
 
     return for_coverage
@@ -352,6 +363,25 @@ def test_the_copy_of_the_outputs_is_there_before_vllm_sizes_its_cache(ran):
     assert ran["plain"]["bytes made with the model"] == 4 * slots * (longest + 2)
 
 
+@on(lambda coverage: coverage.drafts)
+def test_the_copy_of_the_outputs_is_bounded_and_only_where_it_is_used(ran, coverage):
+    """Another test finds that these engines give the same tokens as all others."""
+    progress = 4 * SMALL["max_num_seqs"] * 2
+    of_tokens = ran["speculative"]["bytes made with the model"] - progress
+    assert of_tokens == (320 if coverage.features else 0)  # a small bound, or vLLM's dense table
+    assert ran["revoked"]["bytes made with the model"] == 0
+
+
+@on(lambda coverage: coverage.features and coverage.runner.generation == 2)
+def test_on_a_gpu_a_batch_with_opted_out_rows_meets_only_kernels_that_were_warmed_up(ran):
+    on_gpu = ran["as on a GPU"]
+    marked, mixed = on_gpu["seen"]["both kinds"], on_gpu["seen"]["opted out too"]
+    assert (marked["warm draws"] > 0, "cold draws" in marked) == (True, False)
+    assert (mixed["fused draws"], "cuts" in mixed, "cold draws" in mixed) == (4, False, False)
+    assert tokens(on_gpu["opted out too"])[0] == alone(ran)[1][:4]
+    assert "fused draws" not in on_gpu["seen"]["greedy too"]  # it would draw that row at random
+
+
 @on(lambda coverage: coverage.features)
 def test_on_a_gpu_the_engine_starts_and_no_step_waits_for_the_device(ran):
     on_gpu = ran["as on a GPU"]
@@ -421,6 +451,7 @@ def test_tensor_parallel_ranks_agree(ran):
 
 @on(lambda coverage: coverage.two_stages)
 def test_pipeline_stages_change_nothing(ran):
+    assert (ran["two stages"]["markers"], ran["two ranks"]["markers"]) == (1, 2)
     mixed = ran["two stages"]["mixed"]
     assert tokens(mixed[:2]) == alone(ran)
     assert matches(mixed[2:]) == [ACTIVE.id] * 2

@@ -98,11 +98,12 @@ def test_back_ends_give_the_same_subkeys(backend, markers, monkeypatch):
     assert expected.any(axis=0)[::-1].tolist()[:10] == [0, 0, 1, 1, 1, 1, 0, 0, 0, 1]
 
 
-def test_triton_follows_an_output_from_step_to_step_and_forgets_it_with_its_request():
+@pytest.mark.parametrize("capacity", [40, 17, 0], ids="room for {}".format)
+def test_triton_follows_an_output_from_step_to_step_and_forgets_it_with_its_request(capacity):
     device = kernels("triton", "runtime").device()
     case = selfcheck.case([30, 30], seed=1)
     requests, slots, positions, history = case.on_device(device)
-    mirror = kernels("triton", "mirror").Mirror(*history.tokens.shape, device)
+    mirror = kernels("triton", "mirror").Mirror(2, capacity, device)
     mirror.tokens[:] = 7  # as sleep may leave it
 
     def agrees(steps_back):
@@ -118,6 +119,12 @@ def test_triton_follows_an_output_from_step_to_step_and_forgets_it_with_its_requ
     assert not agrees(0)
     mirror.reset(1)
     assert agrees(0)
+
+
+@pytest.mark.parametrize("longest", [131_072, 2**20])
+def test_the_mirror_has_a_bound_at_the_slots_of_an_h100(longest):
+    mirror = kernels("triton", "mirror").Mirror(1024, longest, "meta")
+    assert (mirror.tokens.shape, mirror.tokens.nbytes) == ((1024, 32_768), 128 * 2**20)
 
 
 # A toy model that loops: it mostly says again what it said two tokens ago.

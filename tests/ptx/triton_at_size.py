@@ -22,16 +22,17 @@ def test_detection() -> None:
             detection.compare(interface.triton(), *job)
 
 
-def _read_in_a_step(length: int, has_reasoned: bool) -> tuple[int, int]:
+def _read_in_a_step(length: int, has_reasoned: bool, capacity: int = 5000) -> tuple[int, int]:
     """The bytes of the host's history and of the markers, in a step that brings three tokens."""
     from wepa_kernels.triton.contexts import fill
     from wepa_kernels.triton.mirror import Mirror
 
     case = contexts.case([length])
+    case.history.tokens[0] = range(10, 10 + case.history.tokens.shape[1])  # no context repeats
     if has_reasoned:
         case.history.tokens[0, 20:22] = 7, 8
     requests, slots, positions, history = case.on_device("cpu")
-    mirror = Mirror(*history.tokens.shape, "cpu")
+    mirror = Mirror(1, capacity, "cpu")
     mirror.follow(requests, slots, positions - 3, history)
     bytes_read.clear()
     subkeys = torch.zeros((4, len(slots)), dtype=torch.int32)
@@ -45,3 +46,9 @@ def test_what_a_step_reads_from_the_host_does_not_grow_with_the_output() -> None
     assert short == long
     assert (long[0], long[1] > 0) == (4 * (3 + 1), True)  # the last old token is read again
     assert _read_in_a_step(4000, has_reasoned=True) == (long[0], 0)
+
+
+def test_a_step_reads_from_the_host_only_what_lies_beyond_the_mirror() -> None:
+    little, more = (_read_in_a_step(4000, True, capacity)[0] for capacity in (3900, 900))
+    assert more - little == 4 * 3 * 3000  # for each of three rows
+    assert little < 4 * 4000

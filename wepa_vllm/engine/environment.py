@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 
 from wepa_vllm import keyfile
 from wepa_vllm.engine.cold import GREEDY_TEMPERATURE, Floor
@@ -68,6 +69,11 @@ def keys() -> list[keyfile.KeyEntry]:
     if loaded and loaded[0].revoked:
         raise ValueError(f"the active key of {path} is revoked; `wepa keys rotate` makes a new one")
     return loaded
+
+
+def in_use(keys: Sequence[keyfile.KeyEntry]) -> list[keyfile.KeyEntry]:
+    """The keys that a request can be marked with."""
+    return [key for key in keys if key.marks and not key.revoked]
 
 
 def check() -> None:

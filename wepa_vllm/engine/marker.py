@@ -37,15 +37,20 @@ class _OnDevice(NamedTuple):
     markers: torch.Tensor
 
 
-def _new_mirror(slots: int, config: VllmConfig, device: torch.device) -> "Mirror":
+def _new_mirror(slots: int, longest: int, device: torch.device) -> "Mirror":
     """Call this while the model loads, so that vLLM counts the memory before it sizes its cache.
 
     Sleep may discard the contents. It also preempts every request, which resets its slot.
     """
     from wepa_kernels.triton.mirror import Mirror
 
-    mirror = Mirror(slots, config.model_config.max_model_len, device)
-    logger.info("WEPA keeps the outputs on the device, in %.1f MiB.", mirror.tokens.nbytes / 2**20)
+    mirror = Mirror(slots, longest, device)
+    if longest:
+        logger.info(
+            "WEPA keeps the first %d tokens of each output on the device, in %.1f MiB.",
+            mirror.tokens.shape[1],
+            mirror.tokens.nbytes / 2**20,
+        )
     return mirror
 
 
@@ -56,8 +61,10 @@ class Marker:
         config: VllmConfig,
         device: torch.device,
         slots: int,
-        reads_on_device: bool,
+        tokens_to_mirror: int | None,
     ) -> None:
+        """`tokens_to_mirror` is how much of each output `read_on_device` would gain from copying.
+        It is None for a runner that calls `read_on_host`."""
         self._keys = {key.id: key for key in keys}
         self._active = keys[0]
         self._subkeys = SubkeyTable(keys, rows=slots * (1 + config.num_speculative_tokens))
@@ -83,8 +90,8 @@ class Marker:
         self._mirror: Mirror | None = None
         if any(isinstance(key, Context) for key in keys):
             context_check.compare(str(device))
-            if reads_on_device and self._backend == "triton":
-                self._mirror = _new_mirror(slots, config, device)
+            if tokens_to_mirror is not None and self._backend == "triton":
+                self._mirror = _new_mirror(slots, tokens_to_mirror, device)
         logger.info("WEPA marks output with key %s on the %s kernels.", keys[0].id, self._backend)
 
     def request(

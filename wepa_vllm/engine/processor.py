@@ -34,6 +34,41 @@ except ImportError:
     BaseV2 = type("BaseV2", (), {})
 
 
+def _tokens_on_the_host(states: LogitsProcRequestState) -> int:
+    """How many tokens of a request runner V2 may keep in the host's memory.
+
+    It keeps them all on the device for some drafters, and under confidential computing.
+    """
+    table = states.all_token_ids
+    is_on_host = hasattr(table, "_uva_buf")
+    return int(table.gpu.shape[1]) if is_on_host else 0
+
+
+def _warm_up_final_draw(config: VllmConfig, states: LogitsProcRequestState) -> None:
+    """Compile the kernel with which runner V2 picks the token that we leave.
+
+    It gets float32 logits after us. vLLM's own warm-up gives those to FlashInfer instead.
+    """
+    from vllm.v1.worker.gpu.sample.gumbel import gumbel_sample
+
+    if devices.backend_name(states.device.type) != "triton":
+        return
+    logits = torch.zeros((1, states.vocab_size), dtype=torch.float32, device=states.device)
+    temperatures = torch.zeros(1, dtype=torch.float32, device=states.device)
+    zero = torch.zeros(1, dtype=torch.int64, device=states.device)
+    for slots in (zero.int(), zero):  # vLLM's releases differ in this
+        gumbel_sample(
+            logits,
+            slots,
+            temperatures,
+            seed=zero,
+            pos=zero,
+            apply_temperature=False,
+            is_drafting=False,
+            use_fp64=config.model_config.use_fp64_gumbel,
+        )
+
+
 class WepaLogitsProcessor(BaseV1, BaseV2):
     """Leaves only the watermarked token finite, so that later sampling stages cannot change it.
 
@@ -53,21 +88,27 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         if not keys:
             checks.check_keyless_worker(vllm_config)
             return
+        from vllm.distributed import get_pp_group
+
         from wepa_vllm.engine.marker import Marker
 
         checks.check_engine(vllm_config)
+        if not get_pp_group().is_last_rank:  # only the last stage of a pipeline samples
+            return
         self._states = source
         self._rows: dict[int, tuple[np.void, list[int]]] = {}  # V1: request and output so far
-        is_v2 = is_pin_memory is None
-        if is_v2:
+        if is_pin_memory is None:  # runner V2
             device = source.device
             slots = source.max_num_reqs
+            tokens_to_mirror = _tokens_on_the_host(source)
+            _warm_up_final_draw(vllm_config, source)
         else:
             device = source
             slots = vllm_config.scheduler_config.max_num_seqs
+            tokens_to_mirror = None
         self._outputs = OutputTable(slots)  # V1
-        automata = [key.automaton for key in keys if key.marks]
-        self._marker = Marker(automata, vllm_config, torch.device(device), slots, is_v2)
+        automata = [key.automaton for key in environment.in_use(keys)]
+        self._marker = Marker(automata, vllm_config, torch.device(device), slots, tokens_to_mirror)
 
     @classmethod
     def validate_params(cls, sampling_params: SamplingParams) -> None:

@@ -7,7 +7,11 @@ import copy
 import importlib.util
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Concatenate, ParamSpec
+from weakref import WeakKeyDictionary
 
+import numpy as np
+
+from wepa_kernels.layout import I64, Flags
 from wepa_vllm.automata.context import Context
 from wepa_vllm.engine import environment, prompt_logprobs, stamp
 from wepa_vllm.engine.wrapping import around
@@ -52,6 +56,8 @@ def _skip_sampling_v2() -> None:
     """
     from vllm.v1.worker.gpu.sample.states import SamplingStates
 
+    is_marked = WeakKeyDictionary[SamplingStates, Flags]()  # by slot
+
     @around(SamplingStates, "add_request")
     def _as_greedy(
         original: Callable[[SamplingStates, int, SamplingParams], bool],
@@ -60,13 +66,27 @@ def _skip_sampling_v2() -> None:
         sampling_params: SamplingParams,
     ) -> bool:
         params = sampling_params
-        if isinstance(stamp.get(params), stamp.Marked):
+        if self not in is_marked:
+            is_marked[self] = np.zeros(self.max_num_reqs, bool)
+        is_marked[self][req_idx] = isinstance(stamp.get(params), stamp.Marked)
+        if is_marked[self][req_idx]:
             params = copy.copy(params)
             params.temperature = 0.0
             params.top_k = 0
             params.top_p = 1.0
             params.min_p = 0.0
         return original(self, req_idx, params)
+
+    @around(SamplingStates, "any_greedy")
+    def _ignoring_marked(
+        original: Callable[[SamplingStates, I64], bool], self: SamplingStates, idx_mapping_np: I64
+    ) -> bool:
+        """One greedy row would take the other rows from FlashInfer's sampler to a Triton kernel
+        that vLLM has not warmed up. Any sampler finds a marked row's one token."""
+        slots = idx_mapping_np
+        if self in is_marked:
+            slots = slots[~is_marked[self][slots]]
+        return original(self, slots)
 
 
 def _skip_sampling_v1() -> None:
@@ -114,7 +134,7 @@ def _keep_output_tokens_v1() -> None:
         **kwargs: Rest.kwargs,
     ) -> None:
         original(self, *args, **kwargs)
-        keys = environment.keys()
+        keys = environment.in_use(environment.keys())
         needed = any(isinstance(key.automaton, Context) for key in keys)
         self.logitsprocs_need_output_token_ids |= needed
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _PROMPT = 3  # tokens
 _DRAFTS = 2
+_MIRRORED = 1050  # tokens; so that the longest outputs go beyond the mirror
 _MARKERS = [7, 8], [8, 6, 7]
 
 
@@ -55,8 +56,7 @@ class Case:
 
         subkeys = torch.zeros((4, len(self.slots)), dtype=torch.int32, device=device)
         requests, slots, positions, history = self.on_device(device)
-        rows, longest = self.history.tokens.shape
-        mirror = Mirror(rows, longest, device)
+        mirror = Mirror(len(self.requests), _MIRRORED, device)
         # An earlier step, so that the mirror has something to keep
         mirror.follow(requests, slots, positions * 3 // 4, history)
         fill(subkeys, requests, slots, positions, history, mirror)

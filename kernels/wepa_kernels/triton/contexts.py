@@ -9,7 +9,7 @@ from wepa_kernels.layout import History
 from wepa_kernels.triton.mirror import BEGIN, PROGRESS, Mirror
 from wepa_kernels.triton.noise import philox
 from wepa_kernels.triton.outputs import NONE, answer_begin, token_at
-from wepa_kernels.triton.requests import LANES, NONCE_HIGH, NONCE_LOW, locate, place
+from wepa_kernels.triton.requests import LANES, NONCE_HIGH, NONCE_LOW, ORIGIN, locate, place
 from wepa_kernels.triton.siphash import joined, siphash
 
 LAUNCH = {"BLOCK": 1024, "num_warps": 8}
@@ -49,7 +49,7 @@ def _next_state(
 
 
 @triton.jit(
-    do_not_specialize=["columns", "longest", "marker_count", "marker_width"],
+    do_not_specialize=["columns", "capacity", "stride", "marker_count", "marker_width"],
     do_not_specialize_on_alignment=["slots", "positions", "drafts", "depths", "markers"],
 )
 def fill_kernel(
@@ -59,9 +59,11 @@ def fill_kernel(
     slots: tl.tensor,  # integer [rows]
     positions: tl.tensor,  # integer [rows]
     mirror: tl.tensor,  # these three as in `follow_kernel`
-    longest: tl.int32,
+    capacity: tl.int32,
     progress: tl.tensor,
-    drafts: tl.tensor,  # these as in History
+    tokens: tl.tensor,  # these as in History; the rows of `tokens` are `stride` apart
+    stride: tl.int32,
+    drafts: tl.tensor,
     depths: tl.tensor,
     markers: tl.tensor,
     marker_count: tl.int32,
@@ -75,10 +77,13 @@ def fill_kernel(
     if marked & (lanes > 0):
         depth = tl.load(depths + row)
         slot = tl.load(slots + row).to(tl.int64)
-        output = (mirror + slot * longest, length - depth, drafts + row + 1 - depth)
+        committed = length - depth
+        mirrored = tl.minimum(committed, capacity)
+        table = tokens + slot * stride + tl.load(request + ORIGIN) + 1
+        output = (mirror + slot * capacity, mirrored, table, committed, drafts + row + 1 - depth)
         known = tl.load(progress + slot * PROGRESS + BEGIN)
         ends = (markers, marker_count, marker_width)
-        begin = answer_begin(output, known, length - depth, length, ends, BLOCK)
+        begin = answer_begin(output, known, committed, length, ends, BLOCK)
         lane = (tl.load(request + LANE) + (begin > 0).to(tl.int32)) % lanes
         count, a, b, c, d = _next_state(output, begin, length, BLOCK)
 
@@ -115,7 +120,7 @@ def fill(
         *(subkeys, subkeys.shape[1]),
         *(requests, slots, positions),
         *(mirror.tokens, mirror.tokens.shape[1], mirror.progress),
-        *(history.drafts, history.depths),
+        *(history.tokens, history.tokens.stride(0), history.drafts, history.depths),
         *(history.markers, *history.markers.shape),
         **LAUNCH,
     )

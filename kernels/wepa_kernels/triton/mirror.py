@@ -1,7 +1,8 @@
 """A copy of each request's output on the device.
 
 vLLM keeps the output in the host's memory, so a kernel that scanned it there would fetch all of it
-over PCIe at each step. The mirror fetches only the tokens that are new.
+over PCIe at each step. The mirror fetches only the tokens that are new. It has room for the start
+of each output, and the kernels read what lies beyond that from vLLM's table.
 """
 
 import torch
@@ -13,20 +14,21 @@ from wepa_kernels.triton.outputs import answer_begin
 from wepa_kernels.triton.requests import LANES, ORIGIN, locate
 
 LAUNCH = {"BLOCK": 256, "num_warps": 8}
+MOST_BYTES = 2**27  # for the tokens of all slots
 
-# A slot's progress: how many tokens are in the mirror, and where among them the answer begins
-COPIED = tl.constexpr(0)
+# A slot's progress: how many tokens it has followed, and where among them the answer begins
+FOLLOWED = tl.constexpr(0)
 BEGIN = tl.constexpr(1)
 PROGRESS = tl.constexpr(2)
 
 
 @triton.jit(
-    do_not_specialize=["stride", "longest", "marker_count", "marker_width"],
+    do_not_specialize=["stride", "capacity", "marker_count", "marker_width"],
     do_not_specialize_on_alignment=["slots", "positions", "depths", "markers"],
 )
 def follow_kernel(
-    mirror: tl.tensor,  # int32 [slots, longest]
-    longest: tl.int32,
+    mirror: tl.tensor,  # int32 [slots, capacity]
+    capacity: tl.int32,
     progress: tl.tensor,  # int32 [slots, PROGRESS]
     requests: tl.tensor,  # int32 [slots, fields]
     slots: tl.tensor,  # integer [rows]
@@ -45,21 +47,23 @@ def follow_kernel(
     if marked & (tl.load(request + LANES) > 0) & (tl.load(depths + row) == 0):
         slot = tl.load(slots + row).to(tl.int64)
         source = tokens + slot * stride + tl.load(request + ORIGIN) + 1
-        target = mirror + slot * longest
+        target = mirror + slot * capacity
         its_progress = progress + slot * PROGRESS
         # The last token is copied again, since vLLM may have taken it back and drawn another.
-        kept = tl.maximum(tl.minimum(tl.load(its_progress + COPIED), length) - 1, 0)
+        kept = tl.maximum(tl.minimum(tl.load(its_progress + FOLLOWED), length) - 1, 0)
         known = tl.load(its_progress + BEGIN)
         known = tl.where(known <= kept, known, 0)
+        mirrored = tl.minimum(length, capacity)
         first = kept
-        while first < length:
+        while first < mirrored:
             at = first + tl.arange(0, BLOCK)
-            tl.store(target + at, tl.load(source + at, mask=at < length), mask=at < length)
+            tl.store(target + at, tl.load(source + at, mask=at < mirrored), mask=at < mirrored)
             first += BLOCK
         tl.debug_barrier()
         ends = (markers, marker_count, marker_width)
-        begin = answer_begin((target, length, target), known, kept, length, ends, BLOCK)
-        tl.store(its_progress + COPIED, length)
+        output = (target, mirrored, source, length, source)  # it has no drafts
+        begin = answer_begin(output, known, kept, length, ends, BLOCK)
+        tl.store(its_progress + FOLLOWED, length)
         tl.store(its_progress + BEGIN, begin)
 
 
@@ -67,7 +71,9 @@ class Mirror:
     """Nothing in a slot is read before `reset`, so its memory may be discarded while it is free."""
 
     def __init__(self, slots: int, longest: int, device: torch.device | str) -> None:
-        self.tokens = torch.empty((slots, longest), dtype=torch.int32, device=device)
+        """Room for `longest` tokens in each slot, or for as many as fit in MOST_BYTES."""
+        capacity = min(longest, MOST_BYTES // (torch.int32.itemsize * slots))
+        self.tokens = torch.empty((slots, capacity), dtype=torch.int32, device=device)
         self.progress = torch.zeros((slots, PROGRESS.value), dtype=torch.int32, device=device)
 
     def reset(self, slot: int) -> None:

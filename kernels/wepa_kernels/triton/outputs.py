@@ -1,7 +1,12 @@
 """Reading a request's output on the device.
 
-An `output` is a tuple: a pointer to its first token, how many tokens lie there, and a pointer to
-the draft tokens that follow them. `markers` is a pointer to a `marker_table`, with its two sizes.
+An `output` is a tuple of five, as its tokens lie in up to three places:
+
+- a pointer to its first token in the mirror, and how many tokens are read there;
+- a pointer to its first token in vLLM's table, and how many tokens that table has;
+- a pointer to the draft tokens that follow those.
+
+`markers` is a pointer to a `marker_table`, with its two sizes.
 """
 
 import triton
@@ -13,11 +18,13 @@ NONE = tl.constexpr(-1)  # NO_TOKEN and FRESH_LANE, with a sign
 @triton.jit
 def token_at(output: tl.tuple, index: tl.tensor, wanted: tl.tensor) -> tl.tensor:
     """The output's tokens at `index`, or NONE where they are not wanted."""
-    tokens, committed, drafts = output
+    mirror, mirrored, table, committed, drafts = output
+    is_mirrored = index < mirrored
     is_draft = index >= committed
-    old = tl.load(tokens + index, mask=wanted & ~is_draft, other=NONE)
-    new = tl.load(drafts + (index - committed), mask=wanted & is_draft, other=NONE)
-    return tl.where(is_draft, new, old)
+    near = tl.load(mirror + index, mask=wanted & is_mirrored, other=NONE)
+    far = tl.load(table + index, mask=wanted & ~is_mirrored & ~is_draft, other=NONE)
+    draft = tl.load(drafts + (index - committed), mask=wanted & is_draft, other=NONE)
+    return tl.where(is_mirrored, near, tl.where(is_draft, draft, far))
 
 
 @triton.jit
