@@ -1,10 +1,12 @@
 """The lines that only a GPU reaches, on a stand-in. `test_runners.py` does that for the engine."""
 
 import json
+import os
 import re
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ from wepa_kernels.triton import runtime
 from wepa_serve import plugin
 from wepa_serve.service.settings import ServiceSettings
 from wepa_vllm import Detector, devices
+from wepa_vllm.requests import SamplingRule
 from wepa_vllm.selfcheck import contexts
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="the other tests use the GPU")
@@ -37,7 +40,8 @@ def test_few_files_ask_which_device_they_are_on():
         *("devices.py", "runtime.py"),
         *("backend.py", "plugin.py", "check.py"),  # they read the user's choice of a device
         # These have something to add on a CPU, or a constant for each.
-        *("checks.py", "marker.py", "pacing.py", "prompt_logprobs.py", "served_model.py"),
+        *("checks.py", "marker.py", "own_sampler.py", "pacing.py", "prompt_logprobs.py"),
+        "served_model.py",
     }
 
 
@@ -77,14 +81,16 @@ print(*{name for name, _ in gpu.launches})
 
 def test_check_passes_and_names_the_gpu():
     """In a process of its own, where `tests/startup` makes the interpreter twice as fast."""
-    output = subprocess.check_output([sys.executable, "-c", CHECK], cwd=ROOT, text=True)
+    env = os.environ | {"VLLM_USE_V2_MODEL_RUNNER": "1"}  # or vLLM's CPU build shuns Triton
+    output = subprocess.check_output([sys.executable, "-c", CHECK], cwd=ROOT, env=env, text=True)
     printed, launched = output.strip().rsplit("\n", 1)
     report = json.loads(printed)
     assert [each for each in report["checks"] if not each["passed"]] == []
     assert report["machine"]["gpu"].startswith(f"{stand_in_gpu.NAME}, capability 9.0")
     assert min(report["checks"][-1][side] for side in ("ms", "vllm_ms")) > 0
+    assert "vLLM's Triton sampler" in report["checks"][-1]["detail"]
     sources = "".join(path.read_text() for path in ROOT.glob("kernels/*/triton/*.py"))
-    assert set(launched.split()) == set(re.findall(r"def (\w+_kernel)\(", sources))
+    assert set(launched.split()) >= set(re.findall(r"def (\w+_kernel)\(", sources))
 
 
 def test_detection_stays_on_its_gpu_in_every_thread(gpu):
@@ -116,3 +122,21 @@ def test_a_gpus_steps_take_more_of_the_detectors_tokens(monkeypatch):
 
     monkeypatch.setattr(pacing.current_platform, "is_cpu", lambda: False)
     assert [pacing._budget(streams) for streams in (0, 1, 1000)] == [4096, 128, 250]
+
+
+def test_the_sampler_that_is_timed_is_flashinfers_where_vllm_would_take_it(gpu, monkeypatch):
+    from wepa_vllm.engine import own_sampler
+
+    fused = SimpleNamespace(top_p_sampling_from_probs=lambda probs, *_, **__: probs.argmin(1))
+    monkeypatch.setitem(sys.modules, "flashinfer", SimpleNamespace(sampling=fused))
+    monkeypatch.setattr(own_sampler, "HAS_TRITON", True)
+    monkeypatch.setattr(own_sampler.topk_topp_sampler, "flashinfer_sampler_supported", lambda: True)
+    top_p = SamplingRule(top_p=0.1)
+    assert own_sampler.name("cuda", SamplingRule()) == "Triton"
+    assert own_sampler.name("cuda", top_p) == "FlashInfer"
+    logits = torch.tensor([[9.0, 0.0, 9.0]], device="cuda")
+    assert own_sampler.step("cuda", top_p, 1)(logits).tolist() == [1]  # no other would draw it
+
+    monkeypatch.setenv("TRITON_INTERPRET", "0")
+    monkeypatch.setattr(own_sampler.current_platform, "is_cpu", lambda: False)
+    assert own_sampler.name("cpu", top_p) is None  # `--device cpu` beside a GPU build

@@ -10,51 +10,26 @@ from benchmarks.evaluation.schemes import SynthId
 from benchmarks.evaluation.small_models import MARKS, chat_answers
 from benchmarks.speed.likelihood import pieces
 from benchmarks.speed.sampling import CUTS, real_logits
-from benchmarks.speed.timing import race, ratio, scaled
+from benchmarks.speed.timing import DEVICE, race, ratio, scaled
 from testbed.marking import Wepa, WepaContext
 from testbed.prompts import articles
-from wepa_kernels import usable_cores
-from wepa_kernels.layout import History, marker_table
 from wepa_vllm import Detector
 from wepa_vllm.key import entry_of
-from wepa_vllm.requests import SubkeyTable
-
-_MARKER = marker_table([[2**20]])  # it never comes, so all of the output is searched for it
-
-
-def _step(scheme: Any, outputs: list[list[int]]) -> Any:
-    """On a CPU, as the engine runs it: only a context key needs the first call."""
-    from wepa_kernels.cpu.contexts import fill
-    from wepa_kernels.cpu.sampling import sample
-
-    rows = len(outputs)
-    key = entry_of(scheme.key).automaton
-    table = SubkeyTable([key], rows)
-    slots = np.arange(rows)
-    requests = np.array([table.request(key, b"%d" % row, CUTS["top-p"]) for row in slots])
-    requests["fresh_share"] = 0  # a fresh position would skip the search
-    positions = np.full(rows, len(outputs[0]))
-    no_drafts = np.zeros(rows, np.int32)
-    tokens = np.array([[0, *output] for output in outputs], np.int32)
-    history = History(tokens, no_drafts, no_drafts, _MARKER)
-
-    def step(logits: Any) -> None:
-        if requests["lanes"][0]:
-            fill(table.subkeys, requests, slots, positions, history)
-        sample(logits, requests, slots, positions, table.subkeys, usable_cores())
-
-    return step
+from wepa_vllm.selfcheck import long_step
 
 
 def sampling(model: str, text: str, tokens: list[int]) -> list[dict[str, Any]]:
+    keys = {"ring": entry_of(Wepa().key), "context": entry_of(WepaContext().key)}
     results = []
     for vocabulary in (49_152, 151_936):
-        logits = real_logits(model, text, vocabulary).numpy()
+        logits = real_logits(model, text, vocabulary).to(DEVICE)
         for rows, length in product((1, 32), (200, 32_000)):
-            outputs = pieces(tokens, rows, length)
-            schemes = {"ring": Wepa(), "context": WepaContext()}
-            steps = {name: _step(scheme, outputs) for name, scheme in schemes.items()}
-            times = race(steps, lambda some=logits[-rows:]: (some.copy(),))
+            outputs = np.array(pieces(tokens, rows, length), np.int32)
+            steps = {
+                name: long_step.step(DEVICE, CUTS["top-p"], outputs, key.automaton)
+                for name, key in keys.items()
+            }
+            times = race(steps, lambda some=logits[-rows:]: (some.clone(),))
             case = {"vocabulary": vocabulary, "batch": rows, "output": length}
             results.append(case | times | {"time_over_ring": ratio(times, "context", "ring")})
     return results

@@ -44,14 +44,20 @@ def ours(cuts: SamplingRule, rows: int, interpreted: bool = False) -> Any:
     return lambda logits: sample(logits, *arrays, cuts.top_p < 1)
 
 
-def _vllm(cuts: SamplingRule, rows: int) -> Any:
+def _vllm(cuts: SamplingRule, rows: int) -> tuple[str | None, Any]:
+    """The name of the sampler that vLLM takes here, and its step."""
+    from wepa_vllm.engine import own_sampler
+
+    name = own_sampler.name(DEVICE, cuts)
+    if name != "PyTorch":
+        return name, own_sampler.step(DEVICE, cuts, rows)
+    # Runner V1 compiles parts of that step, which takes too long for `wepa check`.
     import vllm._custom_ops  # noqa: F401  # loads the compiled sampler
     from vllm.v1.sample.ops.topk_topp_sampler import TopKTopPSampler
 
     sampler = TopKTopPSampler()
-    top_k = torch.full((rows,), cuts.top_k, device=DEVICE) if cuts.top_k else None
-    top_p = torch.full((rows,), cuts.top_p, device=DEVICE) if cuts.top_p < 1 else None
-    return lambda logits: sampler(logits.div_(cuts.temperature), {}, top_k, top_p)
+    top_k, top_p = own_sampler.cuts(DEVICE, cuts, rows)
+    return name, lambda logits: sampler(logits.div_(cuts.temperature), {}, top_k, top_p)
 
 
 def _gumbel(rows: int, vocabulary: int) -> dict[str, float]:
@@ -74,12 +80,13 @@ def measure(model: str, text: str) -> list[dict[str, Any]]:
         for rows in (1, 32, 256):
             gumbel = _gumbel(rows, vocabulary)
             for (kind, logits), (name, cuts) in product(kinds.items(), CUTS.items()):
-                entrants = {"wepa": ours(cuts, rows), "vllm": _vllm(cuts, rows)}
+                sampler, theirs = _vllm(cuts, rows)
+                entrants = {"wepa": ours(cuts, rows), "vllm": theirs}
                 times = race(entrants, lambda x=logits[-rows:]: (x.clone(),), 0.2)
                 times["gumbel"] = gumbel
                 case = {"vocabulary": vocabulary, "batch": rows, "logits": kind, "cuts": name}
                 gains = {
                     f"times_faster_than_{n}": ratio(times, n, "wepa") for n in ("vllm", "gumbel")
                 }
-                results.append(case | times | gains)
+                results.append(case | {"vllm_sampler": sampler} | times | gains)
     return results

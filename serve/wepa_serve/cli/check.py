@@ -88,15 +88,18 @@ def _timed_beside_vllm(device: str, sizes: _Sizes) -> Finding:
     from wepa_vllm.internal.timing import long_step, own_sampler
 
     rule = SamplingRule(0.7, top_p=0.9)
+    if not (sampler := own_sampler.name(device, rule)):
+        return Finding(f"not timed, as this build of vLLM does not sample on {device}")
     rows = sizes.rows_beside_vllm
     widest = sizes.vocabularies[-1]
     logits = torch.tensor(sampling.batch(widest, (rule,) * rows).logits, device=device)
-    ours = long_step.step(device, rule, rows, sizes.outputs[-1])
+    ours = long_step.step(device, rule, long_step.random_outputs(rows, sizes.outputs[-1]))
     theirs = own_sampler.step(device, rule, rows)
     # Fetching the tokens waits for the device.
-    ms = _median_ms(lambda: ours(logits.clone()).cpu())
+    ms = _median_ms(lambda: ours(logits.clone()).argmax(1).cpu())
     vllm_ms = _median_ms(lambda: theirs(logits.clone()).cpu())
-    detail = f"{ms:.2f} ms for {rows} rows of {widest:,}; vLLM's own sampler takes {vllm_ms:.2f} ms"
+    detail = f"{ms:.2f} ms for {rows} rows of {widest:,}"
+    detail += f"; vLLM's {sampler} sampler takes {vllm_ms:.2f} ms"
     return Finding(detail, {"ms": ms, "vllm_ms": vllm_ms})
 
 
