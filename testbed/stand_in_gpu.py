@@ -19,6 +19,7 @@ from triton.runtime.interpreter import InterpretedFunction
 
 NAME = "a stand-in for a GPU"
 COUNT = 2
+MEMORY = 80 * 2**30  # bytes
 _FACTORIES = "tensor", "empty", "zeros", "ones", "full", "arange", "rand", "randn", "randint"
 _FETCHES = {"item", "tolist", "nonzero", "__bool__", "__int__", "__float__", "__index__"}
 
@@ -177,6 +178,8 @@ def installed() -> Iterator[Record]:
         "get_device_capability": lambda: (9, 0),
         "synchronize": _synchronize,
         "Event": _Event,
+        "_sleep": lambda cycles: None,
+        "mem_get_info": lambda: (MEMORY, MEMORY),
     }
     methods = {
         "to": _mover(torch.Tensor.to),
