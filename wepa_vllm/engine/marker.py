@@ -63,8 +63,8 @@ class Marker:
         slots: int,
         tokens_to_mirror: int | None,
     ) -> None:
-        """`tokens_to_mirror` is how much of each output `read_on_device` would gain from copying.
-        It is None for a runner that calls `read_on_host`."""
+        """`tokens_to_mirror` is how many tokens of an output may lie in the host's memory, for a
+        runner that calls `read_on_device`. It is None for one that calls `read_on_host`."""
         self._keys = {key.id: key for key in keys}
         self._active = keys[0]
         self._subkeys = SubkeyTable(keys, rows=slots * (1 + config.num_speculative_tokens))

@@ -13,6 +13,8 @@ from wepa_kernels.triton.requests import LANES, NONCE_HIGH, NONCE_LOW, ORIGIN, l
 from wepa_kernels.triton.siphash import joined, siphash
 
 LAUNCH = {"BLOCK": 1024, "num_warps": 8}
+if not torch.version.hip:  # left alone, the assembler spills to stay at 40 registers on sm_90
+    LAUNCH["maxnreg"] = 64
 
 LANE = place("lane")
 FRESH_START = place("fresh_start")
