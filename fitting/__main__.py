@@ -10,7 +10,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fitting import context, freedom, ring, training
+from fitting import context, entropy, ring, training
 from fitting.mix import Mix
 from testbed import large_model
 from testbed.prompts import SMALL_MODEL, instructions, split_prompts
@@ -68,11 +68,11 @@ def main(arguments: list[str] | None = None) -> None:
             features = _KINDS[kind].feature_names(with_model)
             weights[kind][name] = {"features": features, **student.stored()}
             if kind == "context":
-                factors[name] = freedom.fit(student, mix.typical(with_model))
+                factors[name] = entropy.fit(student, mix.typical(with_model))
     for kind, its_weights in weights.items():
         _write(args.out / "evidence" / kind / "weights.json", its_weights)
     if factors:
-        _write(args.out / "expectation" / "freedom.json", factors)
+        _write(args.out / "expectation" / "entropy.json", factors)
 
 
 if __name__ == "__main__":

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from fitting import training
 from fitting.examples import FOREIGN, Example
-from wepa_kernels.layout import HYPOTHESES, LONGEST_CONTEXT, U64, Flags
-from wepa_kernels.reference.hypotheses import tokens_before
-from wepa_vllm.automata.shapes import ContextShape
+from testbed.inputs import tokenize
+from wepa_kernels.layout import GUESSES, LONGEST_CONTEXT, U64, Flags
+from wepa_kernels.reference.guesses import tokens_before
 from wepa_vllm.detection.evidence.context import prior, states
 from wepa_vllm.detection.evidence.context.prior import Regime
 from wepa_vllm.detection.evidence.ring.prior import Regime as Handling
 from wepa_vllm.detection.expectation.network import EDITS
 from wepa_vllm.detection.expectation.rivals import rivals
-from wepa_vllm.detection.text.candidates import Candidate, tokenize
+from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.traits import boundaries
 from wepa_vllm.requests import FRESH_SHARE, FRESH_START
 
@@ -47,9 +47,9 @@ class Tokens(training.Tokens):
 
 def _own_and_longer(text: Candidate) -> tuple[U64, Flags]:
     """[tokens, 2] the two states that the network judges, and whether each can be offered."""
-    found = states.of_text(ContextShape(), text)
+    found = states.of_text(text)
     own = found.is_new.argmax(axis=1)[:, None]
-    both = np.take_along_axis(found.digests, np.minimum(own + np.arange(2), HYPOTHESES - 1), axis=1)
+    both = np.take_along_axis(found.digests, np.minimum(own + np.arange(2), GUESSES - 1), axis=1)
     return both, np.arange(2) < found.is_new.sum(axis=1, keepdims=True)
 
 
@@ -65,7 +65,7 @@ def _columns(example: Example) -> training.Columns:
 
     before = tokens_before(candidate.tokens, LONGEST_CONTEXT)
     intact = (before == tokens_before(written, LONGEST_CONTEXT)[origins]).all(axis=1)
-    intact &= as_written.repeats.of_contexts(LONGEST_CONTEXT)[origins] == 0
+    intact &= as_written.repeats.counts[LONGEST_CONTEXT - 1, origins] == 0
 
     regime = _REGIMES[example.regime]
     if example.is_cold:
@@ -107,11 +107,11 @@ class Student(training.Student):
             own * other + longer * another + neither,
         ]
         chances = torch.cat([batch.marked_in, 1 - batch.marked_in.sum(1, keepdim=True)], dim=1)
-        with_hypotheses = sum(chances[:, n] * _mean_log(cases[n]) for n in range(len(cases)))
+        with_guesses = sum(chances[:, n] * _mean_log(cases[n]) for n in range(len(cases)))
 
         whole = edits[:, prior.INTACT_LOGIT, None].sigmoid()
         in_one_state = torch.where(batch.intact[:, None] > 0, marked, other)
-        return torch.stack([with_hypotheses, _mean_log(whole * in_one_state + 1 - whole)])
+        return torch.stack([with_guesses, _mean_log(whole * in_one_state + 1 - whole)])
 
     def forward(self, batch: Tokens) -> Tensor:
         logits, racing = self.logits(batch)

@@ -8,11 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from fitting.answers import Answer
+from testbed.inputs import tokenize
 from wepa_kernels.layout import I64
 from wepa_serve.measuring import handling
 from wepa_serve.measuring.edits import edit, sentences, words
 from wepa_vllm.detection.evidence.ring.prior import Regime
-from wepa_vllm.detection.text.candidates import Candidate, tokenize
+from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 MADE, FOREIGN = -1, -2  # the origin of a token that an edit made, or that a new sentence holds

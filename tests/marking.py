@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from wepa_kernels.cpu import vllm_noise
+from wepa_kernels.cpu.claims import Claims
 from wepa_kernels.cpu.contexts import fill
 from wepa_kernels.cpu.sampling import sample
 from wepa_kernels.layout import NO_TOKEN, History, marker_table
@@ -14,9 +15,11 @@ from wepa_vllm import Key
 from wepa_vllm.automata.context import Context
 from wepa_vllm.automata.imported import Imported
 from wepa_vllm.automata.shapes import ContextShape, RingShape, VllmShape
+from wepa_vllm.detection.common.backend import Backend
+from wepa_vllm.detection.common.control import UNLIMITED
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.evidence import context
-from wepa_vllm.detection.evidence.context.claiming import claimed, new_claims
+from wepa_vllm.detection.evidence import kinds
+from wepa_vllm.detection.evidence.context.claiming import claimed
 from wepa_vllm.detection.evidence.context.compositions import OF_A_TEXT
 from wepa_vllm.detection.evidence.ring import prior
 from wepa_vllm.detection.text.candidates import Candidate
@@ -151,6 +154,17 @@ class Writer:
         )
 
 
+def scorer(*keys):
+    """The scorer of some keys that have one shape."""
+    automata = [entry_of(each).automaton if isinstance(each, Key) else each for each in keys]
+    (found,) = kinds.scorers(automata, Backend.load("cpu", 1))
+    return found
+
+
+def raw_scores(keys, candidate):
+    return list(scorer(*keys).score([candidate], UNLIMITED))
+
+
 def expect(tokens, view=None, bits=None):
     """The prior for token ids, with a line end now and then so that every kind of jump is there."""
     return prior.expect(RingShape(bits=bits), _lined(tokens, view))
@@ -163,8 +177,8 @@ def _lined(tokens, view):
 
 def expect_in_context(tokens, view=None, claims=True):
     """The prior under a context key; without `claims`, before its noise has been handed out."""
-    ((_, expected),) = context.RULE.priors(ContextShape(), _lined(tokens, view), OF_A_TEXT)
-    return claimed(expected, new_claims()) if claims else expected
+    (expected,) = scorer(context_key()).priors(_lined(tokens, view), OF_A_TEXT)
+    return claimed(expected, Claims()) if claims else expected
 
 
 def sampled(key, logits, nonce=0):

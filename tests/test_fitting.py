@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from fitting.__main__ import main
+from fitting.entropy import SIZES
 from tests.marking import PROSE, context_key, key, marked
 from wepa_vllm import Detector
-from wepa_vllm.detection.expectation import freedom, network
+from wepa_vllm.detection.expectation import entropy, network
 
 KINDS = {"ring": key(), "context": context_key()}
 
@@ -37,7 +38,7 @@ def fit(model, folder):
     flags += ["--cache", folder.parent / "cache", "--answers", folder.parent / "answers"]
     main([*map(str, flags), "--prompts", "3", "--tasks", "4", "--steps", "30"])
     paths = {kind: f"evidence/{kind}/weights.json" for kind in KINDS}
-    paths["freedom"] = "expectation/freedom.json"
+    paths["entropy"] = "expectation/entropy.json"
     return {name: json.loads((folder / path).read_text()) for name, path in paths.items()}
 
 
@@ -73,6 +74,6 @@ def test_the_weights_are_shaped_as_those_that_ship_and_find_the_mark(fitted, kin
     assert as_shipped.p_value != refitted.p_value < 1e-9
 
 
-def test_the_factors_of_freedom_are_shaped_as_those_that_ship(fitted):
-    for factors in (*fitted["freedom"].values(), *freedom.stored().values()):
-        assert {name: len(each) for name, each in factors.items()} == freedom.SIZES
+def test_the_factors_of_entropy_are_shaped_as_those_that_ship(fitted):
+    for factors in (*fitted["entropy"].values(), *entropy.stored().values()):
+        assert {name: len(each) for name, each in factors.items()} == SIZES

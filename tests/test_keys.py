@@ -10,13 +10,12 @@ import numpy as np
 import pytest
 
 from scripts.server import WEPA
-from tests.marking import FIXTURES, automaton, context_key, key
-from wepa_kernels import interface
+from testbed.inputs import tokenize
+from tests.marking import FIXTURES, automaton, context_key, key, scorer
 from wepa_kernels.reference.noise import philox
 from wepa_kernels.reference.siphash import siphash
 from wepa_vllm import Detector, Key, keyfile
-from wepa_vllm.detection.evidence import context
-from wepa_vllm.detection.text.candidates import tokenize
+from wepa_vllm.detection.evidence.context.compositions import OF_A_TEXT
 
 
 @pytest.fixture
@@ -216,8 +215,6 @@ def test_a_context_key_has_the_bits_that_the_manual_gives():
 
     stored = keyfile.load(FIXTURES / "context-keys-v1.json")[-1].automaton
     tokens = np.array([10, 20, 30])
-    states = context.RULE.states(stored.shape, tokenize(tokens, None).sent)
-    found = context.RULE.words(
-        interface.cpu(), stored, states.words, tokens[:, None], states.is_new
-    )
+    (expected,) = scorer(stored).priors(tokenize(tokens, None).sent, OF_A_TEXT)
+    found = scorer(stored).words(0, expected)
     assert found[2, 3, 0, 0] == word == 0xEB10C180

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.evaluation.bench import Bench
+from testbed.inputs import tokenize
 from testbed.large_model import LargeModel
 from testbed.marking import context_key, key
 from wepa_serve.measuring.intervals import mean
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.text.candidates import TokenizedInput, tokenize
+from wepa_vllm.detection.text.candidates import TokenizedInput
 from wepa_vllm.key import entry_of
 
 _LIBRARY = ("bisect", "calendar", "csv", "fractions", "gettext", "netrc", "queue", "shlex")

@@ -52,6 +52,7 @@ def _apart(module: str, arguments: list[str], interpret: bool, text: str = "") -
 def main() -> None:
     parts = {
         "likelihood": lambda: likelihood.against_vllm(corpus, tokens),
+        "taking_turns": lambda: likelihood.taking_turns(corpus, tokens),
         "with_the_model": lambda: likelihood.beside_the_prefill(corpus, tokens),
         "hostile_text": lambda: likelihood.hostile_text(corpus),
         "scan": lambda: scan.measure(corpus, tokens),

@@ -1,5 +1,6 @@
 """The default test: beside vLLM's detector, as its input grows, and from a cold process."""
 
+import contextlib
 import subprocess
 import tempfile
 import time
@@ -7,6 +8,7 @@ import tracemalloc
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from benchmarks.evaluation.small_models import chat_answers
 from benchmarks.speed.timing import DEVICE, race, ratio, scaled
 from scripts.server import WEPA
 from testbed.hostile import SHAPES
-from testbed.marking import Wepa
+from testbed.marking import Wepa, WepaContext
 from wepa_vllm import Detector, Key
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.models.local import LocalModel
@@ -63,6 +65,28 @@ def against_vllm(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
         times = race({"wepa": partial(detect, items), "vllm": partial(theirs, items)}, seconds=15)
         each = {side: scaled(own, 1 / len(items)) for side, own in times.items()}
         results[name] = each | {"our_time_over_vllm": ratio(times, "wepa", "vllm")}
+    return results
+
+
+class _NoLock(contextlib.nullcontext):
+    def acquire(self) -> None: ...
+
+    def release(self) -> None: ...
+
+
+def taking_turns(corpus: Corpus, tokens: list[int]) -> dict[str, float]:
+    """The time for many texts on all cores, over that with no lock at which threads take turns."""
+
+    def left_to_the_gil(job: Any) -> None:
+        with patch("wepa_vllm.detection.pipeline.threading", Lock=_NoLock):
+            job()
+
+    texts = list(map(corpus.decode, pieces(tokens, 500, 256)))
+    results = {}
+    for name, scheme in (("ring", Wepa()), ("context", WepaContext())):
+        job = partial(Detector(scheme.key, corpus.name, device=DEVICE).detect, texts)
+        times = race({"lock": job, "none": partial(left_to_the_gil, job)}, seconds=15)
+        results[name] = ratio(times, "lock", "none")
     return results
 
 

@@ -71,7 +71,9 @@ class ContextLikelihood(Protocol):
 
 
 class FirstLook(Protocol):
-    def rough_e(self, secret: U32, lanes: int, tokens: I64, counts: I64, nats: F32) -> float: ...
+    def rough_e(
+        self, secret: U32, lanes: int, tokens: I64, counts: I64, nats: F32, lines: Flags
+    ) -> float: ...
 
 
 class VllmNoise(Protocol):
@@ -101,55 +103,31 @@ class Sampling(Protocol[_Array]):
 
 @dataclass(frozen=True)
 class DetectionKernels:
+    """The kernels of detection that can run on a GPU. The others are in `cpu` alone."""
+
     name: str
     noise: Noise
     race: Race
     likelihood: Likelihood
     levenshtein: Levenshtein
-    context_likelihood: ContextLikelihood
-    first_look: FirstLook
-    vllm_noise: VllmNoise
 
 
 def reference() -> DetectionKernels:
-    from wepa_kernels.reference import (
-        context_likelihood,
-        first_look,
-        levenshtein,
-        likelihood,
-        noise,
-        race,
-        vllm_noise,
-    )
+    from wepa_kernels.reference import levenshtein, likelihood, noise, race
 
-    return DetectionKernels(
-        "numpy", noise, race, likelihood, levenshtein, context_likelihood, first_look, vllm_noise
-    )
+    return DetectionKernels("numpy", noise, race, likelihood, levenshtein)
 
 
 def cpu() -> DetectionKernels:
-    from wepa_kernels.cpu import (
-        context_likelihood,
-        first_look,
-        levenshtein,
-        likelihood,
-        noise,
-        race,
-        vllm_noise,
-    )
+    from wepa_kernels.cpu import levenshtein, likelihood, noise, race
 
-    return DetectionKernels(
-        "numba", noise, race, likelihood, levenshtein, context_likelihood, first_look, vllm_noise
-    )
+    return DetectionKernels("numba", noise, race, likelihood, levenshtein)
 
 
 def triton() -> DetectionKernels:
-    from wepa_kernels.cpu import context_likelihood, first_look, vllm_noise
     from wepa_kernels.triton import levenshtein, likelihood, noise, race
 
-    return DetectionKernels(
-        "triton", noise, race, likelihood, levenshtein, context_likelihood, first_look, vllm_noise
-    )
+    return DetectionKernels("triton", noise, race, likelihood, levenshtein)
 
 
 if TYPE_CHECKING:
@@ -157,12 +135,20 @@ if TYPE_CHECKING:
 
     import torch
 
-    from wepa_kernels.cpu import contexts as _cpu_contexts
-    from wepa_kernels.cpu import sampling as _cpu
-    from wepa_kernels.reference import contexts as _reference_contexts
-    from wepa_kernels.reference import sampling as _reference
-    from wepa_kernels.triton import sampling as _triton
+    import wepa_kernels.cpu.contexts
+    import wepa_kernels.cpu.sampling
+    import wepa_kernels.reference.context_likelihood
+    import wepa_kernels.reference.contexts
+    import wepa_kernels.reference.first_look
+    import wepa_kernels.reference.sampling
+    import wepa_kernels.reference.vllm_noise
+    import wepa_kernels.triton.sampling
+    from wepa_kernels import cpu as _cpu
+    from wepa_kernels import reference as _reference
 
-    _on_host: list[Sampling[NDArray[Any]]] = [_reference, _cpu]
-    _on_device: Sampling[torch.Tensor] = _triton
-    _contexts: list[Contexts] = [_reference_contexts, _cpu_contexts]
+    _on_host: list[Sampling[NDArray[Any]]] = [_reference.sampling, _cpu.sampling]
+    _on_device: Sampling[torch.Tensor] = wepa_kernels.triton.sampling
+    _contexts: list[Contexts] = [_reference.contexts, _cpu.contexts]
+    _likelihoods: list[ContextLikelihood] = [_reference.context_likelihood, _cpu.context_likelihood]
+    _first_looks: list[FirstLook] = [_reference.first_look, _cpu.first_look]
+    _vllm_noises: list[VllmNoise] = [_reference.vllm_noise, _cpu.vllm_noise]

@@ -157,7 +157,7 @@ class Proposals:
 
 
 # A test without alignment offers each token this many states, one of which may have marked it.
-HYPOTHESES = 3
+GUESSES = 3
 # How it judges which one: as if the text were one answer, or as if others stood before the token's.
 ONE_ANSWER, JOINED = range(2)
 TRACKS = 2
@@ -188,8 +188,8 @@ class ContextPrior:
     components: F32  # [any, LEVELS] likelihood ratios of the levels
     chosen: I64  # [tokens, COMPONENTS] which of the components each token mixes
     mixtures: F32  # [tokens, COMPONENTS, REGIMES] and with what weights
-    # [tokens, TRACKS, HYPOTHESES + 1, REGIMES] chance that each marked the token, then that none
+    # [tokens, TRACKS, GUESSES + 1, REGIMES] chance that each marked the token, then that none
     # did
-    hypotheses: F32
-    offered: Flags  # [tokens, HYPOTHESES] the others have the chance 0, and their noise is not read
+    guesses: F32
+    offered: Flags  # [tokens, GUESSES] the others have the chance 0, and their noise is not read
     seams: Seams

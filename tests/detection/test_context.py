@@ -4,16 +4,13 @@ import numpy as np
 import pytest
 
 from tests.detection.validity import check_spans
-from tests.marking import PROSE, context_key, key, marked, view_of, written
+from tests.marking import PROSE, context_key, key, marked, raw_scores, view_of, written
 from wepa_serve.measuring import handling
 from wepa_serve.measuring.edits import edit
 from wepa_vllm import Detector
-from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.control import Control
-from wepa_vllm.detection.evidence import context
-from wepa_vllm.detection.evidence.context import passages, prior, scoring
+from wepa_vllm.detection.evidence import weights
+from wepa_vllm.detection.evidence.context import passages, prior
 from wepa_vllm.detection.text.candidates import Candidate
-from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule
 
 KEY = context_key()
@@ -67,8 +64,7 @@ def test_the_models_view_adds_evidence_where_the_sampler_had_few_choices():
 
     def log_e(secret_of, view):
         candidate = Candidate(tokens, np.zeros(300, np.uint16), 1.0, view=view)
-        keys = [entry_of(secret_of).automaton]
-        (score,) = context.KIND.score(Backend.load("cpu", 1), keys, [candidate], Control())
+        (score,) = raw_scores([secret_of], candidate)
         return score.log_e
 
     view = view_of(tokens, logits)
@@ -184,5 +180,5 @@ def test_answers_add_up_across_the_windows_of_a_long_text(detect, monkeypatch):
     text = [t for nonce in range(6) for t in marked(KEY, 60, nonce, choices=8) + next(filler)]
     found = detect(text)
     assert len(found.spans) == 6
-    monkeypatch.setattr(scoring, "_TOGETHER", 1e-300)
+    monkeypatch.setattr(weights, "_PRODUCT_OF_WINDOWS", 1e-300)
     assert found.log10_p_value < 2.5 * detect(text).log10_p_value

@@ -1,7 +1,6 @@
 """p-values under context keys, on text that owes nothing to them."""
 
 from dataclasses import replace
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -10,13 +9,15 @@ import pytest
 from tests.detection.validity import accuses, valid
 from tests.marking import PROSE, context_key, expect_in_context, view_of
 from wepa_kernels.cpu import context_likelihood, context_proposals
-from wepa_kernels.layout import HYPOTHESES
+from wepa_kernels.cpu.claims import Claims
+from wepa_kernels.layout import GUESSES
 from wepa_kernels.reference import race
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.evidence import windows
-from wepa_vllm.detection.evidence.context import calibration, scoring
-from wepa_vllm.detection.evidence.context.claiming import claimed, new_claims
+from wepa_vllm.detection.evidence import weights, windows
+from wepa_vllm.detection.evidence.context import calibration, multiplying
+from wepa_vllm.detection.evidence.context.claiming import claimed
+from wepa_vllm.detection.evidence.context.combining import combination
 from wepa_vllm.detection.evidence.context.compositions import IN_A_POOL, OF_A_TEXT
 from wepa_vllm.key import entry_of
 
@@ -41,12 +42,12 @@ def texts(tokenizer):
 REPETITIVE = ["one token", "a b a b", "a paragraph again and again", "a table", "a template"]
 
 
-ALONE = scoring.combination(OF_A_TEXT, False, True)
+ALONE = combination(OF_A_TEXT, with_model=False, all_marked=True)
 
 
 def null_evidence(expected, count, lanes=4):
     """log E under `count` keys. Lanes are as unrelated as keys are."""
-    text = expected.passages
+    text = expected.chain
     states = expected.states.words
     noise = context_likelihood.context_words(
         SECRET, count * lanes, states, expected.racers, text.offered
@@ -56,10 +57,27 @@ def null_evidence(expected, count, lanes=4):
     return ALONE.log_e(ALONE.log_factors(log_es))
 
 
-@pytest.mark.parametrize("name", ["prose", *REPETITIVE])
+def p_values_over_keys(text):
+    detectors = (Detector(context_key(seed), threads=1) for seed in range(400))
+    return np.array([each.detect([text])[0].p_value for each in detectors])
+
+
+@pytest.mark.usefixtures("no_first_look")
+@pytest.mark.parametrize("name", ["prose", "one token", "a b a b"])
 def test_p_values_are_valid_over_keys(texts, name):
-    detectors = (Detector(context_key(seed), threads=1) for seed in range(500))
-    assert valid([each.detect([texts[name]])[0].p_value for each in detectors])
+    found = p_values_over_keys(texts[name] * 3)
+    assert valid(found)
+    assert accuses(found / 20)
+
+
+@pytest.mark.usefixtures("no_first_look")
+@pytest.mark.parametrize("name", ["a paragraph again and again", "a table", "a template"])
+def test_p_values_are_valid_over_keys_unless_claiming_is_off(texts, name, monkeypatch):
+    found = p_values_over_keys(texts[name] * 6)
+    assert valid(found)
+    assert accuses(found / 20)
+    monkeypatch.setattr(multiplying, "claimed", lambda expected, _: expected)
+    assert accuses(p_values_over_keys(texts[name] * 6))
 
 
 @pytest.mark.parametrize("name", REPETITIVE)
@@ -82,9 +100,9 @@ def test_a_long_texts_windows_pay_for_each_other_and_share_no_noise(monkeypatch,
     assert valid(p_values(fresh, 30))
     assert valid(p_values(repeated, 100))
     with monkeypatch.context() as broken:
-        broken.setattr(scoring._Text, "_windows", 1)  # each takes the whole of alpha
+        broken.setattr(weights, "of_windows", lambda *_: (1, 0.4))  # each takes the whole of alpha
         assert accuses(p_values(fresh, 30))
-    monkeypatch.setattr(scoring, "claimed", lambda prior, _: claimed(prior, new_claims()))
+    monkeypatch.setattr(multiplying, "claimed", lambda prior, _: claimed(prior, Claims()))
     assert accuses(p_values(repeated, 100))
 
 
@@ -93,19 +111,20 @@ def test_the_prior_has_mass_at_most_one_whatever_the_model_says():
     tokens = rng.integers(6, size=300)
     logprobs = rng.choice([0, -0.1, -5, -80, -np.inf, np.nan], (300, 1 + TOP)).astype(np.float32)
     edges = race.level_edges()
-    every_level = np.tile(np.arange(len(edges) - 1, dtype=np.uint8)[:, None], (300, 1, HYPOTHESES))
+    every_level = np.tile(np.arange(len(edges) - 1, dtype=np.uint8)[:, None], (300, 1, GUESSES))
     for view in (None, ModelView(logprobs, rng.integers(3, size=(300, TOP)), True)):
         expected = expect_in_context(tokens, view)
-        text = expected.passages
+        text = expected.chain
         raced = expected.weights.any(axis=(1, 2))[:, None]
         chances = np.where(raced, -np.diff(1 / (1 + edges)), -np.diff(np.exp(-edges)))
         means = np.einsum("tl,tlkr->tkr", chances, context_likelihood.ratios(every_level, text))
         assert ((means > 0.999) & (means <= 1)).all()
         flat = replace(text, components=np.ones_like(text.components))
-        log_es = context_likelihood.log_evidence(np.zeros((300, 1, 4, HYPOTHESES), np.uint8), flat)
+        log_es = context_likelihood.log_evidence(np.zeros((300, 1, 4, GUESSES), np.uint8), flat)
         assert ((log_es > -0.02) & (log_es <= 0)).all()
-    for mix, with_model, is_one_text in product((OF_A_TEXT, IN_A_POOL), *[(False, True)] * 2):
-        assert 0.999 < scoring.combination(mix, with_model, is_one_text).shares.sum() <= 1
+    for mix, with_model, all_marked in product((OF_A_TEXT, IN_A_POOL), *[(False, True)] * 2):
+        shares = combination(mix, with_model=with_model, all_marked=all_marked).shares
+        assert 0.999 < shares.sum() <= 1
 
 
 @pytest.fixture(scope="module", params=["own noise", "races"])
@@ -130,7 +149,7 @@ def test_proposals_have_the_density_e(either_kind):
     """Planted noise then lands in a set as often as unrelated noise does, weighted by its E."""
     expected = either_kind(24)
     rng = np.random.default_rng(1)
-    planted = calibration.proposed_log_es(context_likelihood, [expected], ALONE, 2, 20_000, rng)
+    planted = calibration.proposed_log_es([expected], ALONE, 2, 20_000, rng)
     null = null_evidence(expected, 60_000, lanes=2)
     for low, high in ((-9, -0.5), (-0.5, 1), (1, 3)):
         share = np.mean(np.exp(null) * ((low < null) & (null <= high)))
@@ -142,11 +161,11 @@ def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind, monke
     log_es = null_evidence(expected, 800)
 
     def p_values(lanes):
-        calibrate = partial(calibration.calibrate, context_likelihood)
         keys = (entry_of(context_key(seed)).automaton for seed in range(800))
         pairs = [(key, log_e) for key, log_e in zip(keys, log_es, strict=True) if log_e > 0]
         found = [
-            calibrate(key, [expected], ALONE, lanes, log_e, lambda: None) for key, log_e in pairs
+            calibration.calibrate(key, [expected], ALONE, lanes, log_e, lambda: None)
+            for key, log_e in pairs
         ]
         return np.exp(found + [0] * (800 - len(found)))
 

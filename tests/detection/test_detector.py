@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from testbed.inputs import tokenize
 from tests.marking import PROSE, entry, key, marked
 from wepa_serve.measuring.edits import edit
 from wepa_vllm import Detector, Key, Span, keyfile
 from wepa_vllm.detection.evidence.ring.levenshtein import tail_bound
-from wepa_vllm.detection.text.candidates import tokenize
 from wepa_vllm.detection.text.sizing import TooLong
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 

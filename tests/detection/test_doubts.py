@@ -8,7 +8,7 @@ import pytest
 from tests.marking import context_key, key, marked, sampled, view_of, vllm_key, written
 from wepa_vllm import Detector
 from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.evidence.context import scoring
+from wepa_vllm.detection.evidence.context.multiplying import Noise
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.candidates import TokenizedInput
 from wepa_vllm.key import entry_of
@@ -41,7 +41,7 @@ def test_the_key_excuses_a_rare_token_that_won_its_race(monkeypatch):
     logits[range(300), np.arange(300)] = logits[range(300), np.arange(300) + 300] = 0
     tokens = written(context_key(), logits, b"", SamplingRule())
     with_the_key = len(judged(context_key(), tokens, logits).doubted)
-    monkeypatch.setattr(scoring.Noise, "luck", lambda noise: np.zeros(noise.levels.shape[:2]))
+    monkeypatch.setattr(Noise, "gumbel", lambda noise: np.zeros(noise.levels.shape[:2]))
     assert with_the_key <= 3 < 15 < len(judged(context_key(), tokens, logits).doubted)
 
 

@@ -4,17 +4,13 @@ import numpy as np
 import pytest
 
 from tests.detection.validity import accuses, check_spans, valid
-from tests.marking import PROSE, context_key, marked, view_of, vllm_key, written
+from tests.marking import PROSE, context_key, marked, raw_scores, view_of, vllm_key, written
 from wepa_kernels.cpu import context_likelihood, vllm_noise
 from wepa_kernels.reference import vllm_noise as reference
 from wepa_serve.measuring import handling
 from wepa_vllm import Detector
-from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.control import Control
-from wepa_vllm.detection.evidence import imported
-from wepa_vllm.detection.evidence.context import scoring
+from wepa_vllm.detection.evidence.context import multiplying
 from wepa_vllm.detection.text.candidates import Candidate
-from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule
 
 DUAL = {"algorithm": "dual_key_gumbel"}
@@ -54,9 +50,7 @@ def test_handled_passages_are_found_beside_those_of_our_own_key(demo_model, writ
 
 def log_es(keys, tokens, view):
     candidate = Candidate(np.array(tokens), np.zeros(len(tokens), np.uint16), 1.0, view=view)
-    automata = [entry_of(each).automaton for each in keys]
-    scores = imported.KIND.score(Backend.load("cpu", 1), automata, [candidate], Control())
-    return np.array([score.log_e for score in scores])
+    return np.array([score.log_e for score in raw_scores(keys, candidate)])
 
 
 def test_the_models_view_adds_evidence():
@@ -83,5 +77,5 @@ def test_races_are_valid_unless_a_context_is_scored_twice(shape, monkeypatch):
     assert valid(np.exp(-log_es(keys, tokens, view_of(tokens, logits))))
     never_before = np.full((2, 4, len(tokens) + 1), -1)
     monkeypatch.setattr(context_likelihood, "earlier_by_size", lambda *_: never_before)
-    monkeypatch.setattr(scoring, "claimed", lambda expected, _: expected)
+    monkeypatch.setattr(multiplying, "claimed", lambda expected, _: expected)
     assert accuses(np.exp(-log_es(keys, tokens, view_of(tokens, logits))))

@@ -10,14 +10,14 @@ from openai.types.chat import ChatCompletionMessage
 from tokenizers import Tokenizer
 
 from tests import tiny_model as tiny
-from tests.marking import PROSE, entry, key, marked, sampled, view_of
+from tests.marking import PROSE, entry, key, marked, raw_scores, sampled, view_of
 from tests.serve.examples import PROMPTS
 from wepa_vllm import Detector
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.common.prompt import Chat
-from wepa_vllm.detection.evidence.ring import scoring
+from wepa_vllm.detection.evidence.ring import prior
 from wepa_vllm.detection.models import framing
 from wepa_vllm.detection.models.local import LocalModel
 from wepa_vllm.detection.pipeline import Pipeline
@@ -39,15 +39,14 @@ def chat_like(ring, length=300):
 
 
 def test_the_race_adds_evidence_under_the_right_key_only(monkeypatch):
-    backend, candidate = Pipeline.of([entry()], None).backend, chat_like(key())
+    candidate = chat_like(key())
 
     def log_es():
-        automata = [entry(0).automaton, entry(1).automaton]
-        return [scored.log_e for scored in scoring.score(backend, automata, [candidate], Control())]
+        return [scored.log_e for scored in raw_scores([key(0), key(1)], candidate)]
 
     raced, wrong = log_es()
-    expect = scoring.prior.expect
-    monkeypatch.setattr(scoring.prior, "expect", lambda _, *text: expect(RingShape(bits=32), *text))
+    expect = prior.expect
+    monkeypatch.setattr(prior, "expect", lambda _, *text: expect(RingShape(bits=32), *text))
     assert raced > 1.4 * log_es()[0] > 20
     assert wrong < 2
 
@@ -55,10 +54,8 @@ def test_the_race_adds_evidence_under_the_right_key_only(monkeypatch):
 def test_a_key_with_fewer_bits_keeps_to_its_own_noise():
     ring = entry(0, 4096, 1, 6)
     candidate = chat_like(ring.automaton)
-    (scored,) = scoring.score(
-        Pipeline.of([ring], None).backend, [ring.automaton], [candidate], Control()
-    )
-    assert (scored.aligned.window.expected.rivals, scored.log_e > 15) == (None, True)
+    (scored,) = raw_scores([ring.automaton], candidate)
+    assert (scored.aligned.expected.rivals, scored.log_e > 15) == (None, True)
 
 
 @pytest.mark.parametrize("limit", [8, 100, 511, 100_000])

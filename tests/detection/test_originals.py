@@ -3,6 +3,8 @@
 import contextlib
 import html
 import json
+import re
+import string
 import textwrap
 import tracemalloc
 import unicodedata
@@ -14,13 +16,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.hostile import SHAPES
+from testbed.inputs import tokenize
 from tests.detection.validity import accuses, check_spans, valid
-from tests.marking import PROSE, context_key, key, marked
+from tests.marking import PROSE, STORY, context_key, key, marked
 from wepa_serve.measuring import handling
+from wepa_vllm import Detector
 from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.evidence.trials import Scorer
+from wepa_vllm.detection.evidence.weights import Hypothesis
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.text.candidates import tokenize
 from wepa_vllm.detection.text.originals import Spelling, originals
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.key import entry_of
@@ -80,6 +83,24 @@ def test_a_good_guess_at_what_was_lost(candidates, form):
     text = "Here are two rules for Indonesia:\n\n"
     text += "1. **Measure**: I say so. It helps.\n\n2. **Compare**: It is quick."
     assert candidates(handling.LOSSY[form](text, None))[text].share > 0.2
+
+
+def as_a_headline(text):
+    return re.sub(r"\b[a-z]{4,}", lambda word: word[0].capitalize(), text)
+
+
+@pytest.mark.parametrize("titled", [str.title, string.capwords, as_a_headline])
+def test_title_case_is_undone(demo_model, writer, titled):
+    text = writer(context_key(), 60).strip()
+    plain, found = Detector(context_key(), demo_model).detect([text, titled(text)])
+    assert found.undone == ["a change of case"]
+    assert found.log10_p_value < 0.8 * plain.log10_p_value < -10
+
+
+def test_a_heading_in_title_case_is_left_alone(candidates):
+    text = "Seven Simple Habits Every Serious Writer Should Learn Before Starting"
+    assert "Seven simple habits every serious writer" in " ".join(candidates(text))
+    assert list(candidates(f"{text}\n\n{STORY}")) == [f"{text}\n\n{STORY}"]
 
 
 @pytest.mark.parametrize("form", [*handling.REVERSIBLE, "crlf", "zero-width", "JSON in JSON"])
@@ -186,7 +207,7 @@ def test_p_values_pay_for_every_spelling(demo_model, monkeypatch):
         return [pipeline.test([item], Options())[0].p_value for pipeline in pipelines]
 
     assert valid(p_values())
-    monkeypatch.setattr(Scorer, "_log_share", lambda *_: 0.0)
+    monkeypatch.setattr(Hypothesis, "log_weight", 0.0)
     assert accuses(p_values())
 
 

@@ -9,8 +9,8 @@ import pytest
 from markdown_it import MarkdownIt
 from tokenizers.pre_tokenizers import ByteLevel
 
+from testbed.inputs import tokenize
 from wepa_serve.measuring import handling
-from wepa_vllm.detection.text.candidates import tokenize
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 SENTENCES = {

@@ -7,14 +7,14 @@ import pytest
 
 from tests import tiny_model as tiny
 from tests.detection.validity import accuses, valid
-from tests.marking import PROSE, context_key, key, marked, view_of, vllm_key
+from tests.marking import PROSE, context_key, key, marked, scorer, view_of, vllm_key
+from wepa_kernels.cpu.claims import Claims
 from wepa_serve.measuring import handling
 from wepa_vllm import Detector
-from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.control import UNLIMITED
 from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.evidence import context, pools
-from wepa_vllm.detection.evidence.context import claiming, pooling
+from wepa_vllm.detection.evidence import pools
+from wepa_vllm.detection.evidence.context import claiming, multiplying
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.key import entry_of
@@ -130,7 +130,7 @@ def test_p_is_valid_unless_the_texts_own_evidence_is_multiplied(alike, name, mon
         return [each.pool(alike[name]).p_value for each in detectors]
 
     assert valid(p_values(120))
-    monkeypatch.setattr(pooling, "claimed", lambda p, _: claiming.claimed(p, claiming.new_claims()))
+    monkeypatch.setattr(multiplying, "claimed", lambda p, _: claiming.claimed(p, Claims()))
     assert accuses(p_values(40))
 
 
@@ -147,17 +147,17 @@ def test_a_race_claims_its_rivals_noise_too(monkeypatch):
         texts.append(Candidate(tokens, np.zeros(60, np.uint16), 1.0, view=view_of(tokens, logits)))
     priors = []
     monkeypatch.setattr(
-        pooling, "claimed", lambda *a: priors.append(claiming.claimed(*a)) or priors[-1]
+        multiplying, "claimed", lambda *a: priors.append(claiming.claimed(*a)) or priors[-1]
     )
-    context.KIND.pool(Backend.load("cpu", 1), [entry_of(KEY).automaton], texts, UNLIMITED)
+    scorer(KEY).pool(texts, UNLIMITED)
     read = [
         (*each.states.words[token, cell], racer)
         for each in priors
-        for token, cell in zip(*each.passages.offered.nonzero(), strict=True)
+        for token, cell in zip(*each.chain.offered.nonzero(), strict=True)
         for racer in each.racers[token][np.append(True, each.weights[token, cell] > 0)]
     ]
     assert len(read) == len(set(read)) > 400
-    assert priors[0].passages.offered[5, 0] and not priors[1].passages.offered[5, 0]
+    assert priors[0].chain.offered[5, 0] and not priors[1].chain.offered[5, 0]
 
 
 @pytest.mark.parametrize("kind", [lambda seed: key(seed, 64), vllm_key], ids=["ring", "vllm"])

@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 
 from tests.detection.validity import accuses, check_spans, valid
-from tests.marking import PROSE, entry, key
+from tests.marking import PROSE, entry, key, raw_scores
 from wepa_kernels.cpu import chains
 from wepa_serve.measuring import handling
 from wepa_serve.measuring.edits import sentences
-from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.evidence.ring import reordering, scoring
+from wepa_vllm.detection.evidence.ring import reordering
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
@@ -27,11 +26,11 @@ def pipeline(demo_model):
 
 
 def test_shuffled_sentences_are_found_where_no_one_of_them_would_be(detect, writer, monkeypatch):
-    texts = [writer.prose(key(), 246, nonce, choices=5) for nonce in range(12)]
+    texts = [writer.prose(key(), 246, nonce, choices=6) for nonce in range(12)]
     shuffle = handling.REORDERED["sentences reordered"]
     shuffled = [shuffle(text, np.random.default_rng(n)) for n, text in enumerate(texts)]
     found = list(map(detect, shuffled))
-    assert sum(each.watermarked for each in found) >= 10
+    assert all(each.watermarked for each in found)
     pairs = zip(found, shuffled, strict=True)
     moved = [(each, text) for each, text in pairs if "sentences in another order" in each.undone]
     assert len(moved) >= 4
@@ -60,14 +59,14 @@ def test_sentences_that_were_put_in_or_cut_out_cost_little(detect, writer):
 
 
 @pytest.mark.parametrize("count", [2, 3, 5])
-def test_the_shares_of_all_arrangements_sum_to_what_is_set_aside(count):
+def test_the_shares_of_all_arrangements_sum_to_one(count):
     total = 0
     for unit, length in itertools.product(reordering._UNITS, range(2, count + 1)):
         for gaps in itertools.product(range(3), repeat=length - 1):
             chain = np.column_stack([range(length), [0, *gaps]])
             share = reordering._arranged(None, unit, [(0, 0)] * count, chain, 0).share
             total += share * math.perm(count, length)
-    assert total == pytest.approx(reordering.SHARE)
+    assert total == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
@@ -86,9 +85,8 @@ def test_a_search_that_lets_pieces_overlap_is_not_valid(pipeline):
     item, p_values = pipeline(0).tokenize((" " + SENTENCE) * 10), []
     edges = np.linspace(0, len(item.sent.tokens), 11).astype(np.int64)
     for seed in range(300):
-        own = pipeline(seed)
-        (scored,) = scoring.score(own.backend, [own.keys[0].automaton], [item.sent], Control())
-        first = scored.aligned.window.expected[: edges[1]]
+        (scored,) = raw_scores([key(seed, 256)], item.sent)
+        first = scored.aligned.expected[: edges[1]]
         ratios = first.components(0).ratios
         logs = np.tile(chains.log_ratios(ratios, first.chosen, first.mixtures[:, :, 0]), (10, 1))
         placed = chains.placements(scored.aligned.levels, scored.aligned.rows, logs, edges)

@@ -4,14 +4,16 @@ import pickle
 import shutil
 from dataclasses import replace
 from importlib.resources import files
+from itertools import permutations
 
+import numpy as np
 import pytest
 
 from tests.detection.validity import accuses, valid
-from tests.marking import PROSE, context_key, key, marked
+from tests.marking import PROSE, STORY, context_key, key, marked
 from wepa_vllm import Detector, Key
 from wepa_vllm.detection.common.options import Options
-from wepa_vllm.detection.evidence.trials import Scorer
+from wepa_vllm.detection.evidence import weights
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.key import entry_of
 
@@ -88,6 +90,36 @@ def test_pairs_that_the_key_file_rules_out_cost_nothing(demo_model, sentencepiec
     )
 
 
+def test_token_ids_count_in_a_pool_whichever_tokenizer_comes_first(demo_model, sentencepiece):
+    detector = Detector(used_with(KEY, demo_model), [sentencepiece, demo_model])
+    ids = [marked(KEY, 25, nonce, choices=3) for nonce in range(20)]
+    assert detector.pool(ids).p_value < 1e-15
+    mixed = detector.pool([*STORY.split(". ")[:5], *ids])
+    assert (mixed.p_value < 1e-10, mixed.tokenizer) == (True, str(demo_model))
+
+
+def test_a_tokenizer_that_the_key_file_rules_out_changes_no_miss(demo_model, sentencepiece):
+    def told(found):
+        return found.outcome, [note.code for note in found.notes]
+
+    posts = PROSE[:9000].split(". ")
+    for own, other in permutations([demo_model, sentencepiece]):
+        alone = Detector(used_with(KEY, own), own)
+        starts = [STORY[:length] for length in range(300, 1100, 20)]
+        expected = list(map(told, alone.detect(starts)))
+        assert {outcome for outcome, _ in expected} == {"too_little_text", "not_found"}
+        for both in permutations([own, other]):
+            detector = Detector(used_with(KEY, own), list(both))
+            assert list(map(told, detector.detect(starts))) == expected
+            assert told(detector.pool(posts)) == ("not_found", ["pooled"])
+
+
+def test_a_pool_of_token_ids_has_no_tokenizer_to_mismatch(demo_model, sentencepiece):
+    ids = np.random.default_rng(0).integers(2000, 3000, (60, 25)).tolist()
+    found = Detector(used_with(KEY, sentencepiece), demo_model).pool(ids)
+    assert (found.outcome, [note.code for note in found.notes]) == ("not_found", ["pooled"])
+
+
 def test_a_miss_names_a_tokenizer_that_was_not_tried(demo_model, sentencepiece, written):
     known = used_with(KEY, demo_model, sentencepiece)
     note = Detector(known, demo_model).detect([written])[0].notes[-1]
@@ -118,5 +150,5 @@ def test_p_pays_for_every_tokenizer(demo_model, sentencepiece, tiny_model, monke
         return [each.test([item], Options())[0].p_value for each in pipelines]
 
     assert valid(p_values())
-    monkeypatch.setattr(Scorer, "tests", 1)
+    monkeypatch.setattr(weights, "count_pairs", lambda *_: 1)
     assert accuses(p_values())

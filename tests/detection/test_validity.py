@@ -1,5 +1,6 @@
 """p-values on text that owes nothing to the key."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +15,9 @@ from wepa_vllm import Detector
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.view import TOP, ModelView
-from wepa_vllm.detection.evidence import importance, windows
-from wepa_vllm.detection.evidence.ring import calibration, levenshtein, prior, scoring
+from wepa_vllm.detection.evidence import importance, weights, windows
+from wepa_vllm.detection.evidence.ring import calibration, levenshtein, prior
 from wepa_vllm.detection.evidence.ring.noise import noise_for
-from wepa_vllm.detection.evidence.trials import Scorer
 
 KERNELS = Backend.load("cpu", 1)
 
@@ -95,7 +95,7 @@ def test_p_values_are_valid_over_the_windows_of_a_long_text(monkeypatch):
         return [Detector(key(n, 16), threads=1).detect([text])[0].p_value for n in range(40)]
 
     assert valid(p_values())
-    monkeypatch.setattr(scoring.RingScore, "log_share", 0.0)  # no window pays for the others
+    monkeypatch.setattr(weights, "of_windows", lambda *_: (1, 0))  # none pays for the others
     assert accuses(p_values())
 
 
@@ -164,7 +164,8 @@ def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind, monke
         return np.exp([calibration.calibrate(KERNELS, key, tokens, expected) for key in keys])
 
     assert valid(p_values())
-    monkeypatch.setattr(importance, "best_of", lambda blocks, log_p: log_p)
+    unpaid = lambda *given, real=importance.log_p: real(*given) - math.log(3)  # noqa: E731
+    monkeypatch.setattr(importance, "log_p", unpaid)  # for the choice among three blocks
     assert accuses(p_values())
     # Without calibration, there is so much slack that the same fault would not show.
     assert not accuses(np.exp(-null_evidence(RingShape(256), tokens, expected, 400)) / 3)
@@ -180,6 +181,5 @@ def test_p_pays_for_every_key_tried(texts, method, monkeypatch):
         ]
 
     assert valid(p_values())
-    monkeypatch.setattr(Scorer, "_log_share", lambda *_: 0.0)
-    monkeypatch.setattr(levenshtein, "_best_of", lambda keys, p_value: p_value)
+    monkeypatch.setattr(weights, "count_pairs", lambda *_: 1)
     assert accuses(p_values())

@@ -3,7 +3,7 @@ import pytest
 
 from tests.marking import context_key, expect_in_context, view_of, written
 from wepa_kernels.cpu import claims, context_likelihood, context_proposals
-from wepa_kernels.layout import HYPOTHESES, REGIMES
+from wepa_kernels.layout import GUESSES, REGIMES
 from wepa_kernels.reference import claims as reference_claims
 from wepa_kernels.reference import context_likelihood as reference
 from wepa_kernels.reference import context_proposals as reference_proposals
@@ -48,7 +48,7 @@ def test_a_later_answers_own_states_are_among_those_offered():
     expected = expect_in_context(tokens, claims=False)
     for place in range(304, 400):
         state = contexts.next_state(tokens[300:place].tolist())
-        assert state in expected.states.words[place, expected.passages.offered[place]].tolist()
+        assert state in expected.states.words[place, expected.chain.offered[place]].tolist()
 
 
 def joined(lengths, with_view):
@@ -65,7 +65,7 @@ def joined(lengths, with_view):
 @pytest.mark.parametrize("keys", [2, 17])  # with many, a token's mixtures are worked out at once
 def test_the_evidence_agrees(lengths, with_view, keys):
     expected = expect_in_context(*joined(lengths, with_view))
-    text = expected.passages
+    text = expected.chain
     assert expected.weights.any() == with_view
 
     def stages(module):
@@ -95,7 +95,7 @@ def test_the_claims_agree(with_view):
             expected.states.digests,
             expected.racers,
             expected.weights,
-            expected.passages.offered,
+            expected.chain.offered,
         )
         (got, weights), (right, right_weights) = (
             each.take(*(array[part] for array in arrays)) for each in (fast, exact)
@@ -107,7 +107,7 @@ def test_the_claims_agree(with_view):
 
 @pytest.mark.parametrize("with_view", [False, True])
 def test_the_same_random_numbers_give_the_same_proposals(with_view):
-    text = expect_in_context(*joined([40, 40], with_view)).passages
+    text = expect_in_context(*joined([40, 40], with_view)).chain
     cumulative = components.of_races().cumulative
     compositions = len(text.seams.tracks)
     keys = compositions * REGIMES
@@ -118,7 +118,7 @@ def test_the_same_random_numbers_give_the_same_proposals(with_view):
         words = rng.integers(2**32, size=(cells, keys * 4), dtype=np.uint32)
         rows = components.unrelated_rows(np.arange(cells) % 2 == 0)
         unrelated = module.unrelated(words, cumulative, rows, text.offered)
-        unrelated = unrelated.reshape(80, keys, 4, HYPOTHESES)
+        unrelated = unrelated.reshape(80, keys, 4, GUESSES)
         levels = unrelated.copy()
         draws = np.column_stack([rng.permutation(keys), list(np.ndindex(compositions, REGIMES))])
         words = rng.integers(2**32, size=(80, keys, reference_proposals.WORDS), dtype=np.uint32)

@@ -13,7 +13,8 @@ KEY = entry_of(context_key()).automaton
 def rough_e(kernel, tokens):
     tokens = np.array(tokens)
     nats = np.random.default_rng(0).exponential(0.05, len(tokens)).astype(np.float32)
-    return kernel(KEY.siphash_key, KEY.shape.lanes, tokens, Repeats.of(tokens).counts, nats)
+    lines = np.arange(len(tokens)) % 23 == 22
+    return kernel(KEY.siphash_key, KEY.shape.lanes, tokens, Repeats.of(tokens).counts, nats, lines)
 
 
 @pytest.mark.parametrize("different", [2, 5, 1000])
@@ -23,6 +24,6 @@ def test_it_agrees_with_the_reference_however_much_a_text_repeats_itself(differe
 
 
 def test_it_tells_the_keys_text_from_anothers():
-    own, other = (marked(context_key(seed), 80) for seed in (0, 1))
+    own, other = (marked(context_key(seed), 160) for seed in (0, 1))
     assert rough_e(first_look.rough_e, own) > reference.ENOUGH
     assert rough_e(first_look.rough_e, other) < 100

@@ -23,6 +23,7 @@ class Gateway(ThreadingHTTPServer):
         self.chats = 0
         self.failing_chats = set()  # by their numbers
         self.more = lambda body: {}  # what to add to a chat
+        self.garble = lambda content: content  # what becomes of the answer to a POST
         self.hidden_routes = set()
         self.hidden_models = set()
         self.asked = []  # (when, model) of each completion
@@ -68,7 +69,7 @@ class Handler(BaseHTTPRequestHandler):
             return self.answer(404)
         reply = http.post(self.server.upstream + self.path, json=body)
         ours = {name: value for name, value in reply.headers.items() if "wepa" in name}
-        return self.answer(reply.status_code, ours, reply.content)
+        return self.answer(reply.status_code, ours, self.server.garble(reply.content))
 
 
 @contextlib.contextmanager

@@ -152,12 +152,14 @@ def test_named_keys_from_adding_to_revoking(wepa, demo_model, writer, tmp_path):
         "Acme Ltd",
     )
     assert own.items() <= json.loads((tmp_path / "k").read_text())["keys"][1].items()
-    (tmp_path / "text").write_text(writer(tenant.automaton, 200))
+    (tmp_path / "text").write_text(writer(tenant.automaton, 40))
 
     def detect(*flags):
         return wepa("detect", "text", "--key-file", "k", "--tokenizer", demo_model, *flags)[1]
 
     assert f'key {tenant.id} "Acme Ltd"' in detect()
+    # It takes more text to say that a mark is missing than to find one.
+    (tmp_path / "text").write_text(writer(tenant.automaton, 200))
     assert "no watermark" in detect("--key", active.id)
     assert wepa("keys", "revoke", "k", "Acme Ltd")[0] == 0
     assert "no watermark" in detect()

@@ -208,6 +208,25 @@ def test_a_busy_server_is_asked_again_when_it_says(gateway, through_gateway):
     assert len(gateway.asked) == 5  # it is left alone
 
 
+@pytest.mark.parametrize(
+    ("pattern", "nonsense", "cause"),
+    [
+        (rb'"\d+":\{"logprob"(?!.*"logprob")', b'"%d":{"logprob"' % 2**70, "as vLLM does"),
+        (rb'"tokens":\[(?=\d+(,\d+){0,30}\])', b'"tokens":[%d,' % 2**70, "as vLLM does"),
+        (rb'"logprob":[^,]+', b'"logprob":%d' % 10**400, "as vLLM does"),
+        (rb'"max_model_len":\d+', b'"max_model_len":2', "too short"),
+    ],
+    ids=["a favourite's id", "a prompt's id", "a logprob", "the length"],
+)
+def test_after_nonsense_from_the_model_the_text_alone_is_tested(
+    gateway, through_gateway, pattern, nonsense, cause
+):
+    gateway.garble = lambda content: re.sub(pattern, nonsense, content)
+    found = through_gateway()
+    assert (found.used_model, found.notes[-1].code) == (False, "without_model")
+    assert cause in found.note
+
+
 def test_a_server_may_come_back_under_another_name(gateway, through_gateway):
     assert through_gateway().used_model
     gateway.hidden_models = {"base"}

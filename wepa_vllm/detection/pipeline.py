@@ -7,32 +7,28 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import groupby
 from typing import TypeVar
 
-from wepa_kernels import usable_cores
+from wepa_kernels import cpu, usable_cores
 from wepa_vllm import keyring
 from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
+from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import DEFAULT_DEVICE, Backend
 from wepa_vllm.detection.common.control import UNLIMITED, Checkpoint, Control
 from wepa_vllm.detection.common.options import METHODS, Method, Options
-from wepa_vllm.detection.common.result import Detection
-from wepa_vllm.detection.evidence import kinds, pools
+from wepa_vllm.detection.common.result import Detection, Note
+from wepa_vllm.detection.evidence import kinds, pools, scoring, weights
 from wepa_vllm.detection.evidence.pools import Pool
 from wepa_vllm.detection.evidence.ring import levenshtein
-from wepa_vllm.detection.evidence.scores import Evidence
-from wepa_vllm.detection.evidence.trials import Scorer
-from wepa_vllm.detection.gathering import Gatherer
+from wepa_vllm.detection.evidence.scores import Evidence, Score, matches
+from wepa_vllm.detection.evidence.weights import Hypothesis, KeysByTokenizer
 from wepa_vllm.detection.models.protocol import LanguageModel
 from wepa_vllm.detection.models.viewer import Viewer
-from wepa_vllm.detection.text.candidates import TokenizedInput, Tokenizing
+from wepa_vllm.detection.text.candidates import TokenizedInput, TokenizerNumber, Tokenizing
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
-from wepa_vllm.detection.verdict import pooled
-from wepa_vllm.detection.verdict.decision import decide
-from wepa_vllm.detection.verdict.notes import Tested
-from wepa_vllm.detection.verdict.tokenizers import merged
+from wepa_vllm.detection.verdict import decision, pooled
+from wepa_vllm.detection.verdict.scope import KeyFacts, Scope
 from wepa_vllm.keyfile import KeyEntry
 
 _FEW_TEXTS = 8  # the least that are worth a thread
@@ -45,7 +41,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """Get one from `of`. It never changes, so a call sees one set of keys throughout."""
+    """The keys, tokenizers and model of a detector. It never changes, so a call sees one set."""
 
     keys: tuple[KeyEntry, ...]
     tokenizers: tuple[TextTokenizer, ...]  # the model reads text only under the first
@@ -72,10 +68,6 @@ class Pipeline:
     def tokenizer(self) -> TextTokenizer | None:
         return self.tokenizers[0] if self.tokenizers else None
 
-    @cached_property
-    def _seeks_other_orders(self) -> bool:
-        return any(kinds.kind_of(key.automaton.shape).reordering_share for key in self.keys)
-
     def with_model(self, model: LanguageModel) -> "Pipeline":
         return replace(self, model=model)
 
@@ -94,7 +86,7 @@ class Pipeline:
                 if method == "likelihood" or kind == RingShape.kind:
                     self.test([item], Options(method, null_keys=1, use_model=False, keys=[key.id]))
             if rare_too:
-                kinds.warm_up(self.backend, key.automaton, with_view=self.model is not None)
+                kinds.warm_up(key.automaton, self.backend, with_view=self.model is not None)
 
     def tokenize_all(
         self,
@@ -102,22 +94,19 @@ class Pipeline:
         max_tokens: float = math.inf,
         checkpoint: Checkpoint = UNLIMITED.checkpoint,
     ) -> list[TokenizedInput]:
-        """Quicker than one by one. `max_tokens` holds for each."""
+        """The candidates of each string or list of ids. One over `max_tokens` raises TooLong."""
         # A model's output layer may be wider than its tokenizer.
         sizes = [part.vocabulary for part in (*self.tokenizers, self.model) if part]
-        vocabulary = max(sizes, default=MAX_TOKEN_ID + 1)
-        how = max_tokens, vocabulary, checkpoint, self._seeks_other_orders
-        strings = [item for item in items if isinstance(item, str)]
+        tokenizing = Tokenizing(
+            self.tokenizers,
+            max_tokens=max_tokens,
+            vocabulary=max(sizes, default=MAX_TOKEN_ID + 1),
+            checkpoint=checkpoint,
+            # A ring's search for other orders needs to know where each token stands.
+            locates=any(isinstance(key.automaton.shape, RingShape) for key in self.keys),
+        )
         with self.backend.out_of_turn():
-            firsts = Tokenizing(self.tokenizer, *how)(items)
-            further = [Tokenizing(each, *how)(strings) for each in self.tokenizers[1:]]
-        if not further:
-            return firsts
-        others = zip(*further, strict=True)
-        return [
-            replace(first, others=next(others)) if isinstance(item, str) else first
-            for item, first in zip(items, firsts, strict=True)
-        ]
+            return tokenizing(items)
 
     def tokenize(
         self,
@@ -136,82 +125,53 @@ class Pipeline:
     def chosen_keys(self, options: Options) -> list[KeyEntry]:
         return keyring.choose(self.keys, options.keys)
 
-    def cells_per_token(self, options: Options) -> int:
-        """The work on one token under the chosen keys: one state of one ring is one cell."""
-        automata = [key.automaton for key in self.chosen_keys(options)]
+    def work_per_token(self, options: Options) -> int:
+        """The time that a token takes under the chosen keys. The unit is one state of a ring."""
+        keys = [key.automaton for key in self.chosen_keys(options)]
         if options.method == "levenshtein":
-            return levenshtein.cells_per_token(automata, options.null_keys)
-        return sum(kinds.kind_of(each.shape).cells_per_token(each.shape) for each in automata)
-
-    def _scorers(self, options: Options, control: Control, are_strings: bool) -> list[Scorer]:
-        """One for each tokenizer. All pairs of a key and a tokenizer have equal shares."""
-        keys = self.chosen_keys(options)
-        by_tokenizer = [keys]
-        if are_strings and len(self.tokenizers) > 1:
-            by_tokenizer = keyring.by_tokenizer(
-                keys, [each.fingerprint for each in self.tokenizers]
-            )
-        pairs = sum(map(len, by_tokenizer))
-        control = control.reporting(1 / len(by_tokenizer))
-        return [
-            Scorer(
-                self.backend,
-                [key.automaton for key in some],
-                options.alpha,
-                control,
-                len(some) / pairs,
-            )
-            for some in by_tokenizer
-        ]
+            return levenshtein.work_per_token(keys, options.null_keys)
+        scorers = kinds.scorers(keys, self.backend)
+        return sum(scorer.work_per_token * len(scorer.keys) for scorer in scorers)
 
     def score(
         self, inputs: Sequence[TokenizedInput], options: Options, control: Control = UNLIMITED
     ) -> list[Evidence]:
         """The evidence in each input, in order."""
+        keys = self._keys_by_tokenizer(options)
+        if options.method == "levenshtein":
+            return [
+                levenshtein.score(item, keys, self.backend, options, control.checkpoint)
+                for item in inputs
+            ]
+
+        # The model reads the likely spellings, under its own tokenizer.
         viewer = None
+        viewed: list[tuple[TokenizedInput, tuple[Note, ...]]] = [(item, ()) for item in inputs]
         if self.wants_model(options):
             viewer = Viewer(self.model, self.tokenizer, options.prompt, control)
-        self.chosen_keys(options)  # so that a wrong name is an error even with no input
-        found = []
-        for has_others, alike in groupby(inputs, lambda item: bool(item.others)):
-            versions = zip(*(item.versions for item in alike), strict=True)
-            scorers = self._scorers(options, control, has_others)
-            tokenizers = self.tokenizers or [None]
-            by_tokenizer = [
-                Gatherer(scorer, options, tokenizer, None if number else viewer).of(some)
-                for number, (scorer, tokenizer, some) in enumerate(
-                    zip(scorers, tokenizers, versions, strict=False)
-                )
-            ]
-            for first, *others in zip(*by_tokenizer, strict=True):
-                found.append(replace(first, others=tuple(others)) if others else first)
-        return found
+            viewed = viewer.of_inputs(inputs, [each for each in (None, 0) if keys.get(each)])
 
-    def _tested(self, options: Options) -> Tested:
-        keys = self.chosen_keys(options)
-        used_with = {key.id: key.tokenizers for key in keys if key.tokenizers}
-        return Tested(
-            names={key.id: key.name for key in keys},
-            revoked=frozenset(key.id for key in keys if key.revoked),
-            left_out=self.withheld_keys + keyring.left_out(self.keys, options.keys),
-            used_with=used_with,
-            tokenizers=[each.fingerprint for each in self.tokenizers] if used_with else [],
-            method=options.method,
-            handicaps=frozenset(
-                kinds.handicap(key.automaton.shape, options.method) for key in keys
-            ),
-        )
+        # Each spelling under each tokenizer and key is a hypothesis, with a share of alpha.
+        hypotheses = [weights.of_spellings(item, keys) for item, _ in viewed]
+        by_input = scoring.score(hypotheses, keys[None], self.backend, options.alpha, control)
 
-    def _tokenizer_names(self) -> list[str]:
-        return [each.name for each in self.tokenizers] if len(self.tokenizers) > 1 else []
+        # Where nothing matched, a ring may have seen signs that the text's pieces were moved.
+        for scores in by_input:
+            hints = [score for score in scores if score.other_orders]
+            if hints and not matches(scores, options.alpha):
+                orders = [each for score in hints for each in self._other_orders(score, viewer)]
+                quiet = control.reporting(0)
+                scores += scoring.score([orders], keys[None], self.backend, options.alpha, quiet)[0]
+
+        return [
+            Evidence(item, options.method, tuple(scores), notes)
+            for (item, notes), scores in zip(viewed, by_input, strict=True)
+        ]
 
     def decide(self, found: Sequence[Evidence], options: Options) -> list[Detection]:
-        tested = self._tested(options)
-        names = self._tokenizer_names()
-        return [
-            merged([decide(each, tested, options.alpha) for each in evidence.versions], names)
-            for evidence in found
-        ]
+        """The result for each input's evidence."""
+        scope = self._scope(options)
+        return [decision.decide(evidence, scope) for evidence in found]
 
     def test(
         self, inputs: Sequence[TokenizedInput], options: Options, control: Control = UNLIMITED
@@ -221,14 +181,54 @@ class Pipeline:
 
     def test_pool(self, pool: Pool, options: Options, control: Control = UNLIMITED) -> Detection:
         """One result for the texts whose evidence is in the pool."""
-        versions = pool.versions()
-        scorers = self._scorers(options, control, len(versions) > 1)
-        tested = self._tested(options)
-        results = [
-            pooled.decide(pools.score(scorer, members, options.method), tested, options.alpha)
-            for scorer, members in zip(scorers, versions, strict=True)
-        ]
-        return merged(results, self._tokenizer_names())
+        keys = self._keys_by_tokenizer(options)
+        log_ps = pools.score(pool, keys, self.backend, options.alpha, control)
+        return pooled.decide(pool, log_ps, self._scope(options))
+
+    def _keys_by_tokenizer(self, options: Options) -> KeysByTokenizer:
+        chosen = self.chosen_keys(options)
+        fitting = [chosen] * len(self.tokenizers)
+        if len(self.tokenizers) > 1:
+            fitting = keyring.by_tokenizer(chosen, [each.fingerprint for each in self.tokenizers])
+        keys: dict[TokenizerNumber, list[Automaton]] = {None: [key.automaton for key in chosen]}
+        for number, some in enumerate(fitting):
+            keys[number] = [key.automaton for key in some]
+        return keys
+
+    def _other_orders(self, score: Score, viewer: Viewer | None) -> list[Hypothesis]:
+        """The hypotheses of the other orders that a score points to, as texts of their own."""
+        number = score.hypothesis.candidate.tokenizer
+        assert number is not None
+        texts = [order.candidate(self.tokenizers[number]) for order in score.other_orders]
+        texts = [replace(text, tokenizer=number) for text in texts]
+        if viewer and number == 0:
+            texts = viewer.with_views(texts)
+        return [weights.of_other_order(score.hypothesis, text) for text in texts]
+
+    def _scope(self, options: Options) -> Scope:
+        keys = self._keys_by_tokenizer(options)
+        fitting = [{key.id for key in keys[number]} for number in range(len(self.tokenizers))]
+        scorers = kinds.scorers(keys[None], self.backend)
+        costs = {scorer.keys[0].shape: scorer.search_cost for scorer in scorers}
+        facts = {
+            key.id: KeyFacts(
+                id=key.id,
+                name=key.name,
+                kind=key.automaton.shape.kind,
+                revoked=bool(key.revoked),
+                used_with=key.tokenizers,
+                tokenizers=tuple(number for number, ids in enumerate(fitting) if key.id in ids),
+                search_cost=costs[key.automaton.shape],
+            )
+            for key in self.chosen_keys(options)
+        }
+        return Scope(
+            keys=facts,
+            left_out=self.withheld_keys + keyring.left_out(self.keys, options.keys),
+            tokenizers=self.tokenizers,
+            options=options,
+            asked_for_model=self.wants_model(options),
+        )
 
     def in_parts(
         self, work: Callable[["Pipeline", Sequence[Item]], list[Result]], items: Sequence[Item]
@@ -238,8 +238,6 @@ class Pipeline:
         Each thread takes whole texts, so that one's Python runs beside the others' kernels. A model
         would be the slowest part, and gets all the texts in one call.
         """
-        from wepa_kernels.cpu.runtime import spread
-
         threads = min(self.backend.threads, _USEFUL_THREADS)
         if threads == 1 or self.model or len(items) < _FEW_TEXTS * threads:
             return work(self, items)
@@ -253,5 +251,5 @@ class Pipeline:
             with turn:
                 parts[number] = work(shared, items[number * size : (number + 1) * size])
 
-        spread(run_part, len(parts), threads)
+        cpu.runtime.spread(run_part, len(parts), threads)
         return [result for results in parts for result in results]

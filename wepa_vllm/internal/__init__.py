@@ -29,7 +29,6 @@ from wepa_vllm.detection.common.result import DETAILS, Note, joined, with_notes
 from wepa_vllm.detection.common.view import ModelView
 from wepa_vllm.detection.evidence.pools import Member, Pool, PoolTooLarge
 from wepa_vllm.detection.evidence.scores import Evidence
-from wepa_vllm.detection.gathering import TESTED_TOKENS
 from wepa_vllm.detection.models import loading
 from wepa_vllm.detection.models.protocol import (
     VIEWS_ROUTE,
@@ -40,7 +39,7 @@ from wepa_vllm.detection.models.protocol import (
 )
 from wepa_vllm.detection.models.viewer import WITHOUT_MODEL, Viewer
 from wepa_vllm.detection.pipeline import Pipeline
-from wepa_vllm.detection.text.candidates import TokenizedInput, total_tokens
+from wepa_vllm.detection.text.candidates import TESTED_TOKENS, TokenizedInput, total_tokens
 from wepa_vllm.detection.text.originals import markup
 from wepa_vllm.detection.text.originals.spelling import Spelling, well_formed
 from wepa_vllm.detection.text.sizing import TooLong

@@ -5,26 +5,38 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wepa_kernels import interface
-from wepa_kernels.interface import DetectionKernels
-from wepa_kernels.layout import I64
+from wepa_kernels import cpu, interface
+from wepa_kernels.interface import ContextLikelihood, DetectionKernels
+from wepa_kernels.layout import F64, I64
+from wepa_kernels.reference import context_likelihood as reference_likelihood
+from wepa_vllm.automata.context import Context
 from wepa_vllm.automata.ring import Ring
-from wepa_vllm.automata.shapes import RingShape
+from wepa_vllm.automata.shapes import ContextShape, RingShape
 from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.common.control import UNLIMITED
-from wepa_vllm.detection.evidence import context
+from wepa_vllm.detection.evidence.context.compositions import OF_A_TEXT
+from wepa_vllm.detection.evidence.context.scorer import ContextScorer
 from wepa_vllm.detection.evidence.ring import prior
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.traits import Trait, Traits
-from wepa_vllm.selfcheck import PUBLIC_KEYS, Mismatch
+from wepa_vllm.selfcheck import Mismatch
 
 Job = Callable[[DetectionKernels], ArrayLike]
 
 
-def _under_a_context_key(kernels: DetectionKernels, tokens: I64, traits: Traits) -> list[float]:
-    candidate = Candidate(tokens, traits, 1.0)
-    scores = context.KIND.score(Backend(kernels, 1), PUBLIC_KEYS[-1:], [candidate], UNLIMITED)
-    return [score.log_e for score in scores]
+def _under_a_context_key(kernels: DetectionKernels, tokens: I64, traits: Traits) -> F64:
+    """A text's evidence. These kernels have no Triton form, so a GPU's detector runs the CPU's."""
+    module: ContextLikelihood = cpu.context_likelihood
+    if kernels == interface.reference():
+        module = reference_likelihood
+    key = Context(bytes(32), ContextShape())
+    scorer = ContextScorer([key], Backend(kernels, 1))
+    (expected,) = scorer.priors(Candidate(tokens, traits, 1.0), OF_A_TEXT)
+    offered = expected.chain.offered
+    words = module.context_words(
+        key.siphash_key, scorer.lanes, expected.states.words, expected.racers, offered
+    )
+    levels = module.levels(words, expected.weights, offered)
+    return module.log_evidence(levels[:, None], expected.chain)
 
 
 def jobs(states: int, length: int) -> dict[str, tuple[Job, float]]:
@@ -44,7 +56,7 @@ def jobs(states: int, length: int) -> dict[str, tuple[Job, float]]:
     racers = rng.integers(length, size=(length, 6))
     weights = (rng.dirichlet(np.ones(5), length) * (rng.random((length, 1)) < 0.8)).astype("f4")
     seeds = np.ones((1, 2), np.uint32)
-    shape = (key.shape.degree, bits)
+    degree = key.shape.degree
     return {
         "noise": (lambda k: k.noise.levels(subkeys, tokens, bits), 0),
         "exponentials": (lambda k: np.log(k.race.exponentials(subkeys, tokens)), 1e-5),
@@ -52,10 +64,13 @@ def jobs(states: int, length: int) -> dict[str, tuple[Job, float]]:
         "race": (lambda k: k.race.levels(noise, racers, weights).mean(axis=2), 0.01),
         "likelihood": (lambda k: k.likelihood.forward(levels, text), 1e-3),
         "context keys": (lambda k: _under_a_context_key(k, tokens % 5, traits), 1e-3),
-        "levenshtein": (lambda k: k.levenshtein.distances(tokens, offsets, subkeys, *shape), 1e-2),
+        "levenshtein": (
+            lambda k: k.levenshtein.distances(tokens, offsets, subkeys, degree, bits),
+            1e-2,
+        ),
         "null keys": (
             lambda k: k.levenshtein.null_distances(
-                tokens, offsets, seeds, range(2), states, *shape
+                tokens, offsets, seeds, range(2), states, degree, bits
             ),
             1e-2,
         ),

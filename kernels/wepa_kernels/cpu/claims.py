@@ -56,27 +56,27 @@ def _take(
     got = np.zeros_like(wanted)
     new_weights = np.zeros_like(weights)
     taken = 0
-    for token, hypothesis in np.ndindex(wanted.shape):
-        state = states[token, hypothesis]
+    for token, guess in np.ndindex(wanted.shape):
+        state = states[token, guess]
         own = _value(state, racers[token, 0])
-        if not wanted[token, hypothesis] or table[_place(table, own, scatter)]:
+        if not wanted[token, guess] or table[_place(table, own, scatter)]:
             continue
         total = left = 0.0
         for rival in range(weights.shape[2]):
-            weight = weights[token, hypothesis, rival]
+            weight = weights[token, guess, rival]
             total += weight
             if not table[_place(table, _value(state, racers[token, 1 + rival]), scatter)]:
                 left += weight
         if left < LEAST_FREE_WEIGHT * total:
             continue
-        got[token, hypothesis] = True
+        got[token, guess] = True
         table[_place(table, own, scatter)] = own
         taken += 1
         for rival in range(weights.shape[2]):
             value = _value(state, racers[token, 1 + rival])
             place = _place(table, value, scatter)
-            if weights[token, hypothesis, rival] > 0 and not table[place]:
-                new_weights[token, hypothesis, rival] = weights[token, hypothesis, rival] / left
+            if weights[token, guess, rival] > 0 and not table[place]:
+                new_weights[token, guess, rival] = weights[token, guess, rival] / left
                 table[place] = value
                 taken += 1
     return got, new_weights, taken

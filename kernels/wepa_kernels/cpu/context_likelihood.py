@@ -15,7 +15,7 @@ from wepa_kernels.layout import (
     CONTEXT_WORDS,
     F32,
     F64,
-    HYPOTHESES,
+    GUESSES,
     I64,
     JOINED,
     LEVELS,
@@ -39,7 +39,7 @@ _RESCALED_BEYOND = 1e12
 # Then comes one for each token of an opening, and last one for each lane.
 _RUNNING, _WAITING, _BETWEEN, _OPENING = range(4)
 
-_Text = tuple[F32, I64, F32, F32]  # a ContextPrior's components, chosen, mixtures and hypotheses
+_Text = tuple[F32, I64, F32, F32]  # a ContextPrior's components, chosen, mixtures and guesses
 _Seams = tuple[F32, F32, F32, I64, int]  # the fields of Seams
 
 
@@ -132,20 +132,20 @@ def words_of(subkeys: U64, ids: I64) -> U32:
 
 @kernel
 def context_words(secret: U32, lanes: int, states: U32, racers: I64, offered: Flags) -> U32:
-    tokens, hypotheses = offered.nonzero()
+    tokens, guesses = offered.nonzero()
     of_cells = np.empty((CONTEXT_WORDS, len(tokens)), np.uint32)
     ids = np.empty((racers.shape[1], len(tokens)), np.int64)
     for cell, token in enumerate(tokens):
         for word in range(CONTEXT_WORDS):
-            of_cells[word, cell] = states[token, hypotheses[cell], word]
+            of_cells[word, cell] = states[token, guesses[cell], word]
         for racer in range(len(ids)):
             ids[racer, cell] = racers[token, racer]
-    words = np.zeros((len(states), lanes, HYPOTHESES, len(ids)), np.uint32)
+    words = np.zeros((len(states), lanes, GUESSES, len(ids)), np.uint32)
     for lane in range(lanes):
         subkeys = subkeys_of(secret, lane, of_cells)
         for racer in range(len(ids)):
             for cell, word in enumerate(words_of(subkeys, ids[racer])):
-                words[tokens[cell], lane, hypotheses[cell], racer] = word
+                words[tokens[cell], lane, guesses[cell], racer] = word
     return words
 
 
@@ -164,16 +164,16 @@ def _level_of(odds: float) -> int:
 @kernel
 def levels(words: U32, weights: F32, offered: Flags) -> U8:
     found = np.zeros(words.shape[:3], np.uint8)
-    for token, lane, hypothesis in np.ndindex(found.shape):
-        if not offered[token, hypothesis]:
+    for token, lane, guess in np.ndindex(found.shape):
+        if not offered[token, guess]:
             continue
         speed = 0.0
         for rival in range(weights.shape[2]):
-            weight = weights[token, hypothesis, rival]
+            weight = weights[token, guess, rival]
             if weight > 0:
-                speed = max(speed, weight / _exponential(words[token, lane, hypothesis, 1 + rival]))
-        odds = _exponential(words[token, lane, hypothesis, 0]) * (speed if speed > 0 else 1.0)
-        found[token, lane, hypothesis] = _level_of(odds)
+                speed = max(speed, weight / _exponential(words[token, lane, guess, 1 + rival]))
+        odds = _exponential(words[token, lane, guess, 0]) * (speed if speed > 0 else 1.0)
+        found[token, lane, guess] = _level_of(odds)
     return found
 
 
@@ -193,24 +193,24 @@ def _fill_ratios(found: F32, levels: U8, text: _Text, token: int, mixed: F32) ->
 
     `mixed` is [LEVELS, REGIMES], and gets the token's mixture at the levels that it has.
     """
-    hypotheses = text[3]
+    guesses = text[3]
     lanes = levels.shape[1]
-    if lanes * HYPOTHESES > LEVELS:  # as in calibration
+    if lanes * GUESSES > LEVELS:  # as in calibration
         for level in range(LEVELS):
             store(mixed, level, _mixture(text, token, level))
     else:
-        for cell in np.ndindex(lanes, HYPOTHESES):
+        for cell in np.ndindex(lanes, GUESSES):
             its_level = levels[token, cell[0], cell[1]]
             store(mixed, its_level, _mixture(text, token, its_level))
-    row_of_one = (token * TRACKS + ONE_ANSWER) * (HYPOTHESES + 1)
-    row_of_joined = (token * TRACKS + JOINED) * (HYPOTHESES + 1)
+    row_of_one = (token * TRACKS + ONE_ANSWER) * (GUESSES + 1)
+    row_of_joined = (token * TRACKS + JOINED) * (GUESSES + 1)
     for lane in range(lanes):
-        of_one = load(hypotheses, row_of_one + HYPOTHESES, REGIMES)
-        of_joined = load(hypotheses, row_of_joined + HYPOTHESES, REGIMES)
-        for hypothesis in range(HYPOTHESES):
-            ratio = load(mixed, levels[token, lane, hypothesis], REGIMES)
-            of_one = of_one + ratio * load(hypotheses, row_of_one + hypothesis, REGIMES)
-            of_joined = of_joined + ratio * load(hypotheses, row_of_joined + hypothesis, REGIMES)
+        of_one = load(guesses, row_of_one + GUESSES, REGIMES)
+        of_joined = load(guesses, row_of_joined + GUESSES, REGIMES)
+        for guess in range(GUESSES):
+            ratio = load(mixed, levels[token, lane, guess], REGIMES)
+            of_one = of_one + ratio * load(guesses, row_of_one + guess, REGIMES)
+            of_joined = of_joined + ratio * load(guesses, row_of_joined + guess, REGIMES)
         store(found, lane * TRACKS + ONE_ANSWER, of_one)
         store(found, lane * TRACKS + JOINED, of_joined)
 
@@ -226,10 +226,10 @@ def _ratios(levels: U8, text: _Text) -> F32:
 
 
 def _arrays(text: ContextPrior) -> _Text:
-    chosen, mixtures, hypotheses = map(
-        np.ascontiguousarray, (text.chosen, text.mixtures, text.hypotheses)
+    chosen, mixtures, guesses = map(
+        np.ascontiguousarray, (text.chosen, text.mixtures, text.guesses)
     )
-    return text.components, chosen, mixtures, hypotheses
+    return text.components, chosen, mixtures, guesses
 
 
 def ratios(levels: U8, text: ContextPrior) -> F32:
@@ -326,7 +326,7 @@ def _log_evidence(levels: U8, keys: int, text: _Text, seams: _Seams) -> F64:
 
 def log_evidence(levels: U8, text: ContextPrior) -> F64:
     length, keys, lanes, _ = levels.shape
-    of_all_keys = levels.reshape(length, keys * lanes, HYPOTHESES)
+    of_all_keys = levels.reshape(length, keys * lanes, GUESSES)
     seams = text.seams
     chances = seams.begins, seams.ends, seams.follows, seams.tracks, seams.opening
     found: F64 = _log_evidence(of_all_keys, keys, _arrays(text), chances)

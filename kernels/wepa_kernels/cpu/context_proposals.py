@@ -7,7 +7,7 @@ from wepa_kernels.layout import (
     COMPONENTS,
     F32,
     F64,
-    HYPOTHESES,
+    GUESSES,
     I64,
     LEVELS,
     REGIMES,
@@ -47,12 +47,12 @@ def unrelated(words: U32, cumulative: F64, rows: I64, offered: Flags) -> U8:
     guides = np.empty((len(used), 2**_GUIDE_BITS), np.uint8)
     for number, row in enumerate(used):
         _fill_guide(guides[number], cumulative[row])
-    levels = np.zeros((len(offered), words.shape[1], HYPOTHESES), np.uint8)
-    tokens, hypotheses = offered.nonzero()
+    levels = np.zeros((len(offered), words.shape[1], GUESSES), np.uint8)
+    tokens, guesses = offered.nonzero()
     for cell, row in enumerate(rows):
         guide = guides[np.searchsorted(used, row)]
         its_words = words[cell]
-        its_levels = levels[tokens[cell], :, hypotheses[cell]]
+        its_levels = levels[tokens[cell], :, guesses[cell]]
         for column in range(len(its_words)):
             level = guide[its_words[column] >> np.uint32(32 - _GUIDE_BITS)]
             if level == LEVELS:
@@ -81,15 +81,15 @@ def _plant(
 ) -> None:
     """All draws take a token together, so that they share its sums and none waits for another."""
     begins, ends, follows, tracks, opening = seams
-    chosen, mixtures, hypotheses, cumulative = prior
+    chosen, mixtures, guesses, cumulative = prior
     lanes = np.full(len(draws), -1)
     first_marked = np.full(len(draws), -1)
-    of_hypotheses = np.empty((TRACKS, REGIMES, HYPOTHESES + 1))
+    of_guesses = np.empty((TRACKS, REGIMES, GUESSES + 1))
     of_components = np.empty((REGIMES, COMPONENTS))
     for token in range(len(words)):
         _accumulate(mixtures[token], of_components)
         for each in range(TRACKS):
-            _accumulate(hypotheses[token, each], of_hypotheses[each])
+            _accumulate(guesses[token, each], of_guesses[each])
         for draw in range(len(draws)):
             # Unsigned indices spare Numba's test for negative ones.
             composition, regime = np.uint64(draws[draw, 1]), np.uint64(draws[draw, 2])
@@ -107,19 +107,19 @@ def _plant(
             if lanes[draw] < 0 or token < first_marked[draw]:
                 continue
             track = np.uint64(tracks[composition])
-            hypothesis = part = 0
-            for choice in range(HYPOTHESES):
-                hypothesis += of_hypotheses[track, regime, choice] <= words[token, draw, 3] * _UNIT
-            if hypothesis == HYPOTHESES:
+            guess = part = 0
+            for choice in range(GUESSES):
+                guess += of_guesses[track, regime, choice] <= words[token, draw, 3] * _UNIT
+            if guess == GUESSES:
                 continue
             for choice in range(COMPONENTS - 1):
                 part += of_components[regime, choice] <= words[token, draw, 4] * _UNIT
             level = _level_at(cumulative, chosen[token, part], words[token, draw, 5] * _UNIT)
-            levels[token, draws[draw, 0], lanes[draw], hypothesis] = level
+            levels[token, draws[draw, 0], lanes[draw], guess] = level
 
 
 def plant(levels: U8, text: ContextPrior, cumulative: F64, draws: I64, words: U32) -> None:
     seams = text.seams
     chains = seams.begins, seams.ends, seams.follows, seams.tracks, seams.opening
-    prior = text.chosen, text.mixtures, text.hypotheses, cumulative
+    prior = text.chosen, text.mixtures, text.guesses, cumulative
     _plant(levels, chains, prior, draws, words)

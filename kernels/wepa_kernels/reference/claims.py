@@ -31,8 +31,8 @@ class Claims:
     def take(self, states: U64, racers: I64, weights: F32, wanted: Flags) -> tuple[Flags, F32]:
         """Give each wanted cell its values if they are free, in the order of the tokens.
 
-        `states` and `wanted` are [tokens, HYPOTHESES], `racers` is [tokens, 1 + rivals], and
-        `weights` is [tokens, HYPOTHESES, rivals]. A cell needs its token's value, and races without
+        `states` and `wanted` are [tokens, GUESSES], `racers` is [tokens, 1 + rivals], and
+        `weights` is [tokens, GUESSES, rivals]. A cell needs its token's value, and races without
         the rivals whose values are gone, as long as enough are left.
 
         Returns the cells that got their values, and their rivals' weights, which sum to 1 again.

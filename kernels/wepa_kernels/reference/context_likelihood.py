@@ -1,11 +1,11 @@
 """The test without alignment: each token's state follows from the tokens before it.
 
-A *cell* is one of a token's HYPOTHESES in one lane. Its noise is read as in `race`.
+A *cell* is one of a token's GUESSES in one lane. Its noise is read as in `race`.
 """
 
 import numpy as np
 
-from wepa_kernels.layout import F32, F64, HYPOTHESES, I64, REGIMES, U8, U32, ContextPrior, Flags
+from wepa_kernels.layout import F32, F64, GUESSES, I64, REGIMES, U8, U32, ContextPrior, Flags
 from wepa_kernels.reference import noise, race
 from wepa_kernels.reference.contexts import contexts
 from wepa_kernels.reference.siphash import siphash
@@ -26,23 +26,23 @@ def earlier(tokens: I64, size: int) -> I64:
 
 
 def context_words(secret: U32, lanes: int, states: U32, racers: I64, offered: Flags) -> U32:
-    """The noise of a context key, [tokens, lanes, HYPOTHESES, racers]; 0 where none is offered.
+    """The noise of a context key, [tokens, lanes, GUESSES, racers]; 0 where none is offered.
 
-    `states` is [tokens, HYPOTHESES, CONTEXT_WORDS], and `racers` is [tokens, racers] of token ids.
+    `states` is [tokens, GUESSES, CONTEXT_WORDS], and `racers` is [tokens, racers] of token ids.
     """
-    words = np.zeros((len(states), lanes, HYPOTHESES, racers.shape[1]), np.uint32)
-    for token, lane, hypothesis in np.ndindex(words.shape[:3]):
-        if offered[token, hypothesis]:
-            subkey = siphash(secret.tolist(), [lane, *states[token, hypothesis]])
+    words = np.zeros((len(states), lanes, GUESSES, racers.shape[1]), np.uint32)
+    for token, lane, guess in np.ndindex(words.shape[:3]):
+        if offered[token, guess]:
+            subkey = siphash(secret.tolist(), [lane, *states[token, guess]])
             column = np.array(subkey, np.uint32)[:, None]
-            words[token, lane, hypothesis] = noise.words(column, racers[token])[:, 0]
+            words[token, lane, guess] = noise.words(column, racers[token])[:, 0]
     return words
 
 
 def levels(words: U32, weights: F32, offered: Flags) -> U8:
-    """The level of each cell's race, [tokens, lanes, HYPOTHESES]; 0 where none is offered.
+    """The level of each cell's race, [tokens, lanes, GUESSES]; 0 where none is offered.
 
-    `weights` is [tokens, HYPOTHESES, rivals].
+    `weights` is [tokens, GUESSES, rivals].
     """
     exponentials = -np.log((words + 0.5) / 2**32)
     speed = (weights[:, None] / exponentials[..., 1:]).max(axis=3, initial=0)
@@ -54,9 +54,9 @@ def levels(words: U32, weights: F32, offered: Flags) -> U8:
 def ratios(levels: U8, text: ContextPrior) -> F32:
     """Each token's likelihood ratio, [tokens, lanes, TRACKS, REGIMES]."""
     of_components = text.components[text.chosen[:, None, None], levels[..., None]].astype(float)
-    of_cells = of_components @ text.mixtures[:, None]  # [tokens, lanes, HYPOTHESES, REGIMES]
-    marked = np.einsum("tlhr,tkhr->tlkr", of_cells, text.hypotheses[:, :, :HYPOTHESES])
-    return (marked + text.hypotheses[:, None, :, HYPOTHESES]).astype(np.float32)
+    of_cells = of_components @ text.mixtures[:, None]  # [tokens, lanes, GUESSES, REGIMES]
+    marked = np.einsum("tlhr,tkhr->tlkr", of_cells, text.guesses[:, :, :GUESSES])
+    return (marked + text.guesses[:, None, :, GUESSES]).astype(np.float32)
 
 
 def _forward(by_lane: F64, text: ContextPrior, composition: int) -> F64:
@@ -84,7 +84,7 @@ def _forward(by_lane: F64, text: ContextPrior, composition: int) -> F64:
 def log_evidence(levels: U8, text: ContextPrior) -> F64:
     """[keys, compositions, REGIMES] log of the sum, over all paths, of the prior times the ratios.
 
-    `levels` is [tokens, keys, lanes, HYPOTHESES].
+    `levels` is [tokens, keys, lanes, GUESSES].
     """
     found = np.empty((levels.shape[1], len(text.seams.tracks), REGIMES))
     with np.errstate(divide="ignore"):

@@ -169,7 +169,7 @@ class DetectionService:
                 )
                 raise Refusal(400, "invalid_request", problem, name)
         options = request.options()
-        cells = pipeline.cells_per_token(options)
+        cells = pipeline.work_per_token(options)
         inputs = calls.tokenize(pipeline, question, checkpoint)
         with_model = pipeline.model is not None and pipeline.wants_model(options)
         is_long = limits.is_long(inputs, cells, options, with_model)

@@ -20,9 +20,7 @@ def is_long(
     """Whether the call belongs among the long ones. One that is over the limit is refused."""
     tokens = total_tokens(inputs)
     if options.method == "likelihood":
-        tokens += _TOKENS_FOR_A_TEXT * sum(
-            len(each.candidates) for item in inputs for each in item.versions
-        )
+        tokens += _TOKENS_FOR_A_TEXT * sum(len(item.candidates) for item in inputs)
     cells = tokens * cells_per_token
     limit = MAX_CELLS[options.method]
     if cells > limit:

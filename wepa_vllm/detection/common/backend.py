@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from wepa_kernels import interface
-from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments
+from wepa_kernels.layout import F64, I64, U8, U32, Alignments
 
 DEFAULT_DEVICE = "cpu"
 
@@ -17,7 +17,8 @@ class Backend:
     kernels: interface.DetectionKernels
     threads: int
     # Threads that share a call take turns at Python, and hold this but for long native calls.
-    # Left to the GIL, they would wake each other at every small NumPy call.
+    # Left to the GIL, they would wake each other at every small NumPy call, which the
+    # benchmark `taking_turns` shows.
     turn: "threading.Lock | None" = None
 
     @classmethod
@@ -46,12 +47,6 @@ class Backend:
     def levels(self, subkeys: U32, tokens: I64, bits: int) -> U8:
         with self.out_of_turn():
             return self.kernels.noise.levels(subkeys, tokens, bits, self.threads)
-
-    def exponentials(self, subkeys: U32, tokens: I64) -> F32:
-        return self.kernels.race.exponentials(subkeys, tokens, self.threads)
-
-    def race_levels(self, exponentials: F32, racers: I64, weights: F32) -> U8:
-        return self.kernels.race.levels(exponentials, racers, weights, self.threads)
 
     def forward(self, levels: U8, batch: Alignments) -> F64:
         with self.out_of_turn():

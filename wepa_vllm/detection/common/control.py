@@ -20,7 +20,7 @@ class Control:
     began: float = field(default_factory=time.monotonic)
 
     def reporting(self, share: float) -> "Control":
-        """The same, for work that counts as only this share of its tokens' progress."""
+        """A control for work that counts as only this share of its tokens' progress."""
         return replace(self, advance=lambda tokens: self.advance(int(tokens * share)))
 
 

@@ -1,5 +1,5 @@
 """Stage 4: the evidence E that a candidate holds under a key.
 
-Each kind of key has a folder that meets `interface`, and `kinds` finds it for a key. `trials`
-sums up its windows as a `Score`, which is all that outlives this stage.
+`weights` lists the hypotheses of a test, each with its share of alpha. `scoring` has the scorer of
+each kind of key give them their evidence, and keeps a `Score`, which alone outlives this stage.
 """

@@ -46,18 +46,17 @@ def log_p(log_e: float, lower_bounds: F64, score: Callable[[NDArray[np.bool_]], 
     return math.log((1 + terms.sum()) / (DRAWS + 1)) - log_e
 
 
-def where_it_matters(log_e: float, alpha: float, calibrate: Callable[[], float]) -> float:
+def where_it_matters(
+    log_e: float, log_weight: float, alpha: float, calibrate: Callable[[], float] | None
+) -> float:
     """The log p of some evidence. `calibrate` gives its calibrated log p, and is slow.
 
     Outside the calibrated range p is 1/E. Inside, it is bounded by the p at the range's lower
-    end, and pays for the chance that E passes the upper end.
+    end, and pays for the chance that E passes the upper end. A test with little weight needs more
+    evidence, so its range lies higher.
     """
-    most = max(_MOST_LOG_E, math.log(_MARGIN) - math.log(alpha))
-    if not LEAST_LOG_E <= log_e < most:
+    least = LEAST_LOG_E - log_weight
+    most = max(_MOST_LOG_E, math.log(_MARGIN) - math.log(alpha)) - log_weight
+    if calibrate is None or not least <= log_e < most:
         return min(0.0, -log_e)
-    return min(-LEAST_LOG_E, float(np.logaddexp(calibrate(), -most)))
-
-
-def best_of(count: int, log_p: float) -> float:
-    """Bonferroni's bound on a log p that was the best of `count`."""
-    return log_p + math.log(count)
+    return min(-least, float(np.logaddexp(calibrate(), -most)))

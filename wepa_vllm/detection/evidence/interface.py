@@ -1,9 +1,10 @@
 """What a kind of key must offer, so that it can be scored without knowing the kind."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 from wepa_kernels.layout import F32
 from wepa_vllm.automata.base import Automaton
@@ -11,6 +12,10 @@ from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
+
+Calibration: TypeAlias = Callable[[], float]  # gives a calibrated log p, and takes many passes
+Product: TypeAlias = tuple[float, Calibration | None]  # a pool's log E; a large one is uncalibrated
+SomeKey = TypeVar("SomeKey", bound=Automaton, covariant=True)
 
 _FALSE_PASSAGES = 0.05
 
@@ -22,14 +27,14 @@ class Passage:
     begin: int
     end: int
     log_e: float  # its own evidence, less the cost of searching its window for it
-    # [end - begin] how far the noise favoured each token, as a Gumbel number, where that is known
-    luck: F32 | None = field(default=None, compare=False)
+    # [end - begin] how far the noise favoured each token, where that is known
+    gumbel: F32 | None = field(default=None, compare=False)
 
     def moved(self, tokens: int) -> "Passage":
         return replace(self, begin=self.begin + tokens, end=self.end + tokens)
 
-    def weighted(self, log_share: float) -> "Passage":
-        return replace(self, log_e=self.log_e + log_share)
+    def weighted(self, log_weight: float) -> "Passage":
+        return replace(self, log_e=self.log_e + log_weight)
 
 
 def least_among(count: int) -> float:
@@ -47,62 +52,59 @@ class OtherOrder(Protocol):
     def candidate(self, tokenizer: TextTokenizer) -> Candidate: ...
 
 
-class WindowScore(Protocol):
-    """One window of a candidate under one key. It may hold much noise, so do not keep it."""
+@dataclass(frozen=True)
+class RawScore(ABC):
+    """One candidate under one key, before any weight. It may hold much noise, so do not keep it."""
 
-    @property
-    def candidate(self) -> Candidate: ...
+    candidate: Candidate
+    key_id: str
+    log_e: float  # under an unrelated key, E has a mean of at most 1
 
-    @property
-    def automaton(self) -> Automaton: ...
-
-    @property
-    def log_e(self) -> float:
-        """Under an unrelated key, E has a mean of at most 1."""
-
-    @property
-    def log_share(self) -> float:
-        """The window's weight in its candidate's E. No key affects it, and they sum to 1."""
-
+    @abstractmethod
     def passages(self, least_log_e: float) -> list[Passage]:
         """The strongest passage, and at least all others that reach `least_log_e`."""
 
     def other_orders(self, needed_log_e: float) -> Sequence[OtherOrder]:
         """The orders of the text's pieces that might reach `needed_log_e`, their share paid."""
+        return ()
 
-    def calibration(self) -> Callable[[], float]:
-        """A function that gives the window's calibrated log p, and is small enough to keep."""
-
-
-@dataclass(frozen=True)
-class PoolScore:
-    """Several texts together under one key."""
-
-    log_e: float
-    calibrate: Callable[[], float] | None  # gives the calibrated log p; None for a large pool
+    def calibration(self) -> Calibration | None:
+        """The text's calibration, which is small enough to keep. A long text has none."""
+        return None
 
 
 @dataclass(frozen=True)
-class Handicap:
-    """Roughly how a key's test stands to `expectation.freedom`. It affects no p-value."""
+class SearchCost:
+    """Roughly what a key's test makes of `expectation.entropy`. It affects no p-value."""
 
-    search: float  # nats that it spends on finding the mark's place, after calibration
-    share: float = 1.0  # of the tokens' evidence that it gets
-    each_in_a_pool: float | None = None  # nats that each text pays anew; None if they do not add up
+    nats: float  # that it spends on finding the mark's place, after calibration
+    efficiency: float = 1.0  # the share of the tokens' evidence that it gets
+    # The nats that each text of a pool pays anew, or None if texts do not add up
+    nats_in_a_pool: float | None = None
+
+    @property
+    def adds_up(self) -> bool:
+        return self.nats_in_a_pool is not None
 
 
-@dataclass(frozen=True)
-class Kind:
-    # Scores every window of every candidate, under each of some keys that have one shape.
-    score: Callable[[Backend, Sequence[Any], Sequence[Candidate], Control], Iterator[WindowScore]]
-    # The work on one token under a key of some shape, in cells: one state of a ring is one cell.
-    cells_per_token: Callable[[Any], int]
-    calibrated_tokens: int  # calibration costs many passes, so a longer text goes without
-    handicap: Callable[[Any], Handicap]  # of a key of some shape
-    # Multiplies the evidence of several texts, under each of some keys that have one shape.
-    pool: (
-        Callable[[Backend, Sequence[Any], Sequence[Candidate], Control], list[PoolScore]] | None
-    ) = None
-    reordering_share: float = 0.0  # of a string's alpha, which the other orders have between them
-    # A quick, rough E of a short text with no view, under each of some keys that have one shape.
-    first_look: Callable[[Backend, Sequence[Any], Candidate], list[float]] | None = None
+class Scorer(ABC, Generic[SomeKey]):
+    """Scores candidates under some keys that have one shape, and so can share their work."""
+
+    work_per_token: int  # the time that a token takes under one key, in states of a ring
+    search_cost: SearchCost
+
+    def __init__(self, keys: Sequence[SomeKey], backend: Backend) -> None:
+        self.keys = keys
+        self.backend = backend
+
+    @abstractmethod
+    def score(self, candidates: Sequence[Candidate], control: Control) -> Iterator[RawScore]:
+        """A score for each candidate under each key, in any order."""
+
+    def first_look(self, candidate: Candidate) -> dict[str, float]:
+        """By key id, a rough E that takes far less time than a score. Empty if there is none."""
+        return {}
+
+    def pool(self, texts: Sequence[Candidate], control: Control) -> list[Product]:
+        """Under each key, the product of the texts' evidence. See `SearchCost.adds_up`."""
+        raise NotImplementedError

@@ -7,25 +7,22 @@ third, which is the one that gains from more text.
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 
 import numpy as np
 
-from wepa_vllm.automata.base import Automaton, by_shape
-from wepa_vllm.detection.common.options import Method
+from wepa_vllm.automata.base import Automaton
+from wepa_vllm.detection.common.backend import Backend
+from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.common.result import Note
-from wepa_vllm.detection.evidence import importance, kinds
-from wepa_vllm.detection.evidence.interface import PoolScore
+from wepa_vllm.detection.evidence import importance, kinds, weights
+from wepa_vllm.detection.evidence.interface import Scorer
 from wepa_vllm.detection.evidence.scores import Evidence
-from wepa_vllm.detection.evidence.trials import Scorer
-from wepa_vllm.detection.text.candidates import Candidate
+from wepa_vllm.detection.text.candidates import Candidate, TokenizerNumber
 
 MAX_TOKENS = 2**21
-_OF_PRODUCT = 0.94  # of alpha, where there is one
 _SPELLINGS = 2  # of each text, the likeliest
-_LEAST_SHARE = 0.05  # that the texts' second spellings must have on average, to be multiplied too
 
 
 class PoolTooLarge(ValueError):
@@ -34,45 +31,59 @@ class PoolTooLarge(ValueError):
 
 
 @dataclass(frozen=True)
-class Member:
-    """What a pool keeps of a text: its tokens, and not its characters."""
+class Reading:
+    """What a pool keeps of a text under one tokenizer: its tokens, and not its characters."""
 
-    spellings: tuple[Candidate, ...]  # the likeliest first; none if it was too short to test
-    # These two go by key id. They are its scores', but as if no other tokenizer shared alpha.
+    spellings: tuple[Candidate, ...]  # the likeliest first; none if it was not tested
+    # These two go by key id. They have paid for the choice of a spelling, and for nothing else.
     log_es: dict[str, float]
     log_ps: dict[str, float]
     num_tokens: int
     undone: tuple[str, ...]
-    notes: tuple[Note, ...]
-    others: tuple["Member", ...]  # under each further tokenizer
 
     @classmethod
-    def of(cls, evidence: Evidence) -> "Member":
+    def of(cls, evidence: Evidence, tokenizer: TokenizerNumber) -> "Reading":
         log_es: dict[str, float] = {}
         log_ps: dict[str, float] = {}
         for score in evidence.scores:
-            log_es[score.key_id] = max(
-                score.log_e - evidence.log_share, log_es.get(score.key_id, -math.inf)
-            )
-            log_ps[score.key_id] = min(
-                score.log_p + evidence.log_share if score.log_p else 0, log_ps.get(score.key_id, 0)
-            )
-        item = evidence.item
-        ranked = sorted(item.candidates, key=lambda each: -each.share) if log_ps else []
-        bare = (replace(each, spelling=None, offsets=None) for each in ranked[:_SPELLINGS])
-        others = tuple(map(cls.of, evidence.others))
-        undone = tuple(item.likeliest.undone)
-        return cls(
-            tuple(bare), log_es, log_ps, len(item.sent.tokens), undone, evidence.notes, others
-        )
+            if score.hypothesis.candidate.tokenizer == tokenizer:
+                key_id = score.hypothesis.key_id
+                log_weight = math.log(score.hypothesis.weight_in_pair)
+                log_es[key_id] = max(score.raw_log_e + log_weight, log_es.get(key_id, -math.inf))
+                log_ps[key_id] = min(score.raw_log_p - log_weight, log_ps.get(key_id, 0))
+        item = evidence.item.under(tokenizer)
+        ranked = sorted(item.candidates, key=lambda each: -each.share) if item.testable else []
+        bare = tuple(replace(each, spelling=None, offsets=None) for each in ranked[:_SPELLINGS])
+        return cls(bare, log_es, log_ps, len(item.sent.tokens), tuple(item.likeliest.undone))
 
     def digest(self) -> bytes:
-        """Puts the members in an order that owes nothing to the one they came in, or to a key."""
+        """A hash that puts texts in an order which owes nothing to their arrival, or to a key."""
         hashed = hashlib.sha256()
         for each in self.spellings:
             hashed.update(each.tokens.tobytes() + each.share.hex().encode())
             hashed.update(each.view.logprobs.tobytes() if each.view else b"")
         return hashed.digest()
+
+
+@dataclass(frozen=True)
+class Member:
+    """One text of a pool."""
+
+    readings: dict[TokenizerNumber, Reading]
+    notes: tuple[Note, ...]
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "Member":
+        readings = {each: Reading.of(evidence, each) for each in evidence.item.tokenizers}
+        return cls(readings, evidence.notes)
+
+    def under(self, tokenizer: TokenizerNumber) -> Reading:
+        """Its reading under a tokenizer. Token ids read the same under all."""
+        return self.readings.get(None) or self.readings[tokenizer]
+
+    @property
+    def num_tokens(self) -> int:
+        return self.under(0).num_tokens
 
 
 class Pool:
@@ -95,64 +106,49 @@ class Pool:
         self.members.append(member)
         self.num_tokens += member.num_tokens
 
-    def versions(self) -> list[list[Member]]:
-        """The members under each tokenizer. Token ids stand only under the first."""
-        by_member = ((member, *member.others) for member in self.members)
-        return [list(filter(None, each)) for each in zip_longest(*by_member)] or [[]]
+    @property
+    def tokenizers(self) -> list[TokenizerNumber]:
+        """Those of its strings, or None alone if it has only token ids."""
+        of_strings = (member.readings for member in self.members if None not in member.readings)
+        return list(next(of_strings, None) or [None])
 
 
-@dataclass(frozen=True)
-class PooledEvidence:
-    members: Sequence[Member]
-    method: Method
-    log_ps: dict[str, float]  # by key id; each has paid for its share of alpha
+def _of_best_or_sum(texts: Sequence[Reading], key_id: str, weight: float) -> float:
+    """The log p from the texts' own scores, of which each has this weight."""
+    best = min(text.log_ps.get(key_id, 0) for text in texts)
+    total = np.logaddexp.reduce([text.log_es.get(key_id, -math.inf) for text in texts])
+    return min(best, -float(total)) - math.log(weight)
 
 
-def _of_best_or_mean(members: Sequence[Member], key_id: str) -> float:
-    """The log p from the texts' own scores, with half of alpha for each of the two tests."""
-    best = min(member.log_ps.get(key_id, 0) for member in members)
-    total = np.logaddexp.reduce([member.log_es.get(key_id, -math.inf) for member in members])
-    return importance.best_of(2 * len(members), min(best, -float(total)))
+def _log_ps(
+    scorer: Scorer[Automaton], texts: Sequence[Reading], pairs: int, alpha: float, control: Control
+) -> list[float]:
+    """For each of a scorer's keys, the least log p of the pool's tests."""
+    spellings = [text.spellings for text in texts]
+    of_each_text, of_products = weights.of_pool(spellings, pairs, scorer.search_cost.adds_up)
+    log_ps = [_of_best_or_sum(texts, key.id, of_each_text) for key in scorer.keys]
+    for rank, weight in enumerate(of_products):
+        chosen = [each[min(rank, len(each) - 1)] for each in spellings]
+        progress = control.reporting(weight / sum(of_products))
+        log_weight = math.log(weight)
+        for number, (log_e, calibration) in enumerate(scorer.pool(chosen, progress)):
+            raw = importance.where_it_matters(log_e, log_weight, alpha, calibration)
+            log_ps[number] = min(log_ps[number], raw - log_weight)
+    return log_ps
 
 
-def _spellings(members: Sequence[Member]) -> Iterator[tuple[list[Candidate], float]]:
-    """The pool in its likeliest spellings, and perhaps in the next, each with its share."""
-    seconds = [member.spellings[1].share for member in members if len(member.spellings) > 1]
-    of_seconds = math.fsum(seconds) / len(members)
-    if of_seconds < _LEAST_SHARE:
-        of_seconds = 0
-    yield [member.spellings[0] for member in members], 1 - of_seconds
-    if of_seconds:
-        yield [member.spellings[-1] for member in members], of_seconds
-
-
-def _calibrated(score: PoolScore, log_share: float, alpha: float) -> float:
-    log_e = score.log_e + log_share
-    if (calibrate := score.calibrate) is None:
-        return -log_e
-    return importance.where_it_matters(log_e, alpha, lambda: calibrate() - log_share)
-
-
-def _of_product(scorer: Scorer, keys: list[Automaton], members: Sequence[Member]) -> list[float]:
-    """The log p of the product, under each of some keys that have one shape."""
-    multiply = kinds.kind_of(keys[0].shape).pool
-    assert multiply is not None
-    log_ps = np.zeros(len(keys))
-    for texts, share in _spellings(members):
-        log_share = math.log(share * _OF_PRODUCT / scorer.tests)
-        scores = multiply(scorer.backend, keys, texts, scorer.control.reporting(share))
-        log_ps = np.minimum(log_ps, [_calibrated(each, log_share, scorer.alpha) for each in scores])
-    return log_ps.tolist()
-
-
-def score(scorer: Scorer, members: Sequence[Member], method: Method) -> PooledEvidence:
-    """The evidence of a pool's members under one tokenizer."""
-    members = sorted(members, key=Member.digest)
-    tested = [member for member in members if member.spellings]
-    log_ps: dict[str, float] = {}
-    for keys in by_shape(scorer.automata) if tested else ():
-        own = np.array([_of_best_or_mean(tested, key.id) for key in keys]) - math.log(scorer.share)
-        if method == "likelihood" and kinds.kind_of(keys[0].shape).pool:
-            own = np.minimum(own - math.log(1 - _OF_PRODUCT), _of_product(scorer, keys, tested))
-        log_ps |= {key.id: min(0.0, float(each)) for key, each in zip(keys, own, strict=True)}
-    return PooledEvidence(members, method, log_ps)
+def score(
+    pool: Pool, keys: weights.KeysByTokenizer, backend: Backend, alpha: float, control: Control
+) -> dict[weights.Pair, float]:
+    """The pool's log p under each key and tokenizer. The least of them is valid."""
+    found = {}
+    pairs = weights.count_pairs(keys, pool.tokenizers)
+    control = control.reporting(1 / len(pool.tokenizers))
+    for tokenizer in pool.tokenizers:
+        readings = (member.under(tokenizer) for member in pool.members)
+        texts = sorted((each for each in readings if each.spellings), key=Reading.digest)
+        for scorer in kinds.scorers(keys[tokenizer], backend) if texts else ():
+            log_ps = _log_ps(scorer, texts, pairs, alpha, control)
+            for key, log_p in zip(scorer.keys, log_ps, strict=True):
+                found[key.id, tokenizer] = min(0.0, log_p)
+    return found

@@ -1,20 +1,21 @@
 """What scoring returns. It is plain data with no secret in it, and can be kept and combined."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 from wepa_vllm.detection.common.options import Method
 from wepa_vllm.detection.common.result import Note
 from wepa_vllm.detection.evidence.interface import OtherOrder, Passage
-from wepa_vllm.detection.text.candidates import Candidate, TokenizedInput
+from wepa_vllm.detection.evidence.weights import Hypothesis
+from wepa_vllm.detection.text.candidates import TokenizedInput
 
 
 @dataclass(frozen=True)
 class Distance:
-    """The statistics of the paper's test."""
+    """The statistics of the paper's test, before any weight."""
 
-    p_value: float  # an exact fraction, which a logarithm would round
+    p_value: float
     distance: float
     z_score: float
     p_value_bound: float
@@ -22,19 +23,38 @@ class Distance:
 
 @dataclass(frozen=True)
 class Score:
-    """One candidate under one key. Its figures have paid for its share of alpha."""
+    """What was found for one hypothesis. What is not called raw has paid for its weight."""
 
-    key_id: str
-    candidate: Candidate
-    log_e: float  # the e-value, times the share
-    log_p: float  # the p-value, over the share: the least among an input's scores is valid
-    passages: tuple[Passage, ...] = ()  # sought only where the score may matter
-    other_orders: tuple[OtherOrder, ...] = ()  # that may be worth a score of their own
+    hypothesis: Hypothesis
+    raw_log_e: float = -math.inf  # the paper's test has no e-value
+    raw_log_p: float = 0.0
+    passages: Sequence[Passage] = ()  # sought only where the score may matter
+    other_orders: Sequence[OtherOrder] = ()  # that may be worth a score of their own
     distance: Distance | None = None
 
     @property
+    def log_e(self) -> float:
+        return self.raw_log_e + self.hypothesis.log_weight
+
+    @property
+    def log_p(self) -> float:
+        """The log p over the weight. The least of an input's is valid."""
+        return min(0.0, self.raw_log_p - self.hypothesis.log_weight)
+
+    @property
     def p_value(self) -> float:
-        return self.distance.p_value if self.distance else math.exp(self.log_p)
+        if self.distance:
+            return self.hypothesis.corrected(self.distance.p_value)
+        return math.exp(self.log_p)
+
+
+def matches(scores: Iterable[Score], alpha: float) -> list[Score]:
+    """The best score of each key and tokenizer that reaches alpha, the best first."""
+    by_pair: dict[object, Score] = {}
+    reaching = (score for score in scores if score.p_value <= alpha)
+    for score in sorted(reaching, key=lambda score: score.log_p):
+        by_pair.setdefault(score.hypothesis.pair, score)
+    return list(by_pair.values())
 
 
 @dataclass(frozen=True)
@@ -43,22 +63,5 @@ class Evidence:
 
     item: TokenizedInput
     method: Method
-    scores: tuple[Score, ...] = ()  # none if the input was too short to test
+    scores: tuple[Score, ...] = ()  # none if it was too short, or ruled out by a first look
     notes: tuple[Note, ...] = ()  # on what limited the test
-    log_share: float = 0.0  # of alpha, that this tokenizer had; the scores have paid it
-    others: tuple["Evidence", ...] = ()  # under each further tokenizer
-
-    @property
-    def versions(self) -> tuple["Evidence", ...]:
-        return self, *self.others
-
-    def matches(self, alpha: float) -> list[Score]:
-        """The best score of each key that reaches alpha, the best first."""
-        by_key: dict[str, Score] = {}
-        for score in sorted(self.scores, key=lambda score: score.log_p):
-            if score.p_value <= alpha:
-                by_key.setdefault(score.key_id, score)
-        return list(by_key.values())
-
-    def plus(self, scores: Iterable[Score]) -> "Evidence":
-        return replace(self, scores=(*self.scores, *scores))

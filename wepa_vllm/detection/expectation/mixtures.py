@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from wepa_kernels import cpu
 from wepa_kernels.layout import COMPONENTS, F32, F64, I64, U8
 from wepa_vllm.detection.expectation import components
 from wepa_vllm.detection.expectation.network import ALONE, RACE_GAIN, RACED
@@ -60,10 +61,9 @@ def _edge_chances(at_boundary: U8, edge: int) -> F64:
 
 def softmax(logits: F32, floor: float) -> F32:
     """Chances along axis 1 of [tokens, choices, REGIMES], of which `floor` is spread evenly."""
-    from wepa_kernels.cpu.softmax import softmax as kernel
-
     total = float(UNDER_ONE)
-    return kernel(logits, scale=(1 - floor) * total, offset=floor / logits.shape[1] * total)
+    offset = floor / logits.shape[1] * total
+    return cpu.softmax.softmax(logits, scale=(1 - floor) * total, offset=offset)
 
 
 def expectation(logits: F32, boundaries: U8, rivals: Rivals | None) -> Expectation:

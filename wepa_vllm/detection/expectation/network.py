@@ -5,6 +5,7 @@ the `weights.json` of that kind's folder.
 """
 
 import json
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -13,7 +14,9 @@ from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
+from wepa_kernels import cpu
 from wepa_kernels.layout import COMPONENTS, F32, REGIMES
 
 # The outputs, each with a value for every regime. Only a network with the model has the last two.
@@ -22,7 +25,8 @@ ALONE = slice(EDITS.stop, EDITS.stop + COMPONENTS)  # the mixture for a token wi
 RACED = slice(ALONE.stop, ALONE.stop + COMPONENTS)  # and for one with them
 RACE_GAIN = RACED.stop  # in its first regime: how much more the race is likely to show
 
-_ROWS = 24  # in one product; for a larger one, BLAS would wake threads that spin beside ours
+_BLAS = ThreadpoolController().select(user_api="blas")
+_LIMITING = threading.Lock()  # the limit holds for the whole process
 
 
 @dataclass(frozen=True)
@@ -31,19 +35,15 @@ class Network:
 
     def __call__(self, features: F32) -> F32:
         """[tokens, features] -> logits [tokens, outputs, REGIMES]"""
-        from wepa_kernels.cpu.tanh import activate
-
-        length, width = features.shape
-        products = -(-length // _ROWS)
-        values = np.zeros((products, _ROWS, width), np.float32)
-        values.reshape(-1, width)[:length] = features
-        for weights, biases in self.layers[:-1]:
-            values = values @ weights
-            activate(values, biases)
-        weights, biases = self.layers[-1]
-        logits = values @ weights
+        values = features
+        with _LIMITING, _BLAS.limit(limits=1):  # further threads would spin beside our kernels
+            for weights, biases in self.layers[:-1]:
+                values = values @ weights
+                cpu.tanh.activate(values, biases)
+            weights, biases = self.layers[-1]
+            logits = values @ weights
         logits += biases
-        return logits.reshape(-1, len(biases) // REGIMES, REGIMES)[:length]
+        return logits.reshape(len(features), -1, REGIMES)
 
 
 def stored(package: str, with_model: bool) -> dict[str, Any]:

@@ -9,12 +9,12 @@ from email.utils import parsedate_to_datetime
 from typing import Any
 
 import httpx
+import tenacity
 
 from wepa_vllm.detection.models.protocol import ModelUnavailable
 
 _BUSY = (429, 502, 503, 504)
-_FIRST_PAUSE = 0.25  # seconds; it doubles with each try
-_LONGEST_PAUSE = 8
+_BACK_OFF = tenacity.wait_exponential(multiplier=0.25, max=8)  # seconds
 _REST_SECONDS = 5  # after a call ran out of time, so that each of many texts does not wait its own
 _LONGEST_REST = 300
 
@@ -49,9 +49,14 @@ def _retry_after(response: httpx.Response) -> float:
     return 0
 
 
+def _pause(state: tenacity.RetryCallState) -> float:
+    assert state.outcome is not None
+    return max(_BACK_OFF(state), _retry_after(state.outcome.result()))
+
+
 class Connection:
     def __init__(self, url: str, api_key: str | None, seconds: float) -> None:
-        """`seconds` is the wait for one call, with all its tries."""
+        """Prepare calls to a server. `seconds` is the wait for one, with all its tries."""
         if api_key and not (api_key.isascii() and api_key.isprintable()):
             raise ValueError("the model's API key must be one line of ASCII")
         if not 0 < seconds < math.inf:
@@ -61,6 +66,12 @@ class Connection:
         self._why_resting = ""
         headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
         self._http = httpx.AsyncClient(base_url=_root(url), headers=headers, timeout=None)
+        self._retrying = tenacity.AsyncRetrying(
+            retry=tenacity.retry_if_result(lambda response: response.status_code in _BUSY),
+            wait=_pause,
+            stop=tenacity.stop_before_delay(seconds),
+            retry_error_callback=lambda state: state.outcome and state.outcome.result(),
+        )
         self.loop = asyncio.new_event_loop()  # on which to run `call`
         threading.Thread(target=self.loop.run_forever, name="wepa-remote", daemon=True).start()
 
@@ -68,19 +79,6 @@ class Connection:
         self._resting_until = time.monotonic() + min(max(seconds, _REST_SECONDS), _LONGEST_REST)
         self._why_resting = why
         return ModelUnavailable(why)
-
-    async def _response(self, route: str, body: dict[str, Any]) -> httpx.Response:
-        deadline = time.monotonic() + self._seconds
-        pause = _FIRST_PAUSE
-        while True:
-            response = await (self._http.post(route, json=body) if body else self._http.get(route))
-            if response.status_code not in _BUSY:
-                return response
-            wait = max(pause, _retry_after(response))
-            if time.monotonic() + wait >= deadline:
-                raise self._rest(str(Refused(response)), _retry_after(response))
-            await asyncio.sleep(wait)
-            pause = min(2 * pause, _LONGEST_PAUSE)
 
     async def call(self, route: str, **body: Any) -> Any:
         return (await self.send(route, **body)).json()
@@ -91,12 +89,16 @@ class Connection:
             raise ModelUnavailable(self._why_resting)
         try:
             async with asyncio.timeout(self._seconds):
-                response = await self._response(route.lstrip("/"), body)
+                response: httpx.Response = await self._retrying.copy()(
+                    self._http.request, "POST" if body else "GET", route, json=body or None
+                )
         except TimeoutError:
             raise self._rest("the model's server did not answer in time") from None
         except httpx.HTTPError as error:
             problem = f"the model's server cannot be reached ({type(error).__name__})"
             raise ModelUnavailable(problem) from None
+        if response.status_code in _BUSY:
+            raise self._rest(str(Refused(response)), _retry_after(response))
         if not response.is_success:
             raise Refused(response)
         return response

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from wepa_vllm.arguments import MAX_TOKEN_ID, indices
 from wepa_vllm.detection.common.control import Checkpoint
 from wepa_vllm.detection.common.prompt import BadPrompt, Prompt
 from wepa_vllm.detection.common.view import TOP, ModelView
@@ -45,7 +46,7 @@ class _Server:
 
 class RemoteModel:
     def __init__(self, connection: Connection, tokenizer: TextTokenizer, name: str | None) -> None:
-        """With no name, this is whichever model the server lists first."""
+        """Use the model of this name, or with no name whichever the server lists first."""
         self.vocabulary = tokenizer.vocabulary
         self._connection = connection
         self._tokenizer = tokenizer
@@ -70,7 +71,7 @@ class RemoteModel:
         except ModelUnavailable:
             self._server.proven = False
             raise
-        except (ValueError, LookupError, TypeError, AttributeError):
+        except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
             self._server.proven = False
             raise ModelUnavailable("the model's server does not answer as vLLM does") from None
 
@@ -134,7 +135,8 @@ class RemoteModel:
                 if refusal.response.status_code not in (400, 422):
                     raise
                 raise BadPrompt.because(refusal.response.json()["error"]["message"]) from None
-            return list(map(int, answer["tokens"]))
+            ids: list[int] = indices("token ids", answer["tokens"], MAX_TOKEN_ID + 1).tolist()
+            return ids
 
     async def _complete(self, name: str, ids: list[int]) -> Any:
         return await self._connection.call(

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Container, Generator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -13,10 +13,11 @@ from wepa_vllm.detection.common.result import Note
 from wepa_vllm.detection.common.view import ModelView
 from wepa_vllm.detection.models import framing
 from wepa_vllm.detection.models.protocol import LanguageModel, ModelUnavailable, Pass
-from wepa_vllm.detection.text.candidates import Candidate, TokenizedInput
+from wepa_vllm.detection.text.candidates import Candidate, TokenizedInput, TokenizerNumber
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 WITHOUT_MODEL = "without_model"  # a note's code
+_SHORTEST_PASS = 4  # tokens
 _LEAST_SHARE = 0.05  # a spelling with less is not worth a pass of the model
 
 
@@ -53,6 +54,8 @@ class Viewer:
             raise ModelUnavailable("some tokens are outside the model's vocabulary")
         tokens = candidate.tokens.tolist()
         before = self._context
+        if model.max_length < _SHORTEST_PASS:
+            raise ModelUnavailable("the model's context is too short to read a text")
         if self._tokenizer:
             before = framing.before_answer(before, tokens, self._tokenizer)
         return list(framing.passes(before, tokens, model.max_length))
@@ -85,17 +88,19 @@ class Viewer:
                 self.problem = str(error)
         return [*viewed, *wanted[len(viewed) :]]
 
-    def of_inputs(self, inputs: Sequence[TokenizedInput]) -> list[TokenizedInput]:
-        """The inputs, with a view of each candidate that is likely enough to be worth one."""
-        wanted = [each for item in inputs for each in item.candidates if each.share >= _LEAST_SHARE]
-        viewed = dict(zip(wanted, self.with_views(wanted), strict=True))
-        return [
-            replace(item, candidates=[viewed.get(each, each) for each in item.candidates])
-            for item in inputs
-        ]
+    def of_inputs(
+        self, inputs: Sequence[TokenizedInput], tokenizers: Container[TokenizerNumber]
+    ) -> list[tuple[TokenizedInput, tuple[Note, ...]]]:
+        """Each input with a view of its likely candidates, or else with a note that says why not.
 
-    def notes_on(self, item: TokenizedInput) -> tuple[Note, ...]:
-        """Why an input has no view, if it has none."""
-        if item.likeliest.view:
-            return ()
-        return (Note(WITHOUT_MODEL, f"judged by the text alone: {self.problem}"),)
+        Only candidates under `tokenizers` are read.
+        """
+        readable = (each for item in inputs for each in item.testable)
+        wanted = [
+            each for each in readable if each.tokenizer in tokenizers and each.share >= _LEAST_SHARE
+        ]
+        viewed = dict(zip(wanted, self.with_views(wanted), strict=True))
+        note = Note(WITHOUT_MODEL, f"judged by the text alone: {self.problem}")
+        notes = {each: (note,) for each in wanted if not viewed[each].view}
+        seen = (TokenizedInput([viewed.get(each, each) for each in i.candidates]) for i in inputs)
+        return [(item, notes.get(item.likeliest, ())) for item in seen]

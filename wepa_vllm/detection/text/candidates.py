@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
+from typing import TypeAlias
 
 import numpy as np
 
@@ -21,6 +23,10 @@ from wepa_vllm.detection.text.sizing import TooLong
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.detection.text.traits import Traits
 
+# A tokenizer's place among the detector's. The model reads only the first. None for token ids.
+TokenizerNumber: TypeAlias = int | None
+
+TESTED_TOKENS = 4  # fewer are not tested
 _BETWEEN_PIECES = 8  # characters; reordered pieces that lie this close make one span
 
 
@@ -55,16 +61,17 @@ class Candidate:
 
     tokens: I64
     traits: Traits
-    share: float  # of alpha; an input's candidates sum to at most 1
+    share: float  # the chance that it is the original; under one tokenizer they sum to at most 1
     spelling: Spelling | None = None  # None for an input of token ids
     offsets: Offsets | None = None  # in the spelling
     view: ModelView | None = None
+    tokenizer: TokenizerNumber = None
 
     @classmethod
     def of(
         cls, spelling: Spelling, share: float, tokenizer: TextTokenizer, locates: bool = True
     ) -> "Candidate":
-        """`locates` says that the offsets will likely be wanted."""
+        """Tokenize a spelling. `locates` says that the offsets will likely be wanted."""
         tokens, offsets = _encoded(spelling.text, tokenizer, locates)
         return cls(tokens, tokenizer.traits.of(tokens), share, spelling, offsets)
 
@@ -93,13 +100,27 @@ class Candidate:
 
 @dataclass(frozen=True)
 class TokenizedInput:
-    candidates: list[Candidate]  # the input as sent comes first
-    # A string under each further tokenizer. The model reads none of these.
-    others: tuple["TokenizedInput", ...] = ()
+    candidates: list[Candidate]  # by tokenizer; under each, the input as sent comes first
 
     @property
-    def versions(self) -> tuple["TokenizedInput", ...]:
-        return self, *self.others
+    def tokenizers(self) -> list[TokenizerNumber]:
+        return list(dict.fromkeys(each.tokenizer for each in self.candidates))
+
+    def under(self, tokenizer: TokenizerNumber) -> "TokenizedInput":
+        if self.candidates[0].tokenizer == self.candidates[-1].tokenizer:
+            return self
+        return TokenizedInput([each for each in self.candidates if each.tokenizer == tokenizer])
+
+    @property
+    def is_string(self) -> bool:
+        return self.sent.spelling is not None
+
+    @property
+    def testable(self) -> list[Candidate]:
+        """The candidates of each tokenizer under which the input is long enough to test."""
+        readings = map(self.under, self.tokenizers)
+        long_enough = (each for each in readings if len(each.sent.tokens) >= TESTED_TOKENS)
+        return [candidate for reading in long_enough for candidate in reading.candidates]
 
     @property
     def sent(self) -> Candidate:
@@ -107,15 +128,18 @@ class TokenizedInput:
 
     @property
     def likeliest(self) -> Candidate:
-        return max(self.candidates, key=lambda candidate: candidate.share)
+        """The likeliest candidate under the first tokenizer."""
+        first = self.under(self.sent.tokenizer)
+        return max(first.candidates, key=lambda candidate: candidate.share)
 
     def locate(self, candidate: Candidate, passages: list[tuple[int, int]]) -> list[Span]:
         """Turn passages of a candidate's tokens into spans of the input as sent, in order."""
         spelling = candidate.spelling
-        if spelling is None or candidate.offsets is None or self.sent.offsets is None:
+        sent = self.under(candidate.tokenizer).sent
+        if spelling is None or candidate.offsets is None or sent.offsets is None:
             return [Span(None, None, begin, end) for begin, end in passages]
         offsets = candidate.offsets()
-        sent_offsets = self.sent.offsets()
+        sent_offsets = sent.offsets()
         characters = [(int(offsets[begin, 0]), int(offsets[end - 1, 1])) for begin, end in passages]
         if offsets is sent_offsets:
             pairs = zip(characters, passages, strict=True)
@@ -135,32 +159,35 @@ class TokenizedInput:
 class Tokenizing:
     """Makes the candidates of strings and of token ids."""
 
-    tokenizer: TextTokenizer | None
+    tokenizers: Sequence[TextTokenizer]
     max_tokens: float = math.inf  # of one input
     vocabulary: int = MAX_TOKEN_ID + 1
     checkpoint: Checkpoint = UNLIMITED.checkpoint
     locates: bool = True  # as in `Candidate.of`
 
     def __call__(self, items: Sequence[str | Sequence[int]]) -> list[TokenizedInput]:
-        strings = iter(self._of_strings([item for item in items if isinstance(item, str)]))
+        texts = [well_formed(item) for item in items if isinstance(item, str)]
+        if texts and not self.tokenizers:
+            raise ValueError("a string needs the model's tokenizer; give one, or send token ids")
+        by_tokenizer = [self._of_strings(texts, number) for number in range(len(self.tokenizers))]
+        strings = (TokenizedInput(list(chain(*each))) for each in zip(*by_tokenizer, strict=True))
         return [next(strings) if isinstance(item, str) else self._of_ids(item) for item in items]
 
     def _of_ids(self, ids: Sequence[int]) -> TokenizedInput:
         tokens = indices("token ids", ids, self.vocabulary)
         if len(tokens) > self.max_tokens:
             raise TooLong
-        tokenizer = self.tokenizer
-        traits = tokenizer.traits.of(tokens) if tokenizer else np.zeros(len(tokens), np.uint16)
+        traits = np.zeros(len(tokens), np.uint16)
+        if self.tokenizers:
+            traits = self.tokenizers[0].traits.of(tokens)
         return TokenizedInput([Candidate(tokens, traits, 1.0)])
 
-    def _of_strings(self, strings: list[str]) -> list[TokenizedInput]:
-        """Each step takes all the texts in a row, so that its code and data stay in the cache."""
-        tokenizer = self.tokenizer
-        if not strings:
-            return []
-        if tokenizer is None:
-            raise ValueError("a string needs the model's tokenizer; give one, or send token ids")
-        texts = list(map(well_formed, strings))
+    def _of_strings(self, texts: list[str], number: int) -> list[list[Candidate]]:
+        """Each text's candidates under one tokenizer.
+
+        Each step takes all the texts in a row, so that its code and data stay in the cache.
+        """
+        tokenizer = self.tokenizers[number]
         for text in texts:
             sizing.check(text, tokenizer.count_long, self.max_tokens, self.checkpoint)
         encoded = [_encoded(text, tokenizer, self.locates) for text in texts]
@@ -168,19 +195,22 @@ class Tokenizing:
             raise TooLong
         spellings = list(map(Spelling.sent, texts))
         as_sent = [
-            Candidate(tokens, tokenizer.traits.of(tokens), 1.0, spelling, offsets)
+            Candidate(tokens, tokenizer.traits.of(tokens), 1.0, spelling, offsets, tokenizer=number)
             for spelling, (tokens, offsets) in zip(spellings, encoded, strict=True)
         ]
         guesses = [originals(spelling, tokenizer.count) for spelling in spellings]
-        return [self._with_others(*each, tokenizer) for each in zip(as_sent, guesses, strict=True)]
+        return [
+            self._with_guesses(sent, its_guesses, tokenizer)
+            for sent, its_guesses in zip(as_sent, guesses, strict=True)
+        ]
 
-    def _with_others(
+    def _with_guesses(
         self, sent: Candidate, guesses: list[Original], tokenizer: TextTokenizer
-    ) -> TokenizedInput:
-        """Equal candidates pool their shares."""
+    ) -> list[Candidate]:
+        """The text as sent, then the guesses at its original. Equal ones pool their shares."""
         as_sent, *others = guesses
         if not others:
-            return TokenizedInput([sent])
+            return [sent]
         distinct = {sent.tokens.tobytes(): replace(sent, share=as_sent.share)}
         for original in others:
             self.checkpoint()
@@ -188,16 +218,9 @@ class Tokenizing:
             if twin := distinct.get(candidate.tokens.tobytes()):
                 candidate = replace(twin, share=twin.share + candidate.share)
             if len(candidate.tokens):
-                distinct[candidate.tokens.tobytes()] = candidate
-        return TokenizedInput(list(distinct.values()))
-
-
-def tokenize(
-    item: str | Sequence[int], tokenizer: TextTokenizer | None, max_tokens: float = math.inf
-) -> TokenizedInput:
-    return Tokenizing(tokenizer, max_tokens)([item])[0]
+                distinct[candidate.tokens.tobytes()] = replace(candidate, tokenizer=sent.tokenizer)
+        return list(distinct.values())
 
 
 def total_tokens(inputs: Iterable[TokenizedInput]) -> int:
-    versions = (version for item in inputs for version in item.versions)
-    return sum(len(candidate.tokens) for version in versions for candidate in version.candidates)
+    return sum(len(candidate.tokens) for item in inputs for candidate in item.candidates)

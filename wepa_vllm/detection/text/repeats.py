@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from wepa_kernels import cpu
 from wepa_kernels.layout import I64, LONGEST_CONTEXT, U8
 
 
@@ -18,14 +19,8 @@ class Repeats:
 
     @classmethod
     def of(cls, tokens: I64) -> "Repeats":
-        from wepa_kernels.cpu.context_likelihood import earlier_by_size
-
-        found = earlier_by_size(tokens, LONGEST_CONTEXT)
+        found = cpu.context_likelihood.earlier_by_size(tokens, LONGEST_CONTEXT)
         return cls(found[0], found[1], np.add.reduce(found[0, :, 1:] > 0, dtype=np.uint8))
-
-    def of_contexts(self, size: int) -> I64:
-        """[tokens] how many earlier tokens had the same `size` tokens before them."""
-        return self.counts[size - 1, :-1]
 
     def ends_one(self, size: int) -> NDArray[np.bool_]:
         """[tokens] whether the run of `size` tokens that ends at each was seen before."""

@@ -79,7 +79,7 @@ class TextTokenizer:
         return np.array(ids, np.int64), self._offsets(ids, len(text))
 
     def tokens(self, text: str) -> I64:
-        """The same ids, a fifth sooner."""
+        """Token ids without offsets, which take a fifth less time."""
         if self.fast is None:
             return np.array(self.ids(text), np.int64)
         (encoding,) = self.fast.encode_batch_fast([text], add_special_tokens=False)
@@ -94,7 +94,7 @@ class TextTokenizer:
         return len(self.ids(short_text))
 
     def count_long(self, text: str) -> int:
-        """The same, but other threads can run meanwhile."""
+        """The number of tokens in a text. Other threads can run meanwhile."""
         if self.fast is None:
             return self.count(text)
         return len(self.fast.encode_batch_fast([text], add_special_tokens=False)[0])
@@ -108,7 +108,7 @@ class TextTokenizer:
         ]
 
     def decode(self, ids: Sequence[int], named: bool = False) -> str:
-        """`named` shows special tokens too, where the tokenizer has names for them."""
+        """The text of some ids. `named` shows special tokens too, if they have names."""
         known = [int(token) for token in ids if token < self.vocabulary]
         try:
             return str((self.fast or self._source).decode(known, skip_special_tokens=not named))

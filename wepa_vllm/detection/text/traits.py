@@ -82,14 +82,20 @@ def has(traits: Traits, trait: Trait) -> NDArray[np.bool_]:
     return (traits & int(trait)).astype(np.bool_)  # NumPy is slow to convert an enum itself
 
 
+def opens_line(traits: Traits) -> NDArray[np.bool_]:
+    found = has(traits, Trait.NEWLINE)
+    found[1:] = found[:-1] > found[1:]
+    found[:1] = False
+    return found
+
+
 def boundaries(traits: Traits) -> U8:
     """[tokens] the Boundary before each token."""
     found = np.zeros(len(traits), np.uint8)
     ended = has(traits[:-1], Trait.FULL_STOP) & has(traits[1:], _OPENS_WORD)
     ended[1:] &= ~has(traits[:-2], Trait.DIGIT)  # the number of an item
     found[1:][ended] = int(Boundary.SENTENCE)
-    is_newline = has(traits, Trait.NEWLINE)
-    found[1:][is_newline[:-1] & ~is_newline[1:]] = int(Boundary.LINE)
+    found[opens_line(traits)] = int(Boundary.LINE)
     return found
 
 

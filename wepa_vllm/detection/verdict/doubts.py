@@ -1,7 +1,7 @@
 """The words in a marked passage that the model would hardly have drawn. No verdict depends on them.
 
 A token's *strangeness* is the nats by which it lay behind the model's favourite. A rare token that
-was really drawn owes that to its noise, so where the key shows great luck, that is taken off.
+was really drawn owes that to its noise, so a large Gumbel number under the key is taken off.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,7 +28,7 @@ _HEAT_QUANTILE = 0.85
 _USUAL_HEAT = 1.2
 _PER_HEAT = 3.0
 _STRANGE_SHARE = 0.2  # of tokens; a person's text has more that are over the limit
-_USUAL_LUCK = 3.0  # one token in 20 has more by chance
+_USUAL_GUMBEL = 3.0  # one token in 20 has more by chance
 _WORD_TOKENS = 4  # on either side of a token, in scripts that have no spaces
 
 
@@ -49,8 +49,8 @@ def excess(view: ModelView, passage: Passage, answer_start: int) -> F64:
     """[the passage's tokens] the nats by which each is stranger than the limit."""
     behind = _strangeness(view[passage.begin : passage.end])
     heat = max(0.0, float(np.quantile(behind, _HEAT_QUANTILE)) - _USUAL_HEAT)
-    if passage.luck is not None:
-        behind -= passage.luck * (passage.luck > _USUAL_LUCK)
+    if passage.gumbel is not None:
+        behind -= passage.gumbel * (passage.gumbel > _USUAL_GUMBEL)
     if view.prompted and answer_start == 0:
         return behind - _LIMIT_WITH_PROMPT - _PER_HEAT * heat
     places = np.arange(passage.begin, passage.end) - answer_start

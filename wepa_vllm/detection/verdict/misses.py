@@ -1,88 +1,121 @@
-"""What a miss is worth: the chance that a marked text like this one would have been found.
-
-No key enters here, only what is public of it. The constants were set on the tuning prompts.
-"""
+"""What a miss is worth. Each key is judged by itself, by the power of its test."""
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from wepa_vllm.detection.common.result import Note, Outcome
-from wepa_vllm.detection.evidence.interface import Handicap
-from wepa_vllm.detection.expectation import freedom
-from wepa_vllm.detection.text.candidates import Candidate
-from wepa_vllm.detection.verdict.notes import Tested
+from wepa_vllm.detection.common.result import Detection, Note, with_notes
+from wepa_vllm.detection.text.candidates import Candidate, TokenizerNumber
+from wepa_vllm.detection.verdict import notes
+from wepa_vllm.detection.verdict.power import Room
+from wepa_vllm.detection.verdict.scope import KeyFacts, Scope
 
-LIKELY = 0.7  # with a lower chance, a miss says nothing
-_SHARPNESS = 2.5  # the odds grow as this power of the evidence to expect
-# The share of `freedom.nats` to count on. Without the prompt, a model takes for a free choice
-# whatever the answer copied from there, so its view misleads most.
-_TRUST = 0.9
-_TRUST_WITHOUT_PROMPT = 0.43
-_ENOUGH_TOKENS = 20_000  # to look at
+LIKELY = 0.7  # with less power, a miss says nothing
+_LEVENSHTEIN_EFFICIENCY = 0.6  # beside the likelihood test
 _FEW_TOKENS = 20
 _USUAL_NATS = 0.05  # of a token; a text with less is called predictable
-REASONS = {"too_few_tokens", "too_short", "too_predictable"}  # the codes of the notes from here
-# A test with one of these notes could not have succeeded, whatever the text.
-_HOPELESS = {"too_few_null_keys", "tokenizer_mismatch"}
+_NAMED_KEYS = 5  # in a note
 
 
-def _nats(text: Candidate) -> float:
-    trust = _TRUST_WITHOUT_PROMPT if text.view and not text.view.prompted else _TRUST
-    return trust * float(freedom.nats(text.part(slice(0, _ENOUGH_TOKENS))).sum())
+@dataclass(frozen=True)
+class Miss:
+    """A text or a pool in which nothing was found."""
+
+    texts: Sequence[Candidate]  # the likeliest spelling of each text, under each tokenizer
+    num_tokens: int
+    has_strings: bool
+    is_pool: bool
+    notes: Sequence[Note]
+
+    def tokens_under(self, tokenizer: TokenizerNumber) -> int:
+        return sum(len(text.tokens) for text in self.texts if text.tokenizer == tokenizer)
+
+    def has_note(self, code: str) -> bool:
+        return any(note.code == code for note in self.notes)
 
 
-def _chance(nats: Sequence[float], handicap: Handicap, alpha: float) -> float:
-    own = [each * handicap.share for each in nats]
-    needed = handicap.search - math.log(alpha)
-    ratio = max(own) / (needed + math.log(len(own)))
-    if handicap.each_in_a_pool is not None and len(own) > 1:
-        together = sum(max(0.0, each - handicap.each_in_a_pool) for each in own)
-        ratio = max(ratio, (together + handicap.each_in_a_pool) / needed)
-    odds = ratio**_SHARPNESS
-    return float(odds / (1 + odds))
+@dataclass(frozen=True)
+class _Judged:
+    """Keys that are equally hard to find."""
+
+    keys: Sequence[KeyFacts]
+    power: float
+    room: Room
 
 
-def _judged(texts: Sequence[Candidate], tested: Tested, alpha: float) -> tuple[float, float]:
-    """The chance under the key that is hardest to find, and the nats of a mean token.
-
-    Several texts are a pool, to which a copy adds nothing.
-    """
-    distinct = {text.tokens.tobytes(): text for text in texts if len(text.tokens)}.values()
-    if not distinct:
-        return 0.0, math.inf
-    nats = [_nats(text.passing_copy()) for text in distinct]
-    of_a_key = alpha / len(tested.names)
-    chance = min(_chance(nats, handicap, of_a_key) for handicap in tested.handicaps)
-    return chance, sum(nats) / sum(min(len(text.tokens), _ENOUGH_TOKENS) for text in distinct)
-
-
-def _remedies(texts: Sequence[Candidate], tested: Tested) -> Iterator[str]:
-    views = [text.view for text in texts if text.view]
-    if tested.method != "likelihood":
-        yield "the likelihood method"
-    elif not views:
-        yield "the model"
-    elif not any(view.prompted for view in views):
-        yield "the prompt"
-    can_pool = any(each.each_in_a_pool is not None for each in tested.handicaps)
-    yield "a pool of more texts from the same source" if can_pool else "a longer text"
+def _judge_keys(miss: Miss, scope: Scope) -> Iterator[_Judged]:
+    pairs = len(scope.keys)
+    if miss.has_strings:
+        pairs = sum(len(keys) * len(keys[0].tokenizers) for keys in scope.alike)
+    log_alpha = math.log(scope.options.alpha) - math.log(pairs)
+    rooms: dict[TokenizerNumber, Room] = {}
+    for keys in scope.alike:
+        key = keys[0]
+        # A text's own tokenizer is likely the one that needs the fewest tokens for it. Under a
+        # key of another tokenizer, only token ids count.
+        fitting = () if scope.is_mismatched(key) else key.tokenizers
+        own = min(fitting, key=miss.tokens_under, default=None)
+        if own not in rooms:
+            rooms[own] = Room.of([text for text in miss.texts if text.tokenizer in (own, None)])
+        cost = key.search_cost
+        if scope.options.method == "levenshtein":
+            cost = replace(cost, efficiency=cost.efficiency * _LEVENSHTEIN_EFFICIENCY)
+        yield _Judged(keys, rooms[own].power(cost, log_alpha), rooms[own])
 
 
-def judge(
-    texts: Sequence[Candidate], num_tokens: int, notes: Sequence[Note], tested: Tested, alpha: float
-) -> tuple[Outcome, list[Note]]:
-    """The outcome of a miss, and its notes with the reason first."""
-    if any(note.code in _HOPELESS for note in notes):
-        return "too_little_text", list(notes)
-    chance, nats_of_a_token = _judged(texts, tested, alpha)
-    if chance >= LIKELY:
-        return "not_found", list(notes)
-    if num_tokens < _FEW_TOKENS:
+def _weak_keys(judged: Sequence[_Judged]) -> Iterator[Note]:
+    """A note on the keys with little power. It gives ids, as a name may be another customer's."""
+    keys = [key for each in judged if each.power < LIKELY for key in each.keys]
+    if keys:
+        named = ", ".join(f"{key.id} ({key.kind})" for key in keys[:_NAMED_KEYS])
+        more = f" and {len(keys) - _NAMED_KEYS:,} more" if len(keys) > _NAMED_KEYS else ""
+        which = "the keys" if len(keys) > 1 else "the key"
+        yield Note("weak_for_some_keys", f"a mark of {which} {named}{more} could have been missed")
+
+
+def _remedies(miss: Miss, key: KeyFacts, scope: Scope) -> Iterator[str]:
+    """What would raise the power under a key, and has not been tried."""
+    views = [text.view for text in miss.texts if text.view]
+    tried_prompt = miss.has_note("prompt_left_out") or any(view.prompted for view in views)
+    if miss.num_tokens >= _FEW_TOKENS:  # else no better test would do
+        if scope.options.method != "likelihood":
+            yield "the likelihood method"
+        elif not scope.asked_for_model:
+            yield "the model"
+        elif views and not tried_prompt:
+            yield "the prompt"
+    if not key.search_cost.adds_up:
+        yield "a longer text"
+    elif miss.is_pool:
+        yield "more texts from the same source"
+    else:
+        yield "a pool of more texts from the same source"
+
+
+def _reason(miss: Miss, best: _Judged, scope: Scope) -> Note:
+    if miss.num_tokens < _FEW_TOKENS:
         code, reason = "too_few_tokens", f"too little text (under {_FEW_TOKENS} tokens)"
     else:
-        code = "too_predictable" if nats_of_a_token < _USUAL_NATS else "too_short"
-        tenths = round(10 * chance)
+        code = "too_predictable" if best.room.nats_per_token < _USUAL_NATS else "too_short"
+        tenths = round(10 * best.power)
         how_often = f"about {tenths} in 10" if tenths else "hardly any"
         reason = f"of marked texts this {code.removeprefix('too_')}, {how_often} would be found"
-    advice = " or ".join(_remedies(texts, tested))
-    return "too_little_text", [Note(code, f"{reason}, so try {advice}"), *notes]
+    advice = " or ".join(_remedies(miss, best.keys[0], scope))
+    return Note(code, f"{reason}, so try {advice}")
+
+
+def judge(result: Detection, miss: Miss, scope: Scope) -> Detection:
+    """The result with its outcome, and with its notes, the reason first."""
+    judged = list(_judge_keys(miss, scope))
+    in_use = [each for each in judged if not each.keys[0].revoked] or judged
+    if miss.has_strings:  # more of them would not help a key of another tokenizer
+        in_use = [
+            each for each in in_use if each.power >= LIKELY or not scope.is_mismatched(each.keys[0])
+        ]
+    others = [*notes.on_miss(miss.has_strings, scope), *miss.notes]
+    if in_use and not miss.has_note("too_few_null_keys"):
+        best = max(in_use, key=lambda each: each.power)
+        if best.power >= LIKELY:
+            return with_notes(result, [*_weak_keys(judged), *others])
+        others.insert(0, _reason(miss, best, scope))
+    return with_notes(replace(result, outcome="too_little_text"), others)

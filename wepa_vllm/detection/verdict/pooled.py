@@ -1,11 +1,13 @@
 """Deciding on a pool of texts."""
 
 import math
+from collections.abc import Mapping
 
-from wepa_vllm.detection.common.result import Detection, Note, Outcome, with_notes
-from wepa_vllm.detection.evidence.pools import PooledEvidence
+from wepa_vllm.detection.common.result import Detection, Note, with_notes
+from wepa_vllm.detection.evidence.pools import Pool
+from wepa_vllm.detection.evidence.weights import Pair
 from wepa_vllm.detection.verdict import misses, notes
-from wepa_vllm.detection.verdict.notes import Tested
+from wepa_vllm.detection.verdict.scope import Scope
 
 
 def _meaning(count: int, is_match: bool) -> Note:
@@ -17,33 +19,33 @@ def _meaning(count: int, is_match: bool) -> Note:
     return Note("pooled", f"this is one result for {texts}: {meaning}")
 
 
-def decide(evidence: PooledEvidence, tested: Tested, alpha: float) -> Detection:
-    members = evidence.members
-    log_ps = evidence.log_ps
-    key_ids = [
-        each for each in sorted(log_ps, key=log_ps.__getitem__) if log_ps[each] <= math.log(alpha)
-    ]
+def decide(pool: Pool, log_ps: Mapping[Pair, float], scope: Scope) -> Detection:
+    """The result for a pool, from its log p under each key and tokenizer."""
     log_p = min(log_ps.values(), default=0.0)
-    num_tokens = sum(member.num_tokens for member in members)
-    of_members = dict.fromkeys(note for member in members for note in member.notes)
-    outcome: Outcome = "watermarked"
-    if key_ids:
-        its_notes = [*notes.on_match(key_ids, tested, "some text"), *of_members]
-    else:
-        texts = [member.spellings[0] for member in members if member.spellings]
-        its_notes = [*notes.on_miss(True, tested), *of_members]
-        outcome, its_notes = misses.judge(texts, num_tokens, its_notes, tested, alpha)
+    ranked = sorted(log_ps, key=log_ps.__getitem__)
+    matched = [pair for pair in ranked if log_ps[pair] <= math.log(scope.options.alpha)]
+    tokenizer = matched[0][1] if matched else pool.tokenizers[0]
+    readings = [member.under(tokenizer) for member in pool.members]
     result = Detection(
-        watermarked=bool(key_ids),
+        watermarked=False,
         p_value=math.exp(log_p),
         log10_p_value=log_p / math.log(10),
-        num_tokens=num_tokens,
-        key_id=key_ids[0] if key_ids else None,
-        key_name=tested.names[key_ids[0]] if key_ids else None,
-        key_ids=key_ids,
-        method=evidence.method,
-        used_model=any(each.view for member in members for each in member.spellings),
-        undone=sorted({each for member in members for each in member.undone}),
-        outcome=outcome,
+        num_tokens=sum(each.num_tokens for each in readings),
+        method=scope.options.method,
+        used_model=any(spelling.view for each in readings for spelling in each.spellings),
+        undone=sorted({change for each in readings for change in each.undone}),
     )
-    return with_notes(result, [_meaning(len(members), bool(key_ids)), *its_notes])
+    result = with_notes(result, [_meaning(len(readings), bool(matched))])
+    distinct = {note for member in pool.members for note in member.notes}
+    of_members = sorted(distinct, key=lambda note: note.text)
+    if matched:
+        return with_notes(notes.as_match(result, matched, scope, "some text"), of_members)
+    all_readings = (each for member in pool.members for each in member.readings.values())
+    miss = misses.Miss(
+        texts=[each.spellings[0] for each in all_readings if each.spellings],
+        num_tokens=pool.num_tokens,
+        has_strings=pool.tokenizers != [None],
+        is_pool=True,
+        notes=of_members,
+    )
+    return misses.judge(result, miss, scope)

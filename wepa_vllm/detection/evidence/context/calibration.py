@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wepa_kernels.interface import ContextLikelihood
-from wepa_kernels.layout import F64, HYPOTHESES, U8, U32
+from wepa_kernels import cpu
+from wepa_kernels.layout import F64, GUESSES, U8, U32
 from wepa_kernels.reference.context_proposals import WORDS
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.detection.common.control import Checkpoint
@@ -28,18 +28,16 @@ def _random_words(rng: np.random.Generator, *shape: int) -> U32:
 
 
 def _unrelated(expected: Prior, keys: int, lanes: int, rng: np.random.Generator) -> U8:
-    """Levels [tokens, keys, lanes, HYPOTHESES] under keys that have nothing to do with the text."""
-    from wepa_kernels.cpu.context_proposals import unrelated
-
-    offered = expected.passages.offered
+    """Levels [tokens, keys, lanes, GUESSES] under keys that have nothing to do with the text."""
+    offered = expected.chain.offered
     rows = components.unrelated_rows(np.asarray(expected.weights[offered].any(axis=1)))
     words = _random_words(rng, len(rows), keys * lanes)
-    levels: U8 = unrelated(words, components.of_races().cumulative, rows, offered)
-    return levels.reshape(-1, keys, lanes, HYPOTHESES)
+    cumulative = components.of_races().cumulative
+    levels: U8 = cpu.context_proposals.unrelated(words, cumulative, rows, offered)
+    return levels.reshape(-1, keys, lanes, GUESSES)
 
 
 def proposed_log_es(
-    kernels: ContextLikelihood,
     texts: Sequence[Prior],
     combination: Combination,
     lanes: int,
@@ -47,23 +45,21 @@ def proposed_log_es(
     rng: np.random.Generator,
 ) -> F64:
     """log E under `count` keys in which a mark is planted as the prior describes."""
-    from wepa_kernels.cpu.context_proposals import plant
-
     cumulative = components.of_races().cumulative
     marked, compositions, regimes = combination.draw(count, rng)
     log_products = np.zeros((count, *combination.shares.shape))
     for expected in texts:
-        text = expected.passages
+        text = expected.chain
         levels = _unrelated(expected, count, lanes, rng)
         keys = np.flatnonzero(rng.random(count) < marked)
         draws = np.column_stack([keys, compositions[keys], regimes[keys]])
-        plant(levels, text, cumulative, draws, _random_words(rng, len(levels), len(keys), WORDS))
-        log_products += combination.log_factors(kernels.log_evidence(levels, text))
+        words = _random_words(rng, len(levels), len(keys), WORDS)
+        cpu.context_proposals.plant(levels, text, cumulative, draws, words)
+        log_products += combination.log_factors(cpu.context_likelihood.log_evidence(levels, text))
     return combination.log_e(log_products)
 
 
 def calibrate(
-    kernels: ContextLikelihood,
     key: Automaton,
     texts: Sequence[Prior],
     combination: Combination,
@@ -74,11 +70,11 @@ def calibrate(
     """The calibrated log p of texts that have the evidence `log_e` together."""
     rng = importance.generator(key, np.concatenate([each.racers[:, 0] for each in texts]))
     longest = max(len(each.racers) for each in texts)
-    at_once = max(1, _CELLS_AT_ONCE // (longest * lanes * HYPOTHESES))
+    at_once = max(1, _CELLS_AT_ONCE // (longest * lanes * GUESSES))
     parts = []
     for first in range(0, importance.DRAWS, at_once):
         checkpoint()
         count = min(at_once, importance.DRAWS - first)
-        parts.append(proposed_log_es(kernels, texts, combination, lanes, count, rng))
+        parts.append(proposed_log_es(texts, combination, lanes, count, rng))
     log_es = np.concatenate(parts)
     return importance.log_p(log_e, log_es, log_es.__getitem__)

@@ -6,32 +6,25 @@ counts as unmarked.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wepa_kernels.layout import F32, HYPOTHESES, Flags
+from wepa_kernels.layout import F32, GUESSES, Flags
 from wepa_vllm.detection.evidence.context.prior import Prior
 
 if TYPE_CHECKING:
     from wepa_kernels.cpu.claims import Claims
 
 
-def new_claims() -> "Claims":
-    from wepa_kernels.cpu.claims import Claims
-
-    return Claims()
-
-
 def _restricted(expected: Prior, offered: Flags, weights: F32) -> Prior:
-    text = expected.passages
+    text = expected.chain
     tokens, cells = (text.offered & ~offered).nonzero()
-    chances = text.hypotheses.copy()
-    np.add.at(chances[:, :, HYPOTHESES], tokens, chances[tokens, :, cells])
+    chances = text.guesses.copy()
+    np.add.at(chances[:, :, GUESSES], tokens, chances[tokens, :, cells])
     chances[tokens, :, cells] = 0
-    return replace(
-        expected, passages=replace(text, hypotheses=chances, offered=offered), weights=weights
-    )
+    return replace(expected, chain=replace(text, guesses=chances, offered=offered), weights=weights)
 
 
 def claimed(expected: Prior, claims: "Claims") -> Prior:
@@ -40,8 +33,8 @@ def claimed(expected: Prior, claims: "Claims") -> Prior:
     The states of a single answer come first, so that a text by itself loses none of them.
     """
     states = expected.states
-    offered = expected.passages.offered
-    racing = states.digests, expected.racers, expected.weights
-    new, of_new = claims.take(*racing, offered & states.is_new)
-    others, of_others = claims.take(*racing, offered & ~states.is_new)
+    offered = expected.chain.offered
+    take = partial(claims.take, states.digests, expected.racers, expected.weights)
+    new, of_new = take(offered & states.is_new)
+    others, of_others = take(offered & ~states.is_new)
     return _restricted(expected, new | others, of_new + of_others)

@@ -5,25 +5,22 @@ marked with the same chance w, and gives the factor 1 - w + w E. A text by itsel
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from wepa_kernels.layout import F64, I64
+from wepa_vllm.detection.evidence.context.compositions import Mix
+from wepa_vllm.detection.evidence.context.prior import regime_shares
 
 # Each value of w, with its share of the prior. They were set by judgement, and affect power alone.
-ALL_MARKED = {1.0: 1.0}
-SOME_MARKED = {1.0: 0.5, 0.5: 0.2, 0.15: 0.15, 0.03: 0.08, 0.005: 0.04, 0.0005: 0.03}
+_SOME_MARKED = {1.0: 0.5, 0.5: 0.2, 0.15: 0.15, 0.03: 0.08, 0.005: 0.04, 0.0005: 0.03}
 
 
 @dataclass(frozen=True)
 class Combination:
     shares: F64  # [values of w, compositions, REGIMES] of the prior
     marked: F64  # the values of w
-
-    @classmethod
-    def of(cls, marked: dict[float, float], compositions: F64, regimes: F64) -> "Combination":
-        of_marked = np.array(list(marked.values()))[:, None, None]
-        return cls(of_marked * compositions[:, None] * regimes, np.array(list(marked)))
 
     def log_factors(self, log_es: F64) -> F64:
         """One text's factors: [..., compositions, REGIMES] -> [..., values of w, the same two]"""
@@ -44,3 +41,11 @@ class Combination:
         picks = rng.choice(self.shares.size, count, p=self.shares.ravel() / self.shares.sum())
         marked, compositions, regimes = np.unravel_index(picks, self.shares.shape)
         return self.marked[marked], compositions, regimes
+
+
+@cache
+def combination(mix: Mix, *, with_model: bool, all_marked: bool) -> Combination:
+    marked = {1.0: 1.0} if all_marked else _SOME_MARKED
+    of_marked = np.array(list(marked.values()))[:, None, None]
+    shares = of_marked * mix.shares[:, None] * regime_shares(with_model)
+    return Combination(shares, np.array(list(marked)))

@@ -33,9 +33,9 @@ def _edges(seam_odds: F64) -> _Edges:
 
 
 class _Search:
-    def __init__(self, ratios: F32, luck: F32, seam_odds: F64) -> None:
-        """`ratios` and `luck` are [tokens, lanes]."""
-        self._luck = luck
+    def __init__(self, ratios: F32, gumbel: F32, seam_odds: F64) -> None:
+        """`ratios` and `gumbel` are [tokens, lanes]."""
+        self._gumbel = gumbel
         length, self._lanes = ratios.shape
         # Column n sums the log ratios of the tokens before n.
         self._sums = np.zeros((self._lanes, length + 1))
@@ -64,7 +64,7 @@ class _Search:
         log_e = starts[begin] + ends[end - 1] + gain - math.log(self._lanes)
         net = sums - _TOLL * max(gain, 0) / (end - begin) * np.arange(len(sums))
         _, begin, end = self._best_run(net[None], self._drawn, begin, end)
-        passage = Passage(begin, end, float(log_e), self._luck[begin:end, lane].copy())
+        passage = Passage(begin, end, float(log_e), self._gumbel[begin:end, lane].copy())
         return passage, net[begin : end + 1]
 
 
@@ -79,15 +79,15 @@ def _gap(passage: Passage, sums: F64) -> tuple[int, int] | None:
     )
 
 
-def find(ratios: F32, luck: F32, posterior: F64, expected: Prior) -> list[Passage]:
+def find(ratios: F32, gumbel: F32, posterior: F64, expected: Prior) -> list[Passage]:
     """The strongest passage, and all that may be shown beside enough others.
 
     `ratios` is [tokens, lanes, TRACKS, REGIMES]. The search keeps to the composition and the regime
     that are likeliest by `posterior`.
     """
     composition, regime = np.unravel_index(posterior.argmax(), posterior.shape)
-    track = expected.passages.seams.tracks[composition]
-    search = _Search(ratios[:, :, track, regime], luck, expected.seam_odds)
+    track = expected.chain.seams.tracks[composition]
+    search = _Search(ratios[:, :, track, regime], gumbel, expected.seam_odds)
     least_log_e = least_among(max(1, len(ratios) // _PASSAGE_TOKENS))
     found = []
     waiting = [(0, len(ratios))]

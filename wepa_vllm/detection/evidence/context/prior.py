@@ -10,19 +10,11 @@ Under an unrelated key, the evidence has mean at most 1 because
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
-from wepa_kernels.layout import (
-    F32,
-    F64,
-    HYPOTHESES,
-    I64,
-    U8,
-    ContextPrior,
-)
-from wepa_vllm.automata.shapes import Shape
+from wepa_kernels import cpu
+from wepa_kernels.layout import F32, F64, GUESSES, I64, U8, ContextPrior
 from wepa_vllm.detection.evidence.context.compositions import Mix, new_answer_within, seam_odds
 from wepa_vllm.detection.evidence.context.states import States
 from wepa_vllm.detection.expectation import components, network
@@ -36,7 +28,7 @@ from wepa_vllm.detection.text.traits import boundaries
 # logit that edits left the token and the four before it in a row.
 STATE_LOGITS = slice(0, 3)
 INTACT_LOGIT = 3
-HYPOTHESIS_FLOOR = 3e-3  # so that the network rules out no edit
+GUESS_FLOOR = 3e-3  # so that the network rules out no edit
 
 
 class Regime(IntEnum):
@@ -56,16 +48,16 @@ class Regime(IntEnum):
 _SHARES = np.array([0.2, 0.1, 0.07, 0.11, 0.24, 0.18, 0.05, 0.05]) * UNDER_ONE
 _SHARES_WITH_MODEL = np.array([0.3, 0.16, 0.12, 0.2, 0.08, 0.04, 0.05, 0.05]) * UNDER_ONE
 
-# (a key's shape, the states, the network's EDITS, `seam_odds`) -> `ContextPrior.hypotheses`
-HypothesisChances = Callable[[Any, States, F32, F64], F32]
+# (the states, the network's EDITS, `seam_odds`) -> `ContextPrior.guesses`
+StateChances = Callable[[States, F32, F64], F32]
 
 
 @dataclass(frozen=True)
 class Prior:
-    passages: ContextPrior
+    chain: ContextPrior  # the Markov chain, as the kernels take it
     states: States
     racers: I64  # [tokens, 1 + rivals] each token's id, then those of its rivals
-    weights: F32  # [tokens, HYPOTHESES, rivals] as in Rivals
+    weights: F32  # [tokens, GUESSES, rivals] as in Rivals
     seam_odds: F64  # [tokens]
 
 
@@ -101,22 +93,15 @@ def all_features(text: Candidate, at_boundary: U8, opponents: Rivals | None) -> 
     return np.concatenate([features(text, opponents), more], axis=1)
 
 
-def by_size(_: Shape, states: States, edits: F32, seam_odds: F64) -> F32:
-    """The chances of a context key's hypotheses."""
-    from wepa_kernels.cpu.hypotheses import chances
-
-    judged = softmax(edits[:, STATE_LOGITS], HYPOTHESIS_FLOOR)
+def by_size(states: States, edits: F32, seam_odds: F64) -> F32:
+    """The chances of a context key's guesses."""
+    judged = softmax(edits[:, STATE_LOGITS], GUESS_FLOOR)
     forgotten = new_answer_within(seam_odds, states.distances)
-    return chances(judged, states.distances, states.is_new, forgotten)
+    return cpu.guesses.chances(judged, states.distances, states.is_new, forgotten)
 
 
 def expect(
-    shape: Shape,
-    hypothesis_chances: HypothesisChances,
-    states: States,
-    text: Candidate,
-    mix: Mix,
-    opening: int,
+    text: Candidate, states: States, state_chances: StateChances, mix: Mix, opening: int
 ) -> Prior:
     """The prior for a text. Until it has been through `claiming`, it may offer a value twice."""
     tokens = text.tokens
@@ -127,17 +112,17 @@ def expect(
     logits = network.network(__package__, view is not None, feature_names)(inputs)
     expected = expectation(logits, at_boundary, opponents)
     odds = seam_odds(text.traits, at_boundary)
-    passages = ContextPrior(
+    chain = ContextPrior(
         components=components.of_races().ratios,
         chosen=expected.chosen,
         mixtures=expected.mixtures,
-        hypotheses=hypothesis_chances(shape, states, logits[:, network.EDITS], odds),
+        guesses=state_chances(states, logits[:, network.EDITS], odds),
         offered=states.is_new | (states.distances > 0),
         seams=mix.seams(odds, opening),
     )
     if expected.rivals is None:
-        no_rivals = np.zeros((len(tokens), HYPOTHESES, 0), np.float32)
-        return Prior(passages, states, tokens[:, None].copy(), no_rivals, odds)
+        no_rivals = np.zeros((len(tokens), GUESSES, 0), np.float32)
+        return Prior(chain, states, tokens[:, None].copy(), no_rivals, odds)
     racers = np.column_stack([tokens, expected.rivals.tokens])
-    weights = expected.rivals.weights.astype(np.float32)[:, None].repeat(HYPOTHESES, axis=1)
-    return Prior(passages, states, racers, weights, odds)
+    weights = expected.rivals.weights.astype(np.float32)[:, None].repeat(GUESSES, axis=1)
+    return Prior(chain, states, racers, weights, odds)

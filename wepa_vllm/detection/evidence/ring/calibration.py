@@ -4,11 +4,13 @@ A draw of a whole ring would be slow. So the starts are split into blocks, the b
 evidence is calibrated by itself, and its p is multiplied by the number of blocks.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from wepa_kernels import cpu
 from wepa_kernels.layout import F64, I64, Alignments
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.automata.shapes import RingShape
@@ -35,8 +37,6 @@ def in_blocks(shape: RingShape, text: Alignments) -> Alignments:
 
 def calibrate(backend: Backend, ring: Ring, tokens: I64, expected: prior.RingPrior) -> float:
     """The calibrated log p of a text."""
-    from wepa_kernels.cpu.ring_proposals import propose
-
     shape = ring.shape
     noise = noise_for(backend, tokens, [expected], shape.kernel_bits)
     blocks = in_blocks(shape, prior.alignments(shape, [expected], noise.rows))
@@ -46,7 +46,7 @@ def calibrate(backend: Backend, ring: Ring, tokens: I64, expected: prior.RingPri
     rng = importance.generator(ring, tokens)
     block = replace(blocks, lines=blocks.lines[:, :1])
     cumulative = expected.components(shape.kernel_bits).cumulative
-    draws = propose(block, expected.ends, cumulative, importance.DRAWS, rng)
+    draws = cpu.ring_proposals.propose(block, expected.ends, cumulative, importance.DRAWS, rng)
     states = int(block.lines[0, 0, 1])
     at_once = max(1, _BYTES // (noise.bytes_per_state * states))
 
@@ -59,4 +59,4 @@ def calibrate(backend: Backend, ring: Ring, tokens: I64, expected: prior.RingPri
             log_es[part] = prior.log_evidence(backend.forward(levels, block), expected)
         return log_es
 
-    return importance.best_of(len(masses), importance.log_p(best_log_e, draws.log_weights, score))
+    return importance.log_p(best_log_e, draws.log_weights, score) + math.log(len(masses))

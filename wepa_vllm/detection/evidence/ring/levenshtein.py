@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,14 +10,18 @@ from wepa_vllm.automata.base import Automaton, by_shape
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.control import Checkpoint
-from wepa_vllm.detection.evidence.scores import Distance, Score
+from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.common.result import Note
+from wepa_vllm.detection.evidence import weights
+from wepa_vllm.detection.evidence.scores import Distance, Evidence, Score
 from wepa_vllm.detection.text.candidates import Candidate, TokenizedInput
 from wepa_vllm.keyring import UnusableKey
 
 _ENOUGH = 100  # null keys at least as close as the real one, after which p is clearly large
 _FIRST_ROUND = 512
-_ROUND_CELLS = 2**29  # bounds the time between checkpoints
+_ROUND_WORK = 2**29  # bounds the time between checkpoints
 _TIE = 1e-5  # relative; a float32 near-tie counts against us
+_TOO_FEW = Note("too_few_null_keys", "no text can reach this alpha; raise null_keys")
 
 
 def tail_bound(z_score: float) -> float:
@@ -29,21 +32,13 @@ def tail_bound(z_score: float) -> float:
     return 4 / (9 * spread) if z_score**2 >= 5 / 3 else 4 / (3 * spread) - 1 / 3
 
 
-@dataclass(frozen=True)
-class _Rank:
-    p_value: float
-    z_score: float
-    distance: float
-    automaton: Ring
-
-
 def _rank(
     backend: Backend,
     rings: list[Ring],
     candidates: list[Candidate],
     null_keys: int,
     checkpoint: Checkpoint,
-) -> _Rank:
+) -> tuple[Distance, Ring]:
     """Rank the closest of these keys, which have one shape, among null keys.
 
     Every key, real or null, is judged by its closest candidate, so these need no correction.
@@ -52,11 +47,12 @@ def _rank(
     offsets = np.cumsum([0, *(len(candidate.tokens) for candidate in candidates)])
     shape = rings[0].shape
     states = shape.states
-    rule = shape.degree, shape.kernel_bits
+    degree = shape.degree
+    bits = shape.kernel_bits
     subkeys = np.stack([automaton.subkeys for automaton in rings])
     kernels = backend.kernels.levenshtein
     threads = backend.threads
-    real = kernels.distances(tokens, offsets, subkeys, *rule, threads).min(axis=0)
+    real = kernels.distances(tokens, offsets, subkeys, degree, bits, threads).min(axis=0)
     distance = float(real.min())
     automaton = rings[real.argmin()]
 
@@ -65,12 +61,12 @@ def _rank(
     seeds = np.tile(seed.astype(np.uint32), (len(candidates), 1))
     nulls: F64 = np.empty(0)
     closer = np.empty(0, np.int64)
-    at_once = max(64, _ROUND_CELLS // (len(tokens) * states * shape.degree))
+    at_once = max(64, _ROUND_WORK // (len(tokens) * states * degree))
     while len(nulls) < null_keys and len(closer) < _ENOUGH:
         checkpoint()
         size = min(at_once, max(_FIRST_ROUND, 3 * len(nulls)))
         more = range(len(nulls), min(null_keys, len(nulls) + size))
-        found = kernels.null_distances(tokens, offsets, seeds, more, states, *rule, threads)
+        found = kernels.null_distances(tokens, offsets, seeds, more, states, degree, bits, threads)
         nulls = np.concatenate([nulls, found.min(axis=0)])
         closer = np.flatnonzero(nulls <= distance + _TIE * (1 + abs(distance)))
 
@@ -80,35 +76,32 @@ def _rank(
         p_value = (1 + len(closer)) / (null_keys + 1)
     spread = float(nulls.std(ddof=1)) if len(nulls) > 1 else 0.0
     z_score = (distance - float(nulls.mean())) / spread if spread > _TIE else 0.0
-    return _Rank(p_value, z_score, distance, automaton)
-
-
-def _best_of(tests: float, p_value: float) -> float:
-    """Bonferroni's bound."""
-    return min(1.0, p_value * tests)
+    return Distance(p_value, distance, z_score, tail_bound(z_score)), automaton
 
 
 def score(
-    backend: Backend,
-    automata: Sequence[Automaton],
     item: TokenizedInput,
-    null_keys: int,
+    keys: weights.KeysByTokenizer,
+    backend: Backend,
+    options: Options,
     checkpoint: Checkpoint,
-    tests: float,
-) -> Score:
-    """The score of an input under the key that is closest to it. `tests` share alpha."""
-    shapes = by_shape(_rings(automata))
-    ranks = [_rank(backend, alike, item.candidates, null_keys, checkpoint) for alike in shapes]
-    best = min(ranks, key=lambda rank: (rank.p_value, rank.z_score))
-    bound = _best_of(tests, tail_bound(best.z_score))
-    p_value = _best_of(tests, best.p_value)
-    return Score(
-        best.automaton.id,
-        item.likeliest,
-        log_e=-math.inf,  # this test has no e-value
-        log_p=math.log(p_value),
-        distance=Distance(p_value, best.distance, best.z_score, bound),
-    )
+) -> Evidence:
+    """The evidence of an input: under each tokenizer, the score of the closest key."""
+    pairs = weights.count_pairs(keys, item.tokenizers)
+    scores = []
+    for tokenizer in item.tokenizers:
+        reading = item.under(tokenizer)
+        if not (reading.testable and keys[tokenizer]):
+            continue
+        ranks = [
+            _rank(backend, alike, reading.candidates, options.null_keys, checkpoint)
+            for alike in by_shape(_rings(keys[tokenizer]))
+        ]
+        best, ring = min(ranks, key=lambda rank: (rank[0].p_value, rank[0].z_score))
+        hypothesis = weights.of_closest_spelling(reading, ring.id, pairs)
+        scores.append(Score(hypothesis, raw_log_p=math.log(best.p_value), distance=best))
+    is_hopeless = scores and pairs / (options.null_keys + 1) > options.alpha
+    return Evidence(item, "levenshtein", tuple(scores), (_TOO_FEW,) if is_hopeless else ())
 
 
 def _rings(automata: Sequence[Automaton]) -> list[Ring]:
@@ -122,7 +115,7 @@ def _rings(automata: Sequence[Automaton]) -> list[Ring]:
     return [automaton for automaton in automata if isinstance(automaton, Ring)]
 
 
-def cells_per_token(automata: Sequence[Automaton], null_keys: int) -> int:
+def work_per_token(automata: Sequence[Automaton], null_keys: int) -> int:
     return sum(
         alike[0].shape.states * alike[0].shape.degree * (null_keys + len(alike))
         for alike in by_shape(_rings(automata))

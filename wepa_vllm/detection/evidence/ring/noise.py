@@ -4,6 +4,7 @@ Both give levels [keys, rows, states] for the forward pass, under real keys or p
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -43,7 +44,8 @@ class Races:
     """Each position has a row of its own, since its rivals are its own."""
 
     def __init__(self, backend: Backend, tokens: I64, rivals: Sequence[Rivals]) -> None:
-        self._backend = backend
+        self._exponentials = partial(backend.kernels.race.exponentials, threads=backend.threads)
+        self._levels = partial(backend.kernels.race.levels, threads=backend.threads)
         self._weights = np.concatenate([each.weights for each in rivals])
         others = np.concatenate([each.tokens for each in rivals])
         racers = np.column_stack([tokens, np.where(self._weights > 0, others, tokens[:, None])])
@@ -53,13 +55,13 @@ class Races:
         self.bytes_per_state = 4 * len(self._distinct) + len(tokens)
 
     def levels(self, subkeys: U32) -> U8:
-        exponentials = self._backend.exponentials(subkeys, self._distinct)
-        return self._backend.race_levels(exponentials, self._racers, self._weights)
+        exponentials = self._exponentials(subkeys, self._distinct)
+        return self._levels(exponentials, self._racers, self._weights)
 
     def planted_levels(self, planted: Proposals, states: int, rng: np.random.Generator) -> U8:
         """Levels under planted keys. Races in one state share tokens, so the noise is planted."""
         ids = np.arange(len(self._distinct))
-        exponentials = self._backend.exponentials(_random_keys(len(planted), states, rng), ids)
+        exponentials = self._exponentials(_random_keys(len(planted), states, rng), ids)
         draw, token = np.nonzero(planted.states >= 0)
         weights = self._weights[token]
         noise = _noise_given(planted.levels[draw, token], weights, rng)
@@ -67,7 +69,7 @@ class Races:
         rows = self._racers[token[race], racer]
         state = planted.states[draw, token][race]
         exponentials[draw[race], rows, state] = noise[race, racer]
-        return self._backend.race_levels(exponentials, self._racers, self._weights)
+        return self._levels(exponentials, self._racers, self._weights)
 
 
 def _noise_given(levels: I64, weights: F32, rng: np.random.Generator) -> F32:

@@ -6,15 +6,16 @@ a pass in the other direction. The constants were set by judgement, and affect s
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wepa_kernels.layout import F64
+from wepa_kernels.layout import F64, I64, U8
+from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.evidence.interface import Passage
 from wepa_vllm.detection.evidence.ring import prior
-from wepa_vllm.detection.evidence.ring.aligned import Aligned
+from wepa_vllm.detection.text.candidates import Candidate
 
 _MOST = 64  # passages in one window, which bounds the work
 _SHORTEST = 4  # tokens
@@ -24,6 +25,18 @@ _FREE_TOKENS = 10  # predictable ones at the edge of the text, which a passage t
 # this share of the passage's mean gain, and a passage stops where it runs this many nats into debt.
 _CHARGE = 0.35
 _DEBT = 15.0
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """A text of one window, and what the forward pass made of it under one ring."""
+
+    text: Candidate
+    expected: prior.RingPrior
+    shape: RingShape
+    levels: U8  # [rows, states] the noise
+    rows: I64  # [tokens] each token's row of the levels
+    masses: F64  # [lines, tokens] log of the summed weight of the alignments that end at a token
 
 
 def _curve_to_peak(masses: F64) -> F64:
@@ -59,7 +72,7 @@ def _gains_both_ways(backend: Backend, aligned: Aligned, part: slice, forward_cu
     """The gains of the last tokens of `part`, back to the peak of a pass from its end."""
     used_rows, rows = np.unique(aligned.rows[part][::-1], return_inverse=True)
     mirrored_levels = np.ascontiguousarray(aligned.levels[None, used_rows, ::-1])
-    mirrored = prior.alignments(aligned.shape, [aligned.window.expected[part][::-1]], rows)
+    mirrored = prior.alignments(aligned.shape, [aligned.expected[part][::-1]], rows)
     only_at_first = np.zeros_like(mirrored.starts)
     only_at_first[0] = mirrored.starts[0]
     (masses,) = backend.forward(mirrored_levels, replace(mirrored, starts=only_at_first))
@@ -117,22 +130,22 @@ def _strongest(backend: Backend, aligned: Aligned, part: slice, masses: F64) -> 
 
 def find(backend: Backend, aligned: Aligned, least_log_e: float) -> list[Passage]:
     """The strongest passage, then any in the rest of the window that reach `least_log_e`."""
-    window = aligned.window
+    length = len(aligned.text.tokens)
     found: list[Passage] = []
-    unsearched = [slice(0, len(window.tokens))]
+    unsearched = [slice(0, length)]
     while unsearched and len(found) < _MOST:
         part = unsearched.pop()
-        expected = window.expected[part]
+        expected = aligned.expected[part]
         masses = aligned.masses
         if found:
             text = prior.alignments(aligned.shape, [expected], aligned.rows[part])
             (masses,) = backend.forward(aligned.levels[None], text)
-        log_share = math.log(len(expected) / len(window.tokens))
+        log_share = math.log(len(expected) / length)
         log_e = float(prior.log_evidence(masses, expected)) + log_share
         if found and log_e < least_log_e:
             continue
         begin, end = _strongest(backend, aligned, part, masses)
-        found.append(Passage(window.begin + begin, window.begin + end, log_e))
+        found.append(Passage(begin, end, log_e))
         sides = slice(part.start, begin), slice(end, part.stop)
         unsearched += [side for side in sides if side.stop - side.start >= _SHORTEST]
     return found

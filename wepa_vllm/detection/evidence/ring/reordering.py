@@ -1,9 +1,9 @@
 """Finding a text whose paragraphs or sentences were put in another order.
 
-Every arrangement, a sequence of different pieces with a choice of what joins them, has a share of
-alpha that is fixed before any key is seen, and the shares sum to at most `SHARE`. Each arrangement
-is an ordinary candidate with a valid p-value. So the key may point out the few that are worth
-testing: testing fewer than all can only lose detections.
+Every arrangement, a sequence of different pieces with a choice of what joins them, has a chance
+that is fixed before any key is seen, and the chances sum to at most 1. Each is an ordinary
+candidate with a valid p-value. So the key may point out the few that are worth testing: testing
+fewer than all can only lose detections.
 """
 
 import math
@@ -13,15 +13,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from wepa_kernels import cpu
 from wepa_kernels.layout import F32, I64, JUMP_DECAY
 from wepa_kernels.reference.chains import MAX_PIECES
 from wepa_vllm.detection.evidence.ring import prior
-from wepa_vllm.detection.evidence.ring.aligned import Aligned
+from wepa_vllm.detection.evidence.ring.passages import Aligned
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.originals import Spelling
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
-SHARE = 0.1
 # The constants below were tuned by hand, and affect power alone.
 _LONGER = 1.2  # an arrangement with one more piece is this much likelier
 # How far short of its goal, in nats, the search may leave an arrangement that is then tested.
@@ -112,7 +112,7 @@ def _arranged(
     chance *= math.prod(unit.joint_chances[kind] for kind in kinds)
     joints = ["", *(_JOINTS[kind] for kind in kinds)]
     chosen = [pieces[index] for index in chain[:, 0]]
-    return Arrangement(source, unit.name, chosen, joints, SHARE / len(_UNITS) * chance, estimate)
+    return Arrangement(source, unit.name, chosen, joints, chance / len(_UNITS), estimate)
 
 
 def _placements(aligned: Aligned, tokens_by_unit: list[I64]) -> list[F32]:
@@ -120,14 +120,12 @@ def _placements(aligned: Aligned, tokens_by_unit: list[I64]) -> list[F32]:
 
     All units' pieces are sums of the same parts, so the noise is read once.
     """
-    from wepa_kernels.cpu import chains
-
-    expected = aligned.window.expected
+    expected = aligned.expected
     ratios = expected.components(aligned.shape.kernel_bits).ratios
     mixtures = expected.mixtures[:, :, prior.Regime.SENTENCE_EDITS]
-    log_ratios = chains.log_ratios(ratios, expected.chosen, mixtures)
+    log_ratios = cpu.chains.log_ratios(ratios, expected.chosen, mixtures)
     edges = np.unique(np.concatenate(tokens_by_unit))
-    parts = chains.placements(aligned.levels, aligned.rows, log_ratios, edges)
+    parts = cpu.chains.placements(aligned.levels, aligned.rows, log_ratios, edges)
     return [
         np.stack([parts[low:high].sum(axis=0) for low, high in np.searchsorted(edges, tokens)])
         for tokens in tokens_by_unit
@@ -138,12 +136,10 @@ def _best_chains(
     unit: _Unit, scores: F32, tokens: I64, with_model: bool
 ) -> list[tuple[I64, float]]:
     """The best chains that change the order of the pieces, each with an estimate of its log E."""
-    from wepa_kernels.cpu import chains
-
     found: dict[bytes, tuple[I64, float]] = {}
     for bonus in _BONUSES if with_model else _BONUSES[:1]:
         gaps = np.log(unit.gap_chances) + bonus
-        score, chain = chains.best_chain(scores, tokens, gaps, _FAR + bonus)
+        score, chain = cpu.chains.best_chain(scores, tokens, gaps, _FAR + bonus)
         order = chain[:, 0].tolist()
         if order != sorted(order) and len(set(order)) == len(order):
             estimate = score - bonus * (len(chain) - 1) - math.log(scores.size)
@@ -153,10 +149,9 @@ def _best_chains(
 
 def search(aligned: Aligned) -> list[Arrangement]:
     """The best orders of the paragraphs and of the sentences, other than the one they have."""
-    candidate = aligned.window.candidate
+    candidate = aligned.text
     spelling = candidate.spelling
-    is_whole = len(aligned.window.tokens) == len(candidate.tokens)
-    if spelling is None or candidate.offsets is None or aligned.shape.degree > 1 or not is_whole:
+    if spelling is None or candidate.offsets is None or aligned.shape.degree > 1:
         return []
     cut = {unit: _pieces(spelling.text, unit) for unit in _UNITS}
     cut = {unit: pieces for unit, pieces in cut.items() if 2 <= len(pieces) <= MAX_PIECES}
@@ -174,6 +169,6 @@ def search(aligned: Aligned) -> list[Arrangement]:
 
 def worth_testing(aligned: Aligned, needed_log_e: float) -> list[Arrangement]:
     """The arrangements that the search finds, and that might reach `needed_log_e`."""
-    shortfall = _SHORTFALL_WITH_MODEL if aligned.window.candidate.view else _SHORTFALL
-    least = needed_log_e - math.log(SHARE) - shortfall
+    shortfall = _SHORTFALL_WITH_MODEL if aligned.text.view else _SHORTFALL
+    least = needed_log_e - shortfall
     return [each for each in search(aligned) if each.estimate >= least]

@@ -1,4 +1,4 @@
-"""The factors of `expectation.freedom`, by Poisson regression on a context key's evidence."""
+"""The factors of `expectation.entropy`, by Poisson regression on a context key's evidence."""
 
 from collections.abc import Sequence
 
@@ -7,11 +7,19 @@ import torch
 
 from fitting import context, training
 from fitting.examples import Example
-from wepa_vllm.detection.expectation import freedom
+from wepa_vllm.detection.expectation import entropy
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.traits import Trait
 from wepa_vllm.requests import FRESH_START
 
+# How many factors there are of each sort
+SIZES = {
+    "traits": entropy.TRAITS,
+    "traits_before": entropy.TRAITS,
+    "octave_of_id": entropy.OCTAVES,
+    "longest_repeat": 5,
+    "view": entropy.VIEW_CLASSES,
+}
 _DECAY = 1e-4
 _LEAST_NATS = 0.002
 # The answers have too few loops, and too few characters of several tokens, to show these. A loop
@@ -23,13 +31,13 @@ _FRAGMENT = Trait.FRAGMENT.bit_length() - 1
 
 def _design(text: Candidate) -> np.ndarray:
     """[tokens, factors] which of them apply to each token."""
-    traits = freedom.bits(text.traits)
+    traits = entropy.bits(text.traits)
     classes = {
-        "octave_of_id": freedom.octaves(text.tokens),
+        "octave_of_id": entropy.octaves(text.tokens),
         "longest_repeat": text.repeats.longest,
-        "view": freedom.view_classes(text.view) if text.view else np.full(len(traits), -1),
+        "view": entropy.view_classes(text.view) if text.view else np.full(len(traits), -1),
     }
-    one_hot = (each[:, None] == np.arange(freedom.SIZES[name]) for name, each in classes.items())
+    one_hot = (each[:, None] == np.arange(SIZES[name]) for name, each in classes.items())
     return np.hstack([traits, np.roll(traits, 1, axis=0), *one_hot], dtype=np.float32)
 
 
@@ -55,8 +63,8 @@ def fit(student: context.Student, examples: Sequence[Example]) -> dict[str, list
         return value
 
     optimizer.step(loss)
-    parts = logs.detach().split(list(freedom.SIZES.values()))
-    factors = dict(zip(freedom.SIZES, parts, strict=True))
+    parts = logs.detach().split(list(SIZES.values()))
+    factors = dict(zip(SIZES, parts, strict=True))
     factors["longest_repeat"][-1] -= _LOOP_PENALTY
     if not student.with_model:
         factors["traits"][_FRAGMENT] = factors["traits_before"][_FRAGMENT] = _LOG_OF_A_FRAGMENT

@@ -1,6 +1,6 @@
 """The states that may have marked each token under a context key, and the chance of each.
 
-A token's hypotheses are its contexts of 2, 3 and 4 tokens. Its *own* is the one that the rule of
+A token's guesses are its contexts of 2, 3 and 4 tokens. Its *own* is the one that the rule of
 `contexts` gives if the text is one answer. Where earlier text was cut away, the true context may
 have been longer. Where another answer stands before, it may have been shorter.
 """
@@ -11,7 +11,7 @@ from wepa_kernels.layout import (
     CONTEXT_WORDS,
     F32,
     F64,
-    HYPOTHESES,
+    GUESSES,
     I64,
     JOINED,
     LONGEST_CONTEXT,
@@ -38,10 +38,10 @@ def tokens_before(tokens: I64, size: int) -> U32:
 def states(tokens: I64, counts: I64, lasts: I64) -> tuple[U32, I64, Flags]:
     """The words of each state, how far back its context last stood, and whether it is new.
 
-    All are [tokens, HYPOTHESES, ...]. `counts` and `lasts` are from `earlier`, by size.
+    All are [tokens, GUESSES, ...]. `counts` and `lasts` are from `earlier`, by size.
     """
     length = len(tokens)
-    words = np.zeros((length, HYPOTHESES, CONTEXT_WORDS), np.uint32)
+    words = np.zeros((length, GUESSES, CONTEXT_WORDS), np.uint32)
     words[:, -1, 0] = counts[-1, :length]
     before = tokens_before(tokens, LONGEST_CONTEXT)[:, None]
     words[:, :, 1:] = np.where(np.arange(LONGEST_CONTEXT) < _SIZES[:, None], before, NO_TOKEN)
@@ -50,14 +50,14 @@ def states(tokens: I64, counts: I64, lasts: I64) -> tuple[U32, I64, Flags]:
     last_places = lasts[SHORTEST_CONTEXT - 1 :, :length].T
     distances = (places - last_places) * (last_places >= 0)
     distances[:, -1] = 0  # the longest context has its count
-    steps_from_own = np.arange(HYPOTHESES) - np.count_nonzero(distances, axis=1)[:, None]
+    steps_from_own = np.arange(GUESSES) - np.count_nonzero(distances, axis=1)[:, None]
     # A longer context must not reach before the text, or it would be the token's own once more.
     is_new = (steps_from_own == 0) | ((steps_from_own == 1) & (places >= _SIZES))
     return words, distances, is_new
 
 
 def chances(judged: F32, distances: I64, is_new: Flags, forgotten: F64) -> F32:
-    """`ContextPrior.hypotheses`.
+    """`ContextPrior.guesses`.
 
     `judged` is [tokens, 3, REGIMES]: the chances of a token's own state, a longer one and neither.
     `forgotten` is the chance that, in a joined text, a context last stood in an earlier answer.
@@ -67,13 +67,13 @@ def chances(judged: F32, distances: I64, is_new: Flags, forgotten: F64) -> F32:
     is_longer = is_new & (np.cumsum(is_new, axis=1) == 2)
 
     # The chance that the answer's count of contexts gives a state of at most each size
-    at_most = np.empty((len(own), TRACKS, HYPOTHESES), np.float32)
+    at_most = np.empty((len(own), TRACKS, GUESSES), np.float32)
     at_most[:, ONE_ANSWER] = ~was_seen
     at_most[:, JOINED] = np.where(was_seen, forgotten, 1)
     exactly = np.diff(at_most, axis=2, prepend=np.float32(0))
 
-    found = np.empty((len(own), TRACKS, HYPOTHESES + 1, REGIMES), np.float32)
-    found[:, :, :HYPOTHESES] = exactly[..., None] * own[:, None, None]
-    found[:, :, :HYPOTHESES] += (is_longer[..., None] * longer[:, None])[:, None]
-    found[:, :, HYPOTHESES] = (neither + longer * ~is_longer.any(axis=1)[:, None])[:, None]
+    found = np.empty((len(own), TRACKS, GUESSES + 1, REGIMES), np.float32)
+    found[:, :, :GUESSES] = exactly[..., None] * own[:, None, None]
+    found[:, :, :GUESSES] += (is_longer[..., None] * longer[:, None])[:, None]
+    found[:, :, GUESSES] = (neither + longer * ~is_longer.any(axis=1)[:, None])[:, None]
     return found

@@ -1,7 +1,7 @@
 """How much evidence each token would give if a common chat model had drawn it. No key enters here.
 
 This is a rough and quick stand-in for the networks: each token falls into a few classes, and each
-class has a factor. `python -m fitting` writes them to freedom.json.
+class has a factor. `python -m fitting` writes them to entropy.json.
 """
 
 import json
@@ -21,14 +21,8 @@ _BEST_PROBS = np.array([0.2, 0.4, 0.6, 0.8, 0.95])  # edges of classes: the favo
 _BEHIND_BEST = np.array([1e-4, 0.5, 1, 2, 4, 7])  # and the nats by which the token lay behind it
 # Each of an answer's traits has a factor, and so has each of the token's before it.
 TRAITS = len(Trait)
-# How many factors there are of each sort
-SIZES = {
-    "traits": TRAITS,
-    "traits_before": TRAITS,
-    "octave_of_id": _RAREST.bit_length() + 1,
-    "longest_repeat": 5,
-    "view": 2 * (len(_BEST_PROBS) + 1) * (len(_BEHIND_BEST) + 1),
-}
+OCTAVES = _RAREST.bit_length() + 1
+VIEW_CLASSES = 2 * (len(_BEST_PROBS) + 1) * (len(_BEHIND_BEST) + 1)
 
 
 def octaves(tokens: I64) -> I64:
@@ -49,7 +43,7 @@ def bits(traits: I64) -> F32:
 
 def stored() -> dict[str, dict[str, list[float]]]:
     """For the text alone and with the model, the logarithms of the factors of each sort."""
-    return dict(json.loads(files(__package__).joinpath("freedom.json").read_text()))
+    return dict(json.loads(files(__package__).joinpath("entropy.json").read_text()))
 
 
 @cache

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from wepa_kernels.cpu import hypotheses
-from wepa_kernels.layout import HYPOTHESES, REGIMES
-from wepa_kernels.reference import hypotheses as reference
+from wepa_kernels.cpu import guesses
+from wepa_kernels.layout import GUESSES, REGIMES
+from wepa_kernels.reference import guesses as reference
 from wepa_vllm.detection.text.repeats import Repeats
 
 
@@ -14,13 +14,13 @@ def test_the_states_and_their_chances_agree_with_the_reference(length, different
     tokens = rng.integers(different, size=length)
     repeats = Repeats.of(tokens)
     fast, exact = (
-        module.states(tokens, repeats.counts, repeats.lasts) for module in (hypotheses, reference)
+        module.states(tokens, repeats.counts, repeats.lasts) for module in (guesses, reference)
     )
     assert [each.tolist() for each in fast] == [each.tolist() for each in exact]
 
     _, distances, is_new = exact
     judged = rng.random((length, 3, REGIMES), np.float32)
-    arguments = judged, distances, is_new, np.sort(rng.random((length, HYPOTHESES)))
+    arguments = judged, distances, is_new, np.sort(rng.random((length, GUESSES)))
     np.testing.assert_allclose(
-        hypotheses.chances(*arguments), reference.chances(*arguments), atol=1e-6
+        guesses.chances(*arguments), reference.chances(*arguments), atol=1e-6
     )
