@@ -14,6 +14,7 @@ for name in [name for name in os.environ if name.startswith("WEPA_") or name == 
 
 SLOW = (
     "test_runners",
+    "test_gpu_benchmark",
     "test_vllm_server",
     "test_engine_flags",
     "test_monitoring",

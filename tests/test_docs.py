@@ -51,4 +51,4 @@ def test_every_code_of_a_note_is_documented():
 
 
 def test_the_changelog_begins_with_this_release():
-    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == __version__
+    assert re.search(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == __version__

@@ -193,17 +193,17 @@ def test_a_remote_model_that_is_down_leaves_the_text_alone(wepa, flags, writer, 
     assert (status, "hunter2" in errors) == (2, False)
 
 
-@pytest.mark.parametrize(("device", "interpreted"), [("cpu", "0"), ("cuda", "1")])
-def test_check_passes_and_prints_versions(device, interpreted):
-    env = os.environ | {"TRITON_INTERPRET": interpreted}
-    command = [WEPA, "check", "--device", device, "--json"]
+def test_check_passes_and_prints_versions():
+    """`test_stand_in_gpu.py` runs it on the Triton kernels."""
+    env = os.environ | {"TRITON_INTERPRET": "0"}
+    command = [WEPA, "check", "--device", "cpu", "--json"]
     ran = subprocess.run(command, env=env, text=True, capture_output=True, check=True)
     assert ran.stderr.count("\nok ") >= 10
     report = json.loads(ran.stdout)
     assert (report["passed"], "numba" in report["machine"]) == (True, True)
     late = report["checks"][-1]
     assert min(late["ms"], late["vllm_ms"]) > 0
-    assert interpreted == "1" or "32,000 tokens" in late["name"]
+    assert "32,000 tokens" in late["name"]
 
 
 def test_check_catches_broken_kernels(wepa, monkeypatch):
