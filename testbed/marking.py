@@ -18,7 +18,7 @@ from wepa_vllm.automata.context import Context
 from wepa_vllm.automata.shapes import DEFAULT_LANES, ContextShape
 from wepa_vllm.key import entry_of
 from wepa_vllm.keyfile import KeyEntry
-from wepa_vllm.requests import SamplingRule, SubkeyTable
+from wepa_vllm.requests import Occasion, SamplingRule, SubkeyTable
 
 
 def _secret(seed: int) -> bytes:
@@ -48,7 +48,10 @@ class Marking:
         automaton = entry_of(key).automaton
         self._table = SubkeyTable([automaton], rows=len(nonces))
         self.requests = np.array(
-            [self._table.request(automaton, each, rule, sample=sample) for each in nonces]
+            [
+                self._table.request(automaton, each, rule, occasion=Occasion(sample))
+                for each in nonces
+            ]
         )
 
     def step(self, logits: np.ndarray, outputs: np.ndarray, threads: int = 1) -> np.ndarray:

@@ -20,13 +20,13 @@ from wepa_vllm.detection.common.control import UNLIMITED
 from wepa_vllm.detection.common.view import TOP, ModelView
 from wepa_vllm.detection.evidence import kinds
 from wepa_vllm.detection.evidence.context.claiming import claimed
-from wepa_vllm.detection.evidence.context.compositions import OF_A_TEXT
+from wepa_vllm.detection.evidence.context.compositions import of_a_text
 from wepa_vllm.detection.evidence.ring import prior
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.traits import Trait
 from wepa_vllm.key import entry_of
 from wepa_vllm.keyfile import KeyEntry
-from wepa_vllm.requests import SamplingRule, SubkeyTable
+from wepa_vllm.requests import Occasion, SamplingRule, SubkeyTable
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PROSE = " ".join((Path(__file__).parents[1] / "LICENSE").read_text().split())
@@ -62,9 +62,9 @@ def key(seed=0, states=4096, degree=1, bits=None):
     return Key(hashlib.sha256(b"test %d" % seed).digest(), states, degree, bits)
 
 
-def context_key(seed=0, lanes=4):
+def context_key(seed=0, lanes=4, main_lane=None):
     secret = hashlib.sha256(b"test %d" % seed).digest()
-    return Key(KeyEntry(Context(secret, ContextShape(lanes))))
+    return Key(KeyEntry(Context(secret, ContextShape(lanes, main_lane))))
 
 
 def vllm_key(number=2**63 + 12345, **shape):
@@ -87,14 +87,14 @@ def _as_vllm_writes(key, logits, nonce, rule):
     return np.array(tokens[width:])
 
 
-def written(key, logits, nonce, rule, marker=(), kernels=(fill, sample)):
+def written(key, logits, nonce, rule, marker=(), kernels=(fill, sample), **occasion):
     """The tokens that the product's sampler draws, one after another, from these rows of logits."""
     fill, sample = kernels
     key = entry_of(key).automaton if isinstance(key, Key) else key
     if isinstance(key, Imported):
         return _as_vllm_writes(key, logits, nonce, rule)
     table = SubkeyTable([key], rows=1)
-    requests = np.array([table.request(key, nonce, rule)])
+    requests = np.array([table.request(key, nonce, rule, occasion=Occasion(**occasion))])
     slots = np.zeros(1, np.int64)
     tokens = np.zeros((1, 1 + len(logits)), np.int32)
     no_drafts = np.zeros(1, np.int32)
@@ -114,13 +114,13 @@ def automaton(*seed_and_shape, **shape):
     return entry(*seed_and_shape, **shape).automaton
 
 
-def marked(key, length, nonce=0, pool=range(2000, 3000), choices=20):
+def marked(key, length, nonce=0, pool=range(2000, 3000), choices=20, **occasion):
     """The product's sampler, choosing evenly among `choices` tokens of `pool` at each step."""
     rng, pool = np.random.default_rng(nonce), np.array(pool)
     logits = np.full((length, pool.max() + 1), -np.inf, np.float32)
     for row in logits:
         row[rng.choice(pool, choices, replace=False)] = 0
-    return written(key, logits, b"%d" % nonce, SamplingRule()).tolist()
+    return written(key, logits, b"%d" % nonce, SamplingRule(), **occasion).tolist()
 
 
 class Writer:
@@ -175,9 +175,10 @@ def _lined(tokens, view):
     return Candidate(np.array(tokens), traits, 1.0, view=view)
 
 
-def expect_in_context(tokens, view=None, claims=True):
+def expect_in_context(tokens, view=None, claims=True, **shape):
     """The prior under a context key; without `claims`, before its noise has been handed out."""
-    (expected,) = scorer(context_key()).priors(_lined(tokens, view), OF_A_TEXT)
+    own = scorer(context_key(**shape))
+    (expected,) = own.priors(_lined(tokens, view), of_a_text(own.lanes))
     return claimed(expected, Claims()) if claims else expected
 
 

@@ -15,7 +15,7 @@ from tests.marking import FIXTURES, automaton, context_key, key, scorer
 from wepa_kernels.reference.noise import philox
 from wepa_kernels.reference.siphash import siphash
 from wepa_vllm import Detector, Key, keyfile
-from wepa_vllm.detection.evidence.context.compositions import OF_A_TEXT
+from wepa_vllm.detection.evidence.context.compositions import of_a_text
 
 
 @pytest.fixture
@@ -158,7 +158,22 @@ def test_a_context_key_is_made_saved_and_loaded(tmp_path):
     loaded = Key.load(tmp_path / "keys.json")
     assert loaded == made != Key.generate(kind="context")
     assert (loaded.kind, loaded.states, Key.generate().kind) == ("context", None, "ring")
-    assert repr(loaded) == "Key(kind='context', lanes=4)"
+    assert repr(loaded) == "Key(kind='context', lanes=4, main_lane=True)"
+
+
+def test_a_new_context_key_has_a_main_lane_unless_its_lanes_were_chosen(tmp_path):
+    def successor(made):
+        path = tmp_path / f"{made.id}.json"
+        made.save(path)
+        keyfile.rotate(path)
+        entry = json.loads(path.read_text())["keys"][0]
+        return entry["lanes"], entry["wepa_main_lane"]
+
+    assert successor(Key.generate(kind="context")) == (4, True)
+    assert successor(Key.generate(kind="context", lanes=4)) == (4, False)
+    assert successor(context_key()) == (4, True)  # this and the next are as 0.2.0 made them
+    assert successor(context_key(lanes=8)) == (8, False)
+    assert Key.load_all(tmp_path / f"{context_key().id}.json")[1] == context_key()
 
 
 @pytest.mark.parametrize(
@@ -215,6 +230,8 @@ def test_a_context_key_has_the_bits_that_the_manual_gives():
 
     stored = keyfile.load(FIXTURES / "context-keys-v1.json")[-1].automaton
     tokens = np.array([10, 20, 30])
-    (expected,) = scorer(stored).priors(tokenize(tokens, None).sent, OF_A_TEXT)
+    (expected,) = scorer(stored).priors(
+        tokenize(tokens, None).sent, of_a_text(scorer(stored).lanes)
+    )
     found = scorer(stored).words(0, expected)
     assert found[2, 3, 0, 0] == word == 0xEB10C180

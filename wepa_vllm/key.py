@@ -50,7 +50,9 @@ class Key:
         self.__dict__.update(of_ring, _secret=entry.automaton.secret, _shape=shape, _entry=entry)
 
     def __repr__(self) -> str:
-        shown = vars(self._shape)
+        shown = dict(vars(self._shape))
+        if not shown.get("main_lane", True):
+            del shown["main_lane"]
         if self.kind != RingShape.kind:
             shown = {"kind": self.kind} | shown
         return f"Key({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
@@ -68,7 +70,8 @@ class Key:
         """A new key, of the kind "ring" or "context".
 
         A ring has `states` (4096), `degree` (1) and `bits`: only that many bits of each noise
-        value then come from the key. A context key has `lanes` (4).
+        value then come from the key. A context key has a main lane, unless `lanes` asks for
+        so many even ones.
         """
         parameters = {"states": states, "degree": degree, "bits": bits, "lanes": lanes}
         given = {name: value for name, value in parameters.items() if value is not _DEFAULT}

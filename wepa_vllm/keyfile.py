@@ -7,7 +7,7 @@ import os
 import re
 import stat
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 from wepa_vllm import json_files
 from wepa_vllm.automata.base import Automaton, new_secret
 from wepa_vllm.automata.kinds import BY_SCHEME, automaton_for, new_shape
-from wepa_vllm.automata.shapes import Shape
+from wepa_vllm.automata.shapes import OPTIONAL_AS, Shape
 
 FORMAT = "wepa-keys"
 VERSION = 1
@@ -117,19 +117,23 @@ def _require(entry: Document, names: Iterable[str]) -> None:
             raise ValueError(f'"{name}" is missing')
 
 
+def _names(shape_class: type[Shape]) -> dict[str, str]:
+    """What a key's entry calls each of its parameters."""
+    return {each.name: each.metadata.get(OPTIONAL_AS, each.name) for each in fields(shape_class)}
+
+
 def _parse_automaton(entry: Document) -> Automaton:
     _require(entry, ("id", "scheme", "secret"))
     shape_class = BY_SCHEME.get(entry["scheme"]) if isinstance(entry["scheme"], str) else None
     if shape_class is None:
         known = " or ".join(BY_SCHEME)
         raise ValueError(f"its scheme is not {known}; a newer scheme needs a newer wepa-vllm")
-    parameters = [field.name for field in fields(shape_class)]
-    _require(entry, parameters)
+    _require(entry, (field.name for field in fields(shape_class) if not field.metadata))
     secret = entry["secret"]
     digits = 2 * shape_class.secret_bytes
     if not isinstance(secret, str) or not re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", secret):
         raise ValueError(f"its secret is not {digits} hexadecimal digits")
-    shape = shape_class(**{name: entry[name] for name in parameters})
+    shape = shape_class(**{own: entry.get(name) for own, name in _names(shape_class).items()})
     return automaton_for(bytes.fromhex(secret), shape)
 
 
@@ -153,14 +157,20 @@ def _parse_key(entry: Document) -> KeyEntry:
 
 
 def _to_json(key: KeyEntry) -> Document:
+    shape = key.automaton.shape
+    parameters = {
+        name: getattr(shape, own)
+        for own, name in _names(type(shape)).items()
+        if own == name or getattr(shape, own) is not None
+    }
     return {
         "id": key.id,
-        "scheme": key.automaton.shape.scheme,
+        "scheme": shape.scheme,
         "secret": key.automaton.secret.hex(),
         # Releases that know only the ring look for these first, and then say that they need an
         # upgrade for this scheme.
         **dict.fromkeys(("states", "degree", "bits")),
-        **asdict(key.automaton.shape),
+        **parameters,
         "created": key.created,
         "tokenizers": key.tokenizers,
     } | {field: value for field, value in ((_NAME, key.name), (_REVOKED, key.revoked)) if value}

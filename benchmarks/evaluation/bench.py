@@ -46,8 +46,12 @@ class Bench:
     cache_of_small: Store
 
     @cached_property
+    def small_model(self) -> BatchedModel:
+        return BatchedModel(SMALL_MODEL)
+
+    @cached_property
     def _small_reader(self) -> CachedModel:
-        return CachedModel.of(SMALL_MODEL, self.cache_of_small, lambda: BatchedModel(SMALL_MODEL))
+        return CachedModel.of(SMALL_MODEL, self.cache_of_small, lambda: self.small_model)
 
     def answers(self, writer: Writer, kind: str | None = None, among: slice = ALL) -> list[Answer]:
         """To the tasks of one kind or of all, among some."""

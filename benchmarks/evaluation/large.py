@@ -44,6 +44,7 @@ EXPERIMENTS = {
         cold.cold,
         variety.variety,
         large_forgery.forgery,
+        large_forgery.traces,
         doubted_words.doubted_words,
         doubted_words.doubts_in_hard_cases,
         languages.languages,

@@ -72,7 +72,7 @@ class ContextLikelihood(Protocol):
 
 class FirstLook(Protocol):
     def rough_e(
-        self, secret: U32, lanes: int, tokens: I64, counts: I64, nats: F32, lines: Flags
+        self, secret: U32, lanes: F64, tokens: I64, counts: I64, nats: F32, lines: Flags
     ) -> float: ...
 
 

@@ -170,14 +170,14 @@ class Seams:
     """Priors over where a text's answers begin and end, for several compositions side by side.
 
     Each is a Markov chain over the tokens. Before a token, an answer that runs may end. Then one
-    may begin, in any lane alike. Unless that is at the first token, it has `opening` unmarked
-    tokens.
+    may begin, in some lane. Unless that is at the first token, it has `opening` unmarked tokens.
     """
 
     begins: F32  # [compositions, tokens] the chance that the first answer begins, if it has not yet
     ends: F32  # [compositions, tokens] that a running answer ends
     follows: F32  # [compositions, tokens] that another begins, if the last has ended
     tracks: I64  # [compositions] ONE_ANSWER or JOINED
+    lanes: F32  # [compositions, lanes] the chance that an answer takes each
     opening: int
 
 
@@ -188,8 +188,7 @@ class ContextPrior:
     components: F32  # [any, LEVELS] likelihood ratios of the levels
     chosen: I64  # [tokens, COMPONENTS] which of the components each token mixes
     mixtures: F32  # [tokens, COMPONENTS, REGIMES] and with what weights
-    # [tokens, TRACKS, GUESSES + 1, REGIMES] chance that each marked the token, then that none
-    # did
+    # [tokens, TRACKS, GUESSES + 1, REGIMES] chance that each marked the token, then that none did
     guesses: F32
     offered: Flags  # [tokens, GUESSES] the others have the chance 0, and their noise is not read
     seams: Seams

@@ -1,5 +1,7 @@
 """Finding the mark of a context key."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from wepa_vllm import Detector
 from wepa_vllm.detection.evidence import weights
 from wepa_vllm.detection.evidence.context import passages, prior
 from wepa_vllm.detection.text.candidates import Candidate
+from wepa_vllm.detection.verdict import spans
 from wepa_vllm.requests import SamplingRule
 
 KEY = context_key()
@@ -96,6 +99,9 @@ def test_a_greeting_before_a_weak_mark_is_mostly_left_out_of_its_span(detect, wr
     def taken_in():
         return sum(span.start == 0 for text in texts for span in detect(text).spans)
 
+    assert taken_in() < 30
+    monkeypatch.setattr(spans, "_NATS", -np.inf)  # the greeting's paragraph needs no evidence
+    monkeypatch.setattr(spans, "_NATS_IF_MIXED", -np.inf)
     assert taken_in() < 40
     monkeypatch.setattr(passages, "_EDGE_ODDS", 1e9)
     assert taken_in() > 55
@@ -167,6 +173,27 @@ def test_a_transcript_beats_its_best_turn_and_shows_every_answer(detect, writer,
     assert found.log10_p_value < 2 * min(detect(text).log10_p_value for text, _ in pieces[1::2])
     assert len(found.spans) == 4
     check_spans(found, pieces)
+
+
+@pytest.mark.parametrize("any_key", [KEY, key()], ids=lambda each: each.kind)
+@pytest.mark.parametrize("joint", ["\n\n", "\n"], ids=["paragraphs", "lines"])
+def test_a_span_leaves_out_a_persons_paragraph(demo_model, writer, any_key, joint, monkeypatch):
+    """One answer is quoted piece by piece, with a short reply after each."""
+    replies = ["Thanks, that helps", "Why is that so?", "No, I doubt it", "Tell me more about it"]
+    texts = []
+    for nonce in range(10):
+        quotes = re.findall(r"(?: \w+){20}", writer(any_key, 100, nonce))
+        pieces = [piece for pair in zip(replies, quotes[1:], strict=True) for piece in pair]
+        texts.append(joint.join([quotes[0], *pieces]))
+
+    def shown():
+        found = zip(texts, Detector(any_key, demo_model).detect(texts), strict=True)
+        return "|".join(text[span.start : span.end] for text, each in found for span in each.spans)
+
+    assert len(shown()) > 0.7 * len("".join(texts))
+    assert sum(map(shown().count, replies)) <= 2  # of 40; one can have evidence by chance
+    monkeypatch.setattr(spans, "_with_evidence", lambda passage, _: [(passage.begin, passage.end)])
+    assert sum(map(shown().count, replies)) >= 8
 
 
 def test_a_seam_may_fall_in_mid_sentence(detect):

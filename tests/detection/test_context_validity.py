@@ -18,7 +18,7 @@ from wepa_vllm.detection.evidence import weights, windows
 from wepa_vllm.detection.evidence.context import calibration, multiplying
 from wepa_vllm.detection.evidence.context.claiming import claimed
 from wepa_vllm.detection.evidence.context.combining import combination
-from wepa_vllm.detection.evidence.context.compositions import IN_A_POOL, OF_A_TEXT
+from wepa_vllm.detection.evidence.context.compositions import Lanes, in_a_pool, of_a_text
 from wepa_vllm.key import entry_of
 
 SECRET = entry_of(context_key()).automaton.siphash_key
@@ -42,19 +42,23 @@ def texts(tokenizer):
 REPETITIVE = ["one token", "a b a b", "a paragraph again and again", "a table", "a template"]
 
 
-ALONE = combination(OF_A_TEXT, with_model=False, all_marked=True)
+EVEN = Lanes(4, False, 6)
 
 
-def null_evidence(expected, count, lanes=4):
+def alone(lanes=EVEN):
+    return combination(of_a_text(lanes), with_model=False, all_marked=True)
+
+
+def null_evidence(expected, count, of_key=EVEN):
     """log E under `count` keys. Lanes are as unrelated as keys are."""
-    text = expected.chain
+    text, lanes = expected.chain, of_key.count
     states = expected.states.words
     noise = context_likelihood.context_words(
         SECRET, count * lanes, states, expected.racers, text.offered
     )
     levels = context_likelihood.levels(noise, expected.weights, text.offered)
     log_es = context_likelihood.log_evidence(levels.reshape(len(levels), count, lanes, -1), text)
-    return ALONE.log_e(ALONE.log_factors(log_es))
+    return alone(of_key).log_e(alone(of_key).log_factors(log_es))
 
 
 def p_values_over_keys(text):
@@ -122,7 +126,9 @@ def test_the_prior_has_mass_at_most_one_whatever_the_model_says():
         flat = replace(text, components=np.ones_like(text.components))
         log_es = context_likelihood.log_evidence(np.zeros((300, 1, 4, GUESSES), np.uint8), flat)
         assert ((log_es > -0.02) & (log_es <= 0)).all()
-    for mix, with_model, all_marked in product((OF_A_TEXT, IN_A_POOL), *[(False, True)] * 2):
+    for mix, with_model, all_marked in product(
+        (of_a_text(EVEN), in_a_pool(EVEN)), *[(False, True)] * 2
+    ):
         shares = combination(mix, with_model=with_model, all_marked=all_marked).shares
         assert 0.999 < shares.sum() <= 1
 
@@ -131,26 +137,27 @@ def test_the_prior_has_mass_at_most_one_whatever_the_model_says():
 def either_kind(request, texts):
     """A function from a length to a prior."""
 
-    def with_races(length):
+    def with_races(length, **shape):
         rng = np.random.default_rng(0)
         logits = rng.normal(0, 1.5, (length, 8))
         tokens = rng.integers(8, size=length)
         tokens[::2] = logits.argmax(1)[::2]
-        expected = expect_in_context(tokens, view_of(tokens, logits))
+        expected = expect_in_context(tokens, view_of(tokens, logits), **shape)
         assert expected.weights.any(axis=(1, 2)).mean() > 0.5
         return expected
 
     if request.param == "races":
         return with_races
-    return lambda length: expect_in_context(texts["prose"][:length])
+    return lambda length, **shape: expect_in_context(texts["prose"][:length], **shape)
 
 
-def test_proposals_have_the_density_e(either_kind):
+@pytest.mark.parametrize("lanes", [Lanes(2, False, 6), Lanes(2, True, 8)], ids=["even", "main"])
+def test_proposals_have_the_density_e(either_kind, lanes):
     """Planted noise then lands in a set as often as unrelated noise does, weighted by its E."""
-    expected = either_kind(24)
+    expected = either_kind(24, lanes=2, main_lane=lanes.has_main)
     rng = np.random.default_rng(1)
-    planted = calibration.proposed_log_es([expected], ALONE, 2, 20_000, rng)
-    null = null_evidence(expected, 60_000, lanes=2)
+    planted = calibration.proposed_log_es([expected], alone(lanes), 20_000, rng)
+    null = null_evidence(expected, 60_000, lanes)
     for low, high in ((-9, -0.5), (-0.5, 1), (1, 3)):
         share = np.mean(np.exp(null) * ((low < null) & (null <= high)))
         assert np.mean((low < planted) & (planted <= high)) == pytest.approx(share, rel=0.07)
@@ -160,17 +167,17 @@ def test_calibration_is_valid_and_wins_back_most_of_the_slack(either_kind, monke
     expected = either_kind(40)
     log_es = null_evidence(expected, 800)
 
-    def p_values(lanes):
+    def p_values():
         keys = (entry_of(context_key(seed)).automaton for seed in range(800))
         pairs = [(key, log_e) for key, log_e in zip(keys, log_es, strict=True) if log_e > 0]
         found = [
-            calibration.calibrate(key, [expected], ALONE, lanes, log_e, lambda: None)
+            calibration.calibrate(key, [expected], alone(), log_e, lambda: None)
             for key, log_e in pairs
         ]
         return np.exp(found + [0] * (800 - len(found)))
 
-    honest = p_values(4)
+    honest = p_values()
     assert valid(honest)
     assert (honest <= 0.05).sum() > 25 > 5 > (np.exp(-log_es) <= 0.05).sum()
     monkeypatch.setattr(context_proposals, "plant", lambda *_: None)  # the proposals lack the mark
-    assert accuses(p_values(4))
+    assert accuses(p_values())

@@ -13,6 +13,7 @@ import traceback
 from collections import Counter
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -48,8 +49,13 @@ def generate(llm, batch):
             given["logit_bias"] = {int(token): bias for token, bias in given["logit_bias"].items()}
         shared.setdefault(json.dumps(settings), SamplingParams(**given))
     prompts = [{"prompt_token_ids": prompt} for prompt, _ in batch]
+    ask = llm.generate
+    if isinstance(batch[0][0], str):  # the start of an answer
+        question = {"role": "user", "content": "Terms"}
+        prompts = [[question, {"role": "assistant", "content": start}] for start, _ in batch]
+        ask = partial(llm.chat, continue_final_message=True, add_generation_prompt=False)
     try:
-        outputs = llm.generate(prompts, [shared[json.dumps(s)] for _, s in batch], use_tqdm=False)
+        outputs = ask(prompts, [shared[json.dumps(s)] for _, s in batch], use_tqdm=False)
     except VLLMValidationError as error:
         return {"error": str(error)}
     assert not any("_wepa" in (params.extra_args or {}) for params in shared.values())

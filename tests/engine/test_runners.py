@@ -16,8 +16,10 @@ from tests import tiny_model as tiny
 from tests.engine.offline import INTERPRETED, SMALL, V1_OLDEST, V2_NEWEST, V2_OLDEST, Runner, drive
 from tests.kernels.backends import sample
 from tests.marking import context_key, key, vllm_key, written
-from wepa_kernels.reference import contexts, sampling, vllm_noise
+from wepa_kernels.reference import contexts, noise, sampling, vllm_noise
+from wepa_kernels.reference.siphash import siphash
 from wepa_vllm import Detector, Key, keyfile, vllm_config
+from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.key import entry_of
 from wepa_vllm.keyfile import KeyEntry
 from wepa_vllm.requests import SamplingRule, SubkeyTable
@@ -87,6 +89,8 @@ ACTIVE, TENANT = key(0), key(1, 512, 2)
 TENANT_ARGS = {"extra_args": {"wepa_key": TENANT.id}}
 CONTEXT = context_key(3)
 CONTEXT_ARGS = {"extra_args": {"wepa_key": CONTEXT.id}}
+MAIN = context_key(4, main_lane=True)
+MAIN_ARGS = {"extra_args": {"wepa_key": MAIN.id}}
 REASONING = {"reasoning_start_str": "<", "reasoning_end_str": "HHI"}
 REASONING_END = [40, 40, 41]
 
@@ -118,6 +122,14 @@ BOTH_KINDS = [
     SEEDED[1],
     request(20, 30, seed=6, temperature=2.0, allowed_token_ids=TWO_TOKENS, **CONTEXT_ARGS),
     request(9, 20, seed=8, temperature=0.15, **CONTEXT_ARGS),  # so cool that drafts are accepted
+]
+# Under a key with a main lane. A prompt that ends its reasoning is followed by the answer.
+NO_REASONING = [5, 6, *REASONING_END], request(0, 14, temperature=2.0, **MAIN_ARGS)[1]
+SEEDED_IN_MAIN = NO_REASONING[0], NO_REASONING[1] | {"seed": 1}
+REPEATS = [NO_REASONING] * 2 + [SEEDED_IN_MAIN] * 2 + [request(5, 14, temperature=2.0, **MAIN_ARGS)]
+SO_FAR = " the Work or the Work and all of the Work"  # its last context is not new
+CONTINUED = [
+    (f"aHHI{SO_FAR}", request(0, 8, temperature=2.0, seed=n, **MAIN_ARGS)[1]) for n in (1, 2)
 ]
 WITH_OPT_OUT = [
     request(27, 4, seed=7, top_k=300, **TENANT_ARGS),  # the start of SEEDED[1]
@@ -152,7 +164,9 @@ CONSTRAINED = [
 @pytest.fixture(scope="module")
 def plan(tiny_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("plan")
-    keyfile.create(folder / "keys.json", *map(entry_of, (ACTIVE, TENANT, CONTEXT, vllm_key())))
+    keyfile.create(
+        folder / "keys.json", *map(entry_of, (ACTIVE, TENANT, CONTEXT, MAIN, vllm_key()))
+    )
     vllm_key().save(folder / "imported.json")
     CONTEXT.save(folder / "context.json")
     revoked = replace(entry_of(CONTEXT), revoked=keyfile.now())
@@ -208,16 +222,18 @@ def plan(tiny_model, tmp_path_factory):
         v1 = coverage.runner.generation == 1
         repeated = [request(10, 4)] * 2 + [request(10, 4, n=8 if v1 else 2)]
         alone = {"alone 0": SEEDED[:1], "alone 1": SEEDED[1:], "repeated": repeated}
+        alone |= {"repeats": REPEATS, "continued": CONTINUED}
         alone["scored"] = [
             request(6, 1, prompt_logprobs=1),
             request(60, 1),
             request(5, 1, prompt_logprobs=2),
         ]
         kinds = {"both kinds": BOTH_KINDS}
+        continued = {"continued": CONTINUED}
         parts = {
             "plain": part(alone),
             "stressed": part(
-                {"mixed": MIXED, "again": repeated[:1], "cached": SEEDED[:1]} | kinds,
+                {"mixed": MIXED, "again": repeated[:1], "cached": SEEDED[:1]} | kinds | continued,
                 max_num_seqs=3,
                 max_num_batched_tokens=24,
                 num_gpu_blocks_override=5,
@@ -258,7 +274,9 @@ def plan(tiny_model, tmp_path_factory):
         if coverage.drafts:
             batch = [*SEEDED, UNSEEDED[1], request(9, 6, seed=1, temperature=0.05)]
             drafting = draft | {"draft_sample_method": coverage.drafts}
-            parts["speculative"] = part({"mixed": batch} | kinds, speculative_config=drafting)
+            parts["speculative"] = part(
+                {"mixed": batch} | kinds | continued, speculative_config=drafting
+            )
             altered = "small mirror" if coverage.features else "dense table"
             parts["speculative"] |= {"altered": altered}
         return parts | {name: refused[name] for name in coverage.refusals}
@@ -549,3 +567,35 @@ def test_the_users_processors_run_first_even_after_a_bad_request(ran):
 def test_an_engine_that_cannot_mark_does_not_start(ran, coverage):
     for name in coverage.refusals:
         assert ADVICE[name] in ran[name].get("error", "it started"), name
+
+
+def noise_in_lanes(answer, start):
+    """[tokens from `start` on, lanes] the u of each under MAIN. A marked one has a high u."""
+    secret = entry_of(MAIN).automaton.siphash_key.tolist()
+
+    def u(place, lane):
+        subkey = siphash(secret, [lane, *contexts.next_state(answer[:place])])
+        return (
+            noise.words(np.array(subkey, "u4")[:, None], np.array([answer[place]])).item() / 2**32
+        )
+
+    return np.array([[u(place, lane) for lane in range(4)] for place in range(start, len(answer))])
+
+
+@on()
+def test_a_repeated_prompt_and_reasoning_take_the_spare_lanes(ran):
+    outputs = tokens(ran["plain"]["repeats"])
+    lanes = [(noise_in_lanes(each, 8) > 0.97).sum(axis=0).argmax() for each in outputs]
+    assert lanes == [0, 1, 0, 0, 3]
+    assert outputs[2] == outputs[3]
+
+
+@on()
+def test_a_continued_answer_is_marked_from_its_first_token(ran, coverage, tiny_model):
+    so_far = TextTokenizer(tiny_model).ids(SO_FAR)
+    outputs = tokens(ran["plain"]["continued"])
+    found = np.array([noise_in_lanes(so_far + each, len(so_far))[:, 0] for each in outputs])
+    assert (found[:, 0] > 0.97).all()
+    assert (found > 0.97).mean() > 0.8
+    for name in ("stressed", "speculative") if coverage.drafts else ("stressed",):
+        assert tokens(ran[name]["continued"]) == outputs

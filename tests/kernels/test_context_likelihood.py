@@ -64,7 +64,7 @@ def joined(lengths, with_view):
 @pytest.mark.parametrize("lengths", [[5], [200, 30, 170]])  # more evidence than a float holds
 @pytest.mark.parametrize("keys", [2, 17])  # with many, a token's mixtures are worked out at once
 def test_the_evidence_agrees(lengths, with_view, keys):
-    expected = expect_in_context(*joined(lengths, with_view))
+    expected = expect_in_context(*joined(lengths, with_view), main_lane=keys == 2)
     text = expected.chain
     assert expected.weights.any() == with_view
 
@@ -107,7 +107,7 @@ def test_the_claims_agree(with_view):
 
 @pytest.mark.parametrize("with_view", [False, True])
 def test_the_same_random_numbers_give_the_same_proposals(with_view):
-    text = expect_in_context(*joined([40, 40], with_view)).chain
+    text = expect_in_context(*joined([40, 40], with_view), main_lane=True).chain
     cumulative = components.of_races().cumulative
     compositions = len(text.seams.tracks)
     keys = compositions * REGIMES

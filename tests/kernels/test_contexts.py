@@ -16,7 +16,7 @@ from wepa_kernels.layout import FRESH_LANE, NO_TOKEN, SECRET_FIELDS, History, ma
 from wepa_kernels.reference import contexts as reference
 from wepa_kernels.reference.siphash import siphash
 from wepa_vllm.key import entry_of
-from wepa_vllm.requests import FRESH_SHARE, FRESH_START, SamplingRule, SubkeyTable
+from wepa_vllm.requests import FRESH_SHARE, FRESH_START, Occasion, SamplingRule, SubkeyTable
 from wepa_vllm.selfcheck import contexts as selfcheck
 
 KEY = entry_of(context_key()).automaton
@@ -63,13 +63,39 @@ def test_positions_have_fresh_noise_at_the_start_and_at_the_stated_share():
     assert np.mean(later) == pytest.approx(FRESH_SHARE, rel=0.25)
 
 
+def records(key, *occasions):
+    table = SubkeyTable([key])
+    return np.array([table.request(key, b"0", SamplingRule(), 50, each) for each in occasions])
+
+
 def test_the_samples_of_a_request_take_each_lane_and_then_more_fresh_noise():
-    table = SubkeyTable([KEY])
-    samples = np.array([table.request(KEY, b"0", SamplingRule(), sample=n) for n in range(100)])
-    assert samples[0] == request()
+    samples = records(KEY, *map(Occasion, range(100)))
+    assert samples[0]["lane"] == request()["lane"]
     assert sorted(samples["lane"][:4]) == [0, 1, 2, 3]
-    assert samples["fresh_start"][[0, 3, 4, 8, 99]].tolist() == [6, 6, 10, 14, 32]
+    assert samples["fresh_start"][[0, 3, 4, 8, 99]].tolist() == [6, 6, 10, 14, 14]
     assert len(set(samples["nonce_low"])) == 100
+
+
+def test_a_late_sample_keeps_half_of_a_short_answer_for_the_mark():
+    late = (Occasion(35, max_tokens) for max_tokens in (1, 16, 20, 32))
+    assert records(KEY, *late)["fresh_start"].tolist() == [6, 8, 10, 14]
+
+
+def test_only_a_key_with_a_main_lane_heeds_the_occasion():
+    occasions = [
+        Occasion(),
+        Occasion(repeats=1),
+        Occasion(sample=2, repeats=3),
+        Occasion(reasons=True),  # the answer then takes the next lane
+        Occasion(continued=3),
+        Occasion(continued=30),
+        Occasion(continued=30, repeats=4),
+    ]
+    assert (records(KEY, *occasions[:2], *occasions[3:]) == records(KEY, Occasion())).all()
+    found = records(entry_of(context_key(main_lane=True)).automaton, *occasions)
+    assert found["lane"].tolist() == [0, 1, 1, 3, 0, 0, 0]
+    assert found["origin"].tolist() == [50, 50, 50, 50, 47, 20, 20]
+    assert found["fresh_start"].tolist() == [8, 8, 12, 8, 8, 30, 34]
 
 
 def test_the_first_end_of_reasoning_changes_the_lane_and_forgets_the_contexts():

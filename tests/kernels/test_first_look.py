@@ -14,7 +14,14 @@ def rough_e(kernel, tokens):
     tokens = np.array(tokens)
     nats = np.random.default_rng(0).exponential(0.05, len(tokens)).astype(np.float32)
     lines = np.arange(len(tokens)) % 23 == 22
-    return kernel(KEY.siphash_key, KEY.shape.lanes, tokens, Repeats.of(tokens).counts, nats, lines)
+    return kernel(
+        KEY.siphash_key,
+        np.array([0.55, 0.15, 0.2, 0.1]),
+        tokens,
+        Repeats.of(tokens).counts,
+        nats,
+        lines,
+    )
 
 
 @pytest.mark.parametrize("different", [2, 5, 1000])

@@ -35,7 +35,7 @@ def test_keygen_tells_of_the_choice_and_rotation_keeps_the_kind(wepa):
     assert wepa("keys", "add", "k", "--kind", "ring", "--states", 64)[0] == 0
     assert wepa("keys", "rotate", "k", "--lanes", 8)[0] == 0
     rows = [line.split()[1:4] for line in wepa("keys", "list", "k")[1].splitlines()[1:]]
-    assert rows == [["active", "context,", "8"], ["kept", "64", "1"], ["kept", "context,", "4"]]
+    assert rows == [["active", "context,", "8"], ["kept", "64", "1"], ["kept", "context,", "main"]]
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,13 @@
 """All that is public about a key: its kind and its parameters, never its secret."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import ClassVar
 
 from wepa_kernels.layout import ALL_BITS
 from wepa_vllm.arguments import whole_number
 
+OPTIONAL_AS = "optional_as"  # in a field's metadata: its name in a key file, which may lack it
 DEFAULT_STATES = 4096
 DEFAULT_DEGREE = 1
 DEFAULT_LANES = 4
@@ -64,16 +65,21 @@ class ContextShape(Shape):
     scheme = "wepa-context-siphash24-philox4x32-10"
 
     lanes: int = DEFAULT_LANES
+    # Whether most answers take lane 0. It changes no noise, so it is no part of the id, and a key
+    # file may leave it out. It is None for a key that is older than main lanes.
+    main_lane: bool | None = field(default=None, metadata={OPTIONAL_AS: "wepa_main_lane"})
 
     def __post_init__(self) -> None:
         # An answer leaves the lane of its reasoning, so there must be a second.
         self.__dict__.update(lanes=whole_number("lanes", self.lanes, 2, _MAX_LANES))
+        if not isinstance(self.main_lane, bool):  # an owner's own field may have had the name
+            self.__dict__.update(main_lane=None)
 
     def canonical(self) -> str:
         return str(self.lanes)
 
     def summary(self) -> str:
-        return f"context, {self.lanes} lanes"
+        return "context, main lane" if self.main_lane else f"context, {self.lanes} lanes"
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,10 @@ from vllm.v1.engine import EngineCoreRequest
 
 from wepa_vllm import keyring
 from wepa_vllm.detection.models.protocol import VIEW_ARGUMENT
-from wepa_vllm.engine import cold, stamp
+from wepa_vllm.engine import cold, reasoning, stamp
 from wepa_vllm.engine.answer_samples import AnswerSampler
 from wepa_vllm.engine.cold import Floor, is_greedy
+from wepa_vllm.engine.repeats import Repeats
 from wepa_vllm.keyfile import KeyEntry
 
 logger = init_logger(f"vllm.{__name__}")
@@ -33,6 +34,7 @@ INTERNAL = f"wepa-{secrets.token_hex(8)}-"
 # its recording, so no floor applies to it.
 _DECISION = "decision-"
 _SPEECH = "transcribe-", "translate-", "rt-"
+_AFTER_NO_REASONING = 8  # tokens; a template that switches reasoning off ends it this near its end
 
 
 class Status(StrEnum):
@@ -100,7 +102,13 @@ class Admission:
         floor: Floor | None,
         proven: bool,
         passes: int,
+        reasoning_ends: reasoning.Markers,
     ) -> None:
+        self._reasoning_ends = reasoning_ends
+        self._repeats = Repeats()
+        self._with_main_lane = {
+            key.id for key in keys if getattr(key.automaton.shape, "main_lane", False)
+        }
         self.turns = asyncio.Semaphore(passes)  # of all detectors; the other slots are generation's
         self.keys = keys
         self.enforce = enforce
@@ -174,15 +182,37 @@ class Admission:
         self.count(Status.OPTED_OUT)
         self.decided(Decision(Status.OPTED_OUT, self.keys[0].id, is_traffic=True))
 
-    def admit(self, request: EngineCoreRequest, decision: Decision) -> None:
-        """Stamp the request, and count it."""
+    def _marked(self, request: EngineCoreRequest, key_id: str, continued: int) -> stamp.Marked:
+        params = request.sampling_params
+        assert params is not None
+        seed = params.seed
+        nonce = secrets.token_hex(16) if seed is None else _seeded_nonce(request, seed)
+        # The canary's prompt comes again and again, and needs all the evidence that it can get.
+        if key_id not in self._with_main_lane or request.request_id.startswith(INTERNAL):
+            return stamp.Marked(key_id, nonce)
+        prompt = request.prompt_token_ids or []
+        continued = max(0, min(continued, len(prompt) - 1))
+        repeats = 0
+        if seed is None:  # a seeded request must give the same answer again
+            repeats = self._repeats.count(request, key_id, params.n)
+            repeats += self._repeats.before_last(request, key_id, continued) if continued else 0
+        reasons = bool(self._reasoning_ends)
+        near = continued + _AFTER_NO_REASONING
+        if (
+            reasons
+            and (since := reasoning.since_end(prompt, self._reasoning_ends, near)) is not None
+        ):
+            reasons = False
+            continued = min(continued, since)
+        return stamp.Marked(key_id, nonce, repeats=repeats, continued=continued, reasons=reasons)
+
+    def admit(self, request: EngineCoreRequest, decision: Decision, continued: int) -> None:
+        """Stamp the request, and count it. Its prompt ends in `continued` tokens of its answer."""
         params = request.sampling_params
         internal = request.request_id.startswith(INTERNAL)
         assert params is not None
         if decision.marks:
-            seed = params.seed
-            nonce = secrets.token_hex(16) if seed is None else _seeded_nonce(request, seed)
-            stamp.put(params, stamp.Marked(decision.key_id, nonce))
+            stamp.put(params, self._marked(request, decision.key_id, continued))
             # The nonce now decides every token. A seed left in place would only cost vLLM its fast
             # sampler, and crash runner V1 on a CPU when the prompt is prefilled in chunks.
             params.seed = None

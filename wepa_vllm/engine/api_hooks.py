@@ -12,7 +12,7 @@ import sys
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import TYPE_CHECKING, Concatenate, ParamSpec
 
-from wepa_vllm.engine import checks, cold, environment
+from wepa_vllm.engine import checks, cold, continuing, environment
 from wepa_vllm.engine.wrapping import around
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ def admission_of(input_processor: InputProcessor) -> Admission | None:
 
 def install() -> None:
     _admit_requests()
+    continuing.install()
     _notice_waking()
     if checks.is_untested():
         _prove_offline()
@@ -51,6 +52,7 @@ def _admit_requests() -> None:
     from vllm.v1.engine.input_processor import InputProcessor
     from vllm.v1.engine.parallel_sampling import ParentRequest
 
+    from wepa_vllm.engine import reasoning
     from wepa_vllm.engine.admission import INTERNAL, Admission, Status, asks_for_a_view, for_child
     from wepa_vllm.engine.pacing import passes_at_once
 
@@ -64,10 +66,13 @@ def _admit_requests() -> None:
         original(self, *args, **kwargs)
         if keys := environment.keys():
             checks.check_engine(self.vllm_config)
-            enforce = environment.switch(environment.ENFORCE)
-            passes = passes_at_once(self.vllm_config)
             admission = Admission(
-                keys, enforce, environment.floor(), not checks.is_untested(), passes
+                keys,
+                enforce=environment.switch(environment.ENFORCE),
+                floor=environment.floor(),
+                proven=not checks.is_untested(),
+                passes=passes_at_once(self.vllm_config),
+                reasoning_ends=reasoning.announced(self.vllm_config),
             )
             vars(self)["_wepa_admission"] = admission
             _admit_beam_searches()
@@ -94,7 +99,7 @@ def _admit_requests() -> None:
             params = params.clone()
             params.watermarking = None
         request = original(self, request_id, prompt, params, *args, **kwargs)
-        admission.admit(request, decision)
+        admission.admit(request, decision, continuing.length(prompt, self.tokenizer))
         return request
 
     @around(AsyncLLM, "generate")

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from vllm.config import ModelConfig
     from vllm.sampling_params import SamplingParams
 
-_TOKENS = 24
+_TOKENS = 26
 _ALPHA = 1e-6
 
 Reason = Literal["paused", "overloaded"]  # vLLM pauses an engine to put it to sleep

@@ -21,7 +21,7 @@ from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.context import Context
 from wepa_vllm.engine import reasoning, stamp
 from wepa_vllm.engine.cold import is_greedy
-from wepa_vllm.requests import SamplingRule, SubkeyTable
+from wepa_vllm.requests import Occasion, SamplingRule, SubkeyTable
 from wepa_vllm.selfcheck import contexts as context_check
 from wepa_vllm.selfcheck import sampling as sampling_check
 
@@ -52,6 +52,11 @@ def _new_mirror(slots: int, longest: int, device: torch.device) -> "Mirror":
             mirror.tokens.nbytes / 2**20,
         )
     return mirror
+
+
+def _within(number: object, limit: int) -> int:
+    """A number of a stamp, or 0 if the stamp was put together by hand and it is out of range."""
+    return number if isinstance(number, int) and 0 <= number < limit else 0
 
 
 class Marker:
@@ -116,8 +121,14 @@ class Marker:
         if already_scaled:
             rule = replace(rule, temperature=1.0, min_p=0.0)
         key = self._keys.get(key_id, self._active)
-        sample = decided.sample if isinstance(decided.sample, int) else 0
-        return self._subkeys.request(key, nonce.encode(errors="replace"), rule, origin, sample)
+        occasion = Occasion(
+            sample=_within(decided.sample, 2**30),
+            max_tokens=params.max_tokens or 2**31,
+            repeats=_within(decided.repeats, 2**31),
+            continued=_within(decided.continued, origin + 1),
+            reasons=decided.reasons is True,
+        )
+        return self._subkeys.request(key, nonce.encode(errors="replace"), rule, origin, occasion)
 
     def assign(self, slot: int, request: np.void | None) -> None:
         self._table[slot] = 0 if request is None else request

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +32,18 @@ try:
     from vllm.v1.worker.gpu.sample.logits_processor import LogitsProcessor as BaseV2
 except ImportError:
     BaseV2 = type("BaseV2", (), {})
+
+
+class _Row(NamedTuple):
+    """A marked request of runner V1."""
+
+    request: np.void
+    continued: list[int]  # the part of its answer that stands in its prompt
+    output: list[int]  # which vLLM extends
+
+    @property
+    def length(self) -> int:
+        return len(self.continued) + len(self.output)
 
 
 def _tokens_on_the_host(states: LogitsProcRequestState) -> int:
@@ -96,7 +108,7 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
         if not get_pp_group().is_last_rank:  # only the last stage of a pipeline samples
             return
         self._states = source
-        self._rows: dict[int, tuple[np.void, list[int]]] = {}  # V1: request and output so far
+        self._rows: dict[int, _Row] = {}  # V1
         if is_pin_memory is None:  # runner V2
             device = source.device
             slots = source.max_num_reqs
@@ -147,11 +159,11 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
     def _apply_v1(self, marker: Marker, logits: torch.Tensor) -> None:
         rows = [row for row in self._rows if row < len(logits)]
         batch = np.full((2, len(logits)), -1, np.int64)  # each row's slot, and its position
-        batch[:, rows] = rows, [len(self._rows[row][1]) for row in rows]
+        batch[:, rows] = rows, [self._rows[row].length for row in rows]
         used = batch[0, rows]
         if marker.needs_history(used):
             for row in rows:
-                self._outputs.follow(row, self._rows[row][1])
+                self._outputs.follow(row, self._rows[row].continued, self._rows[row].output)
             marker.read_on_host(batch[0], batch[1], self._outputs.tokens)
         slots, positions = devices.upload(batch, logits.device)
         marker.mark(logits, slots, positions, used)
@@ -170,10 +182,16 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
             return
 
         def track(
-            params: SamplingParams, _: object, output: list[int]
-        ) -> tuple[np.void, list[int]] | None:
-            request = marker.request(params, origin=0, already_scaled=True)
-            return None if request is None else (request, output)
+            params: SamplingParams, prompt: list[int] | None, output: list[int]
+        ) -> _Row | None:
+            last_prompt_position = max(0, len(prompt or ()) - 1)
+            request = marker.request(params, last_prompt_position, already_scaled=True)
+            if request is None:
+                return None
+            # Here positions count from the answer's start, which a continued one has in its prompt.
+            continued = (prompt or [])[int(request["origin"]) + 1 :]
+            request["origin"] = 0
+            return _Row(request, continued, output)
 
         def is_drawn(params: SamplingParams, *_: object) -> bool | None:
             greedy = params.sampling_type.name == "GREEDY"
@@ -181,5 +199,5 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
 
         process_dict_updates(self._rows, batch_update, track)
         process_dict_updates(self._left_to_vllm, batch_update, is_drawn)
-        for row, (request, _) in self._rows.items():
-            marker.assign(row, request)
+        for row, each in self._rows.items():
+            marker.assign(row, each.request)

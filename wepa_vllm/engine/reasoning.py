@@ -114,3 +114,12 @@ def announced(config: VllmConfig) -> Markers:
         return list(config.additional_config[_FIELD])
     own = getattr(config.reasoning_config, "natural_reasoning_end_token_ids", None)
     return [own] if own else []
+
+
+def since_end(prompt: Sequence[int], ends: Markers, within: int) -> int | None:
+    """How many tokens follow the last end of reasoning, if that is among a prompt's last few."""
+    for back in range(min(within, len(prompt))):
+        place = len(prompt) - back
+        if any(prompt[max(0, place - len(end)) : place] == end for end in ends):
+            return back
+    return None

@@ -12,7 +12,11 @@ _FIELD = "_wepa"  # of extra_args
 class Marked:
     key_id: str
     nonce: str
-    sample: int = 0  # its number among the request's n
+    # These are as in `Occasion`.
+    sample: int = 0
+    repeats: int = 0
+    continued: int = 0
+    reasons: bool = False
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
 from wepa_vllm.automata.kinds import MARKING, new_shape
 from wepa_vllm.automata.shapes import (
     DEFAULT_DEGREE,
-    DEFAULT_LANES,
     DEFAULT_STATES,
     RingShape,
     Shape,
@@ -54,7 +53,6 @@ __all__ = [
     "DEFAULT_ALPHA",
     "DEFAULT_DEGREE",
     "DEFAULT_DEVICE",
-    "DEFAULT_LANES",
     "DEFAULT_METHOD",
     "DEFAULT_NULL_KEYS",
     "DEFAULT_STATES",

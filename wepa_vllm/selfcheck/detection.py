@@ -13,7 +13,7 @@ from wepa_vllm.automata.context import Context
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.automata.shapes import ContextShape, RingShape
 from wepa_vllm.detection.common.backend import Backend
-from wepa_vllm.detection.evidence.context.compositions import OF_A_TEXT
+from wepa_vllm.detection.evidence.context.compositions import of_a_text
 from wepa_vllm.detection.evidence.context.scorer import ContextScorer
 from wepa_vllm.detection.evidence.ring import prior
 from wepa_vllm.detection.text.candidates import Candidate
@@ -30,10 +30,10 @@ def _under_a_context_key(kernels: DetectionKernels, tokens: I64, traits: Traits)
         module = reference_likelihood
     key = Context(bytes(32), ContextShape())
     scorer = ContextScorer([key], Backend(kernels, 1))
-    (expected,) = scorer.priors(Candidate(tokens, traits, 1.0), OF_A_TEXT)
+    (expected,) = scorer.priors(Candidate(tokens, traits, 1.0), of_a_text(scorer.lanes))
     offered = expected.chain.offered
     words = module.context_words(
-        key.siphash_key, scorer.lanes, expected.states.words, expected.racers, offered
+        key.siphash_key, key.shape.lanes, expected.states.words, expected.racers, offered
     )
     levels = module.levels(words, expected.weights, offered)
     return module.log_evidence(levels[:, None], expected.chain)

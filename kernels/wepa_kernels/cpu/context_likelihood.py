@@ -40,7 +40,7 @@ _RESCALED_BEYOND = 1e12
 _RUNNING, _WAITING, _BETWEEN, _OPENING = range(4)
 
 _Text = tuple[F32, I64, F32, F32]  # a ContextPrior's components, chosen, mixtures and guesses
-_Seams = tuple[F32, F32, F32, I64, int]  # the fields of Seams
+_Seams = tuple[F32, F32, F32, I64, F32, int]  # the fields of Seams
 
 
 @inlined
@@ -258,7 +258,7 @@ def _rescale(masses: F32, chain: int, total: Any, log_units: F64) -> None:
 @inlined
 def _advance(masses: F32, ratios: F32, seams: _Seams, token: int, composition: int) -> None:
     """Take one composition's chains through a token."""
-    begins, ends, follows, tracks, opening = seams
+    begins, ends, follows, tracks, of_lanes, opening = seams
     keys = len(masses) // len(tracks)
     lanes = len(ratios) // keys
     rows = masses.shape[1]
@@ -280,11 +280,11 @@ def _advance(masses: F32, ratios: F32, seams: _Seams, token: int, composition: i
         if token:
             opened = load(masses, first + slot, REGIMES)
             store(masses, first + slot, beginning)
-        opened = opened * np.float32(1 / lanes)
         running = running * 0
         for lane in range(lanes):
             row = first + _OPENING + opening + lane
-            mass = load(masses, row, REGIMES) * (one - ending_chance) + opened
+            mass = load(masses, row, REGIMES) * (one - ending_chance)
+            mass = mass + opened * of_lanes[composition, lane]
             mass = mass * load(ratios, (key * lanes + lane) * TRACKS + track, REGIMES)
             store(masses, row, mass)
             running = running + mass
@@ -298,7 +298,7 @@ def _log_evidence(levels: U8, keys: int, text: _Text, seams: _Seams) -> F64:
     Masses are counted in units of e^log_units. What underflows is lost, and can only lower the
     evidence.
     """
-    tracks, opening = seams[3:]
+    tracks, _, opening = seams[3:]
     length, lanes_of_all, _ = levels.shape
     chains = len(tracks) * keys
     first_lane = _OPENING + opening
@@ -328,6 +328,6 @@ def log_evidence(levels: U8, text: ContextPrior) -> F64:
     length, keys, lanes, _ = levels.shape
     of_all_keys = levels.reshape(length, keys * lanes, GUESSES)
     seams = text.seams
-    chances = seams.begins, seams.ends, seams.follows, seams.tracks, seams.opening
+    chances = seams.begins, seams.ends, seams.follows, seams.tracks, seams.lanes, seams.opening
     found: F64 = _log_evidence(of_all_keys, keys, _arrays(text), chances)
     return found.reshape(-1, keys, REGIMES).transpose(1, 0, 2)

@@ -74,13 +74,13 @@ def _accumulate(chances: F32, sums: F64) -> None:
 @kernel
 def _plant(
     levels: U8,
-    seams: tuple[F32, F32, F32, I64, int],
+    seams: tuple[F32, F32, F32, I64, F64, int],
     prior: tuple[I64, F32, F32, F64],
     draws: I64,
     words: U32,
 ) -> None:
     """All draws take a token together, so that they share its sums and none waits for another."""
-    begins, ends, follows, tracks, opening = seams
+    begins, ends, follows, tracks, up_to_lane, opening = seams
     chosen, mixtures, guesses, cumulative = prior
     lanes = np.full(len(draws), -1)
     first_marked = np.full(len(draws), -1)
@@ -102,7 +102,8 @@ def _plant(
                 is_first = first_marked[draw] < 0
                 chance = begins[composition, token] if is_first else follows[composition, token]
                 if words[token, draw, 1] * _UNIT < chance:
-                    lanes[draw] = int(words[token, draw, 2] * _UNIT * levels.shape[2])
+                    uniform = words[token, draw, 2] * _UNIT
+                    lanes[draw] = (up_to_lane[composition, :-1] <= uniform).sum()
                     first_marked[draw] = token + opening if token else 0
             if lanes[draw] < 0 or token < first_marked[draw]:
                 continue
@@ -120,6 +121,7 @@ def _plant(
 
 def plant(levels: U8, text: ContextPrior, cumulative: F64, draws: I64, words: U32) -> None:
     seams = text.seams
-    chains = seams.begins, seams.ends, seams.follows, seams.tracks, seams.opening
+    up_to_lane = seams.lanes.cumsum(axis=1, dtype=float)
+    chains = seams.begins, seams.ends, seams.follows, seams.tracks, up_to_lane, seams.opening
     prior = text.chosen, text.mixtures, text.guesses, cumulative
     _plant(levels, chains, prior, draws, words)

@@ -54,11 +54,11 @@ def _ratios(secret: U32, lanes: int, tokens: I64, counts: I64) -> tuple[F64, I64
 
 
 @kernel
-def rough_e(secret: U32, lanes: int, tokens: I64, counts: I64, nats: F32, lines: Flags) -> float:
-    ratios, shortest = _ratios(secret, lanes, tokens, counts)
-    totals = SHARES * STARTS_MARKED
-    marked = np.outer(totals, np.full(lanes, 1 / lanes))
-    unmarked = SHARES - totals
+def rough_e(secret: U32, lanes: F64, tokens: I64, counts: I64, nats: F32, lines: Flags) -> float:
+    ratios, shortest = _ratios(secret, len(lanes), tokens, counts)
+    marked = np.outer(SHARES * STARTS_MARKED, lanes)
+    totals = marked.sum(axis=1)
+    unmarked = SHARES * (1 - STARTS_MARKED)
     most = 0.0
     for place in range(len(tokens)):
         evidence = 0.0
@@ -67,12 +67,11 @@ def rough_e(secret: U32, lanes: int, tokens: I64, counts: I64, nats: F32, lines:
             ends = ENDS[int(lines[place]), chain]
             free = min(LEAST_FREE[chain] + FREE_PER_NAT[chain] * nats[place], MOST_FREE)
             waiting = unmarked[chain] + ends * totals[chain]
-            arriving = waiting * begins / lanes
             total = 0.0
-            for lane in range(lanes):
+            for lane in range(len(lanes)):
                 own = ratios[lane, place]
                 ratio = own + FORGOTTEN[chain] * (ratios[lane, shortest[place]] - own)
-                mass = marked[chain, lane] * (1 - ends) + arriving
+                mass = marked[chain, lane] * (1 - ends) + waiting * begins * lanes[lane]
                 marked[chain, lane] = mass * (1 - free + free * ratio)
                 total += marked[chain, lane]
             totals[chain] = total

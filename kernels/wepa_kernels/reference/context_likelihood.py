@@ -76,7 +76,8 @@ def _forward(by_lane: F64, text: ContextPrior, composition: int) -> F64:
         first_marked_at[token + seams.opening if token else 0] = beginning
         waiting = waiting + np.log1p(-begins)
         between = between + np.log1p(-follows)
-        running = np.logaddexp(running + np.log1p(-ends), first_marked_at[token] - np.log(lanes))
+        opened = first_marked_at[token] + np.log(seams.lanes[composition, :, None])
+        running = np.logaddexp(running + np.log1p(-ends), opened)
         running = running + by_lane[token]
     return np.logaddexp.reduce([waiting, between, *running, *first_marked_at[length:]])
 

@@ -41,7 +41,7 @@ def _plant_one(
             lane = None
         beginning = seams.begins if first_marked < 0 else seams.follows
         if lane is None and for_begin < beginning[composition, token]:
-            lane = int(for_lane * levels.shape[1])
+            lane = _choose(seams.lanes[composition], for_lane)
             first_marked = token + seams.opening if token else 0
         if lane is None or token < first_marked:
             continue

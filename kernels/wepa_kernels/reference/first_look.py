@@ -7,7 +7,7 @@ up.
 
 import numpy as np
 
-from wepa_kernels.layout import F32, I64, NO_TOKEN, U32, Flags
+from wepa_kernels.layout import F32, F64, I64, NO_TOKEN, U32, Flags
 from wepa_kernels.reference import noise
 from wepa_kernels.reference.contexts import next_state
 from wepa_kernels.reference.siphash import siphash
@@ -36,20 +36,21 @@ def free_ratio(u: float) -> float:
     return 0.53 * 3 * u_2 + 0.27 * 9 * u_8 + 0.15 * 33 * u_32 + 0.05 * 257 * u_256
 
 
-def rough_e(secret: U32, lanes: int, tokens: I64, counts: I64, nats: F32, lines: Flags) -> float:
+def rough_e(secret: U32, lanes: F64, tokens: I64, counts: I64, nats: F32, lines: Flags) -> float:
     """The most that the summed likelihood ratio reaches.
 
-    `counts` is from `earlier`, by size. `lines` says which tokens begin a line.
+    `lanes` has the weight of each. `counts` is from `earlier`, by size. `lines` says which tokens
+    begin a line.
     """
 
     def ratios(state: list[int], place: int) -> list[float]:
         subkeys = np.array(
-            [siphash(secret.tolist(), [lane, *state]) for lane in range(lanes)], "u4"
+            [siphash(secret.tolist(), [lane, *state]) for lane in range(len(lanes))], "u4"
         )
         words = noise.words(subkeys.T, tokens[place : place + 1])[0]
         return [free_ratio(word / 2**32) for word in words]
 
-    marked = np.tile(SHARES * STARTS_MARKED / lanes, (lanes, 1))
+    marked = np.outer(lanes, SHARES * STARTS_MARKED)
     unmarked = SHARES * (1 - STARTS_MARKED)
     most = 0.0
     for place, opens_line in enumerate(lines.astype(int)):
@@ -60,7 +61,7 @@ def rough_e(secret: U32, lanes: int, tokens: I64, counts: I64, nats: F32, lines:
         free = np.minimum(LEAST_FREE + FREE_PER_NAT * nats[place], MOST_FREE)
 
         unmarked += ENDS[opens_line] * marked.sum(axis=0)
-        marked = marked * (1 - ENDS[opens_line]) + unmarked * BEGINS[opens_line] / lanes
+        marked = marked * (1 - ENDS[opens_line]) + np.outer(lanes, unmarked * BEGINS[opens_line])
         unmarked *= 1 - BEGINS[opens_line]
         marked *= 1 - free + free * ratio
         most = max(most, marked.sum() + unmarked.sum())

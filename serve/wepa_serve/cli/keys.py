@@ -10,7 +10,6 @@ from typing import Any
 from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, printable
 from wepa_vllm.internal import (
     DEFAULT_DEGREE,
-    DEFAULT_LANES,
     DEFAULT_STATES,
     MARKING,
     RingShape,
@@ -37,7 +36,7 @@ def _add_shape(parser: argparse.ArgumentParser, like_active: bool) -> None:
         ("--states", "N", int, "noise vectors in a ring", DEFAULT_STATES),
         ("--degree", "D", int, "the most states that one token advances on a ring", DEFAULT_DEGREE),
         ("--bits", "B", _bits, "bits of each noise value that a ring fixes", "all"),
-        ("--lanes", "N", int, "independent sets of states in a context key", DEFAULT_LANES),
+        ("--lanes", "N", int, "even lanes of a context key", "a main lane and three spare ones"),
     ]
     for flag, metavar, convert, text, default in options:
         help_text = f"{text} (default: {'as the active key' if like_active else default})"
@@ -107,7 +106,7 @@ def _keygen(args: argparse.Namespace) -> None:
     keyfile.create(args.file, key)
     print(f"Wrote key {_label(key)} to {printable(args.file)}. Keep it secret, and back it up.")
     if "kind" not in args:
-        print("It is a ring. For the predictable text of large models, choose `--kind context`.")
+        print("It is a ring. Most people want a context key, for which you add `--kind context`.")
 
 
 def _shape_columns(shape: Shape) -> str:

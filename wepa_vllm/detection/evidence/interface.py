@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, TypeAlias, TypeVar
 
-from wepa_kernels.layout import F32
+from wepa_kernels.layout import F32, F64
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.control import Control
@@ -27,6 +27,7 @@ class Passage:
     begin: int
     end: int
     log_e: float  # its own evidence, less the cost of searching its window for it
+    gains: F64 = field(compare=False)  # [end - begin] the nats that each token adds
     # [end - begin] how far the noise favoured each token, where that is known
     gumbel: F32 | None = field(default=None, compare=False)
 

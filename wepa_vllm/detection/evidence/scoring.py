@@ -20,7 +20,7 @@ from wepa_vllm.detection.text.candidates import Candidate
 
 LOOKS_FIRST_UP_TO = 1e-3  # alpha
 # The rough E that a text of these lengths needs. With less, none that we tried had a p under 1e-4.
-_HOPELESS_E = (20, 64), (1.5, 2.0)
+_HOPELESS_E = (20, 200), (1.4, 2.0)
 _HOPELESS_POWER = 0.125  # of 1 / weight: a look sees little of the further evidence that it takes
 
 

@@ -89,6 +89,16 @@ def opens_line(traits: Traits) -> NDArray[np.bool_]:
     return found
 
 
+def opens_paragraph(traits: Traits) -> NDArray[np.bool_]:
+    """[tokens] whether each follows an empty line, or any line in a text that has no empty one."""
+    lines = opens_line(traits)
+    after_empty = np.zeros_like(lines)
+    after_empty[1:] = has(traits[:-1], Trait.EMPTY_LINE)
+    after_empty[2:] |= has(traits[:-2], Trait.NEWLINE)
+    paragraphs = lines & after_empty
+    return paragraphs if paragraphs.any() else lines
+
+
 def boundaries(traits: Traits) -> U8:
     """[tokens] the Boundary before each token."""
     found = np.zeros(len(traits), np.uint8)

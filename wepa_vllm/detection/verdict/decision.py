@@ -1,57 +1,14 @@
 """Deciding on one input: the keys that matched, their spans, and what a miss is worth."""
 
 import math
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from wepa_vllm.detection.common.result import Detection, Span, with_notes
-from wepa_vllm.detection.evidence.interface import Passage, least_among
+from wepa_vllm.detection.evidence.interface import Passage
 from wepa_vllm.detection.evidence.scores import Evidence, Score, matches
-from wepa_vllm.detection.text.candidates import TokenizedInput, TokenizerNumber
-from wepa_vllm.detection.verdict import doubts, misses, notes
+from wepa_vllm.detection.text.candidates import TokenizedInput
+from wepa_vllm.detection.verdict import doubts, misses, notes, spans, traces
 from wepa_vllm.detection.verdict.scope import Scope
-
-Runs = list[tuple[int, int]]  # the first token and the end of each
-
-
-def _shown(score: Score, alpha: float) -> list[Passage]:
-    """The strongest passage, all that reach alpha, and as many more as bear each other out."""
-    passages = [each.weighted(score.hypothesis.log_weight) for each in score.passages]
-    log_es = sorted({passage.log_e for passage in passages}, reverse=True)
-    borne_out = (each for count, each in enumerate(log_es, 1) if each >= least_among(count))
-    least = min([-math.log(alpha), *log_es[:1], *borne_out])
-    return [each for each in passages if each.log_e >= least]
-
-
-def _joined(passages: Sequence[Passage]) -> Runs:
-    """The passages' tokens in order. Those that overlapping windows both found become one."""
-    joined: Runs = []
-    for begin, end in sorted((each.begin, each.end) for each in passages):
-        if joined and begin < joined[-1][1]:
-            joined[-1] = joined[-1][0], max(joined[-1][1], end)
-        else:
-            joined.append((begin, end))
-    return joined
-
-
-def _overlap(one: Span, other: Span) -> bool:
-    return (one.start or 0) < (other.end or 0) and (other.start or 0) < (one.end or 0)
-
-
-def _spans(item: TokenizedInput, found: Iterable[tuple[Score, Runs]], scope: Scope) -> list[Span]:
-    """Turn runs of some scores' tokens into spans of the input, in order.
-
-    Where two tokenizers show the same characters, the score that comes first keeps them.
-    """
-    spans: list[tuple[Span, TokenizerNumber]] = []
-    for score, runs in found:
-        key = scope.keys[score.hypothesis.key_id]
-        candidate = score.hypothesis.candidate
-        taken = [span for span, tokenizer in spans if tokenizer != candidate.tokenizer]
-        for span in item.locate(candidate, runs):
-            if not any(_overlap(span, other) for other in taken):
-                spans.append((replace(span, key_id=key.id, key_name=key.name), candidate.tokenizer))
-    return sorted((span for span, _ in spans), key=lambda span: (span.start or 0, span.token_start))
 
 
 def _without_space(span: Span, item: TokenizedInput) -> Span:
@@ -65,12 +22,13 @@ def _without_space(span: Span, item: TokenizedInput) -> Span:
 def _doubted(
     item: TokenizedInput, shown: list[tuple[Score, list[Passage]]], scope: Scope
 ) -> list[Span] | None:
-    found = [
-        (score, doubts.doubted(score.hypothesis.candidate, passages))
-        for score, passages in shown
-        if score.hypothesis.candidate.view
-    ]
-    return [_without_space(span, item) for span in _spans(item, found, scope)] if found else None
+    found = []
+    for score, passages in shown:
+        text = score.hypothesis.candidate
+        if text.view:
+            found.append((score, doubts.doubted(text, passages, spans.runs(text, passages))))
+    located = spans.located(item, found, scope)
+    return [_without_space(span, item) for span in located] if found else None
 
 
 def _figures(evidence: Evidence) -> Detection:
@@ -97,17 +55,19 @@ def _match(evidence: Evidence, matched: list[Score], scope: Scope) -> Detection:
     item = evidence.item
     best = matched[0].hypothesis
     reading = item.under(best.candidate.tokenizer)
-    shown = [(score, _shown(score, scope.options.alpha)) for score in matched]
+    shown = [(score, spans.shown(score, scope.options.alpha)) for score in matched]
+    marked = [(score, spans.runs(score.hypothesis.candidate, some)) for score, some in shown]
     result = replace(
         _figures(evidence),
         num_tokens=len(reading.sent.tokens),
         used_model=reading.likeliest.view is not None,
         undone=best.candidate.undone,
-        spans=_spans(item, ((score, _joined(some)) for score, some in shown), scope),
+        spans=spans.located(item, marked, scope),
         doubted=_doubted(item, shown, scope),
     )
     pairs = [score.hypothesis.pair for score in matched]
-    return with_notes(notes.as_match(result, pairs, scope, "the text"), evidence.notes)
+    only_traces = traces.are_all([(score.hypothesis.candidate, some) for score, some in shown])
+    return with_notes(notes.as_match(result, pairs, scope, "the text", only_traces), evidence.notes)
 
 
 def decide(evidence: Evidence, scope: Scope) -> Detection:

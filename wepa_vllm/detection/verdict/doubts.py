@@ -14,6 +14,7 @@ from wepa_vllm.detection.evidence.interface import Passage
 from wepa_vllm.detection.expectation.rivals import finite_logprobs
 from wepa_vllm.detection.text.candidates import Candidate
 from wepa_vllm.detection.text.traits import Trait, Traits, has
+from wepa_vllm.detection.verdict.spans import Runs
 
 # These were set on the large model's answers to the tuning prompts, so that few untouched answers
 # show a doubt.
@@ -74,8 +75,8 @@ def _words(is_doubted: Flags, traits: Traits) -> Iterator[tuple[int, int]]:
     return zip(edges[::2], edges[1::2], strict=True)
 
 
-def doubted(text: Candidate, passages: Sequence[Passage]) -> list[tuple[int, int]]:
-    """The first token and the end of each run of doubted words. The text must have a view."""
+def doubted(text: Candidate, passages: Sequence[Passage], shown: Runs) -> Runs:
+    """The runs of doubted words in what is shown of the passages. The text must have a view."""
     assert text.view is not None
     is_doubted = np.zeros(len(text.tokens), bool)
     for number, passage in enumerate(sorted(passages, key=lambda each: each.begin)):
@@ -84,4 +85,7 @@ def doubted(text: Candidate, passages: Sequence[Passage]) -> list[tuple[int, int
         is_first = number == 0 and _opens_the_text(text.view, passage)
         over = excess(text.view, passage, 0 if is_first else passage.begin)
         is_doubted[passage.begin : passage.end] |= over > 0
-    return list(_words(is_doubted, text.traits))
+    is_shown = np.zeros_like(is_doubted)
+    for begin, end in shown:
+        is_shown[begin:end] = True
+    return list(_words(is_doubted & is_shown, text.traits))

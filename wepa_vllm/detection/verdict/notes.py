@@ -7,9 +7,20 @@ from wepa_vllm.detection.common.result import Detection, Note, with_notes
 from wepa_vllm.detection.evidence.weights import Pair
 from wepa_vllm.detection.verdict.scope import Scope
 
+_NOT_CHECKED = "whether it has only traces of the mark, as an imitation does, was not checked"
+_TRACES_ONLY = Note(
+    "traces_only",
+    "the text has only traces of the mark: it was heavily changed, pieced together or imitated",
+)
 
-def as_match(result: Detection, pairs: Sequence[Pair], scope: Scope, what: str) -> Detection:
-    """The result as a match of these keys and tokenizers, the best first."""
+
+def as_match(
+    result: Detection, pairs: Sequence[Pair], scope: Scope, what: str, only_traces: bool | None
+) -> Detection:
+    """The result as a match of these keys and tokenizers, the best first.
+
+    `only_traces` is None if that could not be checked.
+    """
     key_ids = list(dict.fromkeys(key_id for key_id, _ in pairs))
     key_id, tokenizer = pairs[0]
     result = replace(result, watermarked=True, outcome="watermarked", key_ids=key_ids)
@@ -17,7 +28,9 @@ def as_match(result: Detection, pairs: Sequence[Pair], scope: Scope, what: str) 
     if tokenizer is not None and len(scope.tokenizers) > 1:
         result = replace(result, tokenizer=scope.tokenizers[tokenizer].name)
     meaning = f"{what} carries the mark, which does not show that each word is the model's"
-    notes = [Note("mark_only", meaning)]
+    if only_traces is None:
+        meaning += f" ({_NOT_CHECKED})"
+    notes = [Note("mark_only", meaning), *[_TRACES_ONLY] * bool(only_traces)]
     for each in key_ids:
         if scope.keys[each].revoked:
             notes.append(Note("key_revoked", f"key {each} is revoked"))

@@ -39,7 +39,8 @@ def decide(pool: Pool, log_ps: Mapping[Pair, float], scope: Scope) -> Detection:
     distinct = {note for member in pool.members for note in member.notes}
     of_members = sorted(distinct, key=lambda note: note.text)
     if matched:
-        return with_notes(notes.as_match(result, matched, scope, "some text"), of_members)
+        result = notes.as_match(result, matched, scope, "some text", only_traces=None)
+        return with_notes(result, of_members)
     all_readings = (each for member in pool.members for each in member.readings.values())
     miss = misses.Miss(
         texts=[each.spellings[0] for each in all_readings if each.spellings],

@@ -27,9 +27,10 @@ def _random_words(rng: np.random.Generator, *shape: int) -> U32:
     return raw.view(np.uint32)[:count].reshape(shape)
 
 
-def _unrelated(expected: Prior, keys: int, lanes: int, rng: np.random.Generator) -> U8:
+def _unrelated(expected: Prior, keys: int, rng: np.random.Generator) -> U8:
     """Levels [tokens, keys, lanes, GUESSES] under keys that have nothing to do with the text."""
     offered = expected.chain.offered
+    lanes = expected.chain.seams.lanes.shape[1]
     rows = components.unrelated_rows(np.asarray(expected.weights[offered].any(axis=1)))
     words = _random_words(rng, len(rows), keys * lanes)
     cumulative = components.of_races().cumulative
@@ -40,7 +41,6 @@ def _unrelated(expected: Prior, keys: int, lanes: int, rng: np.random.Generator)
 def proposed_log_es(
     texts: Sequence[Prior],
     combination: Combination,
-    lanes: int,
     count: int,
     rng: np.random.Generator,
 ) -> F64:
@@ -50,7 +50,7 @@ def proposed_log_es(
     log_products = np.zeros((count, *combination.shares.shape))
     for expected in texts:
         text = expected.chain
-        levels = _unrelated(expected, count, lanes, rng)
+        levels = _unrelated(expected, count, rng)
         keys = np.flatnonzero(rng.random(count) < marked)
         draws = np.column_stack([keys, compositions[keys], regimes[keys]])
         words = _random_words(rng, len(levels), len(keys), WORDS)
@@ -63,18 +63,18 @@ def calibrate(
     key: Automaton,
     texts: Sequence[Prior],
     combination: Combination,
-    lanes: int,
     log_e: float,
     checkpoint: Checkpoint,
 ) -> float:
     """The calibrated log p of texts that have the evidence `log_e` together."""
     rng = importance.generator(key, np.concatenate([each.racers[:, 0] for each in texts]))
     longest = max(len(each.racers) for each in texts)
+    lanes = texts[0].chain.seams.lanes.shape[1]
     at_once = max(1, _CELLS_AT_ONCE // (longest * lanes * GUESSES))
     parts = []
     for first in range(0, importance.DRAWS, at_once):
         checkpoint()
         count = min(at_once, importance.DRAWS - first)
-        parts.append(proposed_log_es(texts, combination, lanes, count, rng))
+        parts.append(proposed_log_es(texts, combination, count, rng))
     log_es = np.concatenate(parts)
     return importance.log_p(log_e, log_es, log_es.__getitem__)

@@ -15,7 +15,7 @@ from wepa_vllm.detection.evidence import interface, windows
 from wepa_vllm.detection.evidence.context import calibration, passages, prior
 from wepa_vllm.detection.evidence.context.claiming import claimed
 from wepa_vllm.detection.evidence.context.combining import Combination, combination
-from wepa_vllm.detection.evidence.context.compositions import IN_A_POOL, OF_A_TEXT, Mix
+from wepa_vllm.detection.evidence.context.compositions import Lanes, Mix, in_a_pool, of_a_text
 from wepa_vllm.detection.evidence.context.prior import Prior
 from wepa_vllm.detection.evidence.context.states import States
 from wepa_vllm.detection.evidence.interface import Calibration, Passage, Product, RawScore, SomeKey
@@ -58,7 +58,6 @@ class StateScore(RawScore):
             key=self.key,
             texts=[self.expected],
             combination=self.combination,
-            lanes=self.noise.levels.shape[1],
             log_e=self.log_e,
             checkpoint=self.checkpoint,
         )
@@ -67,8 +66,7 @@ class StateScore(RawScore):
 class StateScorer(interface.Scorer[SomeKey]):
     """Scores texts under any automaton whose states follow from them. Only `words` has a secret."""
 
-    lanes: int
-    opening: int  # the unmarked tokens that open an answer
+    lanes: Lanes
 
     @abstractmethod
     def states(self, text: Candidate) -> States: ...
@@ -85,14 +83,14 @@ class StateScorer(interface.Scorer[SomeKey]):
         """The prior for each of a text's windows, or for these. No noise is claimed yet."""
         states = self.states(text)
         for part in parts or windows.parts(len(text.tokens)):
-            yield prior.expect(text.part(part), states[part], self.state_chances, mix, self.opening)
+            yield prior.expect(text.part(part), states[part], self.state_chances, mix)
 
     def score(self, candidates: Sequence[Candidate], control: Control) -> Iterator[RawScore]:
         for candidate in candidates:
             if windows.is_long(candidate):
                 yield from self._score_long(candidate, control)
                 continue
-            (offered,) = self.priors(candidate, OF_A_TEXT)
+            (offered,) = self.priors(candidate, of_a_text(self.lanes))
             expected = claimed(offered, cpu.claims.Claims())
             for number in range(len(self.keys)):
                 yield self._score_window(number, candidate, expected, control)
@@ -105,13 +103,13 @@ class StateScorer(interface.Scorer[SomeKey]):
         noise. So they claim their noise from one stock, one after another.
         """
         with_model = any(text.view for text in texts)
-        together = combination(IN_A_POOL, with_model=with_model, all_marked=False)
+        together = combination(in_a_pool(self.lanes), with_model=with_model, all_marked=False)
         is_calibrated = sum(len(text.tokens) for text in texts) <= _CALIBRATED_POOL_TOKENS
         log_products = np.zeros((len(self.keys), *together.shares.shape))
         claims = cpu.claims.Claims()
         kept = []
         for text in texts:
-            for offered in self.priors(text.passing_copy(), IN_A_POOL):
+            for offered in self.priors(text.passing_copy(), in_a_pool(self.lanes)):
                 expected = claimed(offered, claims)
                 log_products += together.log_factors(self._log_es(expected, control))
                 if is_calibrated:
@@ -122,7 +120,6 @@ class StateScorer(interface.Scorer[SomeKey]):
             calibration.calibrate,
             texts=kept,
             combination=together,
-            lanes=self.lanes,
             checkpoint=control.checkpoint,
         )
         return [
@@ -147,25 +144,25 @@ class StateScorer(interface.Scorer[SomeKey]):
     ) -> StateScore:
         key = self.keys[number]
         noise = self._noise(number, expected, control)
-        alone = combination(OF_A_TEXT, with_model=bool(text.view), all_marked=True)
+        alone = combination(of_a_text(self.lanes), with_model=bool(text.view), all_marked=True)
         log_e = float(alone.log_e(alone.log_factors(noise.log_es)))
         return StateScore(text, key.id, log_e, key, expected, noise, alone, control.checkpoint)
 
     def _score_parts(
         self, number: int, text: Candidate, control: Control, parts: Sequence[slice]
     ) -> Iterator[StateScore]:
-        for offered in self.priors(text, OF_A_TEXT, parts):
+        for offered in self.priors(text, of_a_text(self.lanes), parts):
             yield self._score_window(number, text, claimed(offered, cpu.claims.Claims()), control)
 
     def _score_long(self, text: Candidate, control: Control) -> Iterator[RawScore]:
         """Score each window by itself, and again as a text of a pool of them all."""
-        alone = combination(OF_A_TEXT, with_model=bool(text.view), all_marked=True)
-        together = combination(OF_A_TEXT, with_model=bool(text.view), all_marked=False)
+        alone = combination(of_a_text(self.lanes), with_model=bool(text.view), all_marked=True)
+        together = combination(of_a_text(self.lanes), with_model=bool(text.view), all_marked=False)
         count = len(windows.parts(len(text.tokens)))
         log_es = np.empty((len(self.keys), count))
         log_products = np.zeros((len(self.keys), *together.shares.shape))
         claims = cpu.claims.Claims()
-        for window, offered in enumerate(self.priors(text, OF_A_TEXT)):
+        for window, offered in enumerate(self.priors(text, of_a_text(self.lanes))):
             by_itself = self._log_es(claimed(offered, cpu.claims.Claims()), control)
             log_es[:, window] = alone.log_e(alone.log_factors(by_itself))
             log_products += together.log_factors(self._log_es(claimed(offered, claims), control))

@@ -33,12 +33,12 @@ def _edges(seam_odds: F64) -> _Edges:
 
 
 class _Search:
-    def __init__(self, ratios: F32, gumbel: F32, seam_odds: F64) -> None:
-        """`ratios` and `gumbel` are [tokens, lanes]."""
+    def __init__(self, ratios: F32, gumbel: F32, lanes: F32, seam_odds: F64) -> None:
+        """`ratios` and `gumbel` are [tokens, lanes], and `lanes` has the chance of each."""
         self._gumbel = gumbel
-        length, self._lanes = ratios.shape
+        self._log_lanes = np.log(lanes)[:, None]
         # Column n sums the log ratios of the tokens before n.
-        self._sums = np.zeros((self._lanes, length + 1))
+        self._sums = np.zeros((len(lanes), len(ratios) + 1))
         np.cumsum(np.log(ratios.T), axis=1, dtype=float, out=self._sums[:, 1:])
         self._expected = _edges(seam_odds)
         self._drawn = _Edges(
@@ -46,9 +46,11 @@ class _Search:
         )
 
     @staticmethod
-    def _best_run(sums: F64, edges: _Edges, low: int, high: int) -> tuple[int, int, int]:
+    def _best_run(
+        sums: F64, log_lanes: F32, edges: _Edges, low: int, high: int
+    ) -> tuple[int, int, int]:
         """The lane, the first token and the end of the run with the most evidence."""
-        opening = edges.starts[low:high] - sums[:, low:high]
+        opening = log_lanes + edges.starts[low:high] - sums[:, low:high]
         closing = edges.ends[low:high] + sums[:, low + 1 : high + 1]
         log_es = np.maximum.accumulate(opening, axis=1) + closing
         lane, last = divmod(int(log_es.argmax()), high - low)
@@ -57,14 +59,15 @@ class _Search:
 
     def best(self, low: int, high: int) -> tuple[Passage, F64]:
         """The best passage among these tokens, and the running sums of its net gains."""
-        lane, begin, end = self._best_run(self._sums, self._expected, low, high)
+        lane, begin, end = self._best_run(self._sums, self._log_lanes, self._expected, low, high)
         sums = self._sums[lane]
         gain = sums[end] - sums[begin]
         starts, ends = self._expected
-        log_e = starts[begin] + ends[end - 1] + gain - math.log(self._lanes)
+        log_e = starts[begin] + ends[end - 1] + gain + self._log_lanes[lane, 0]
         net = sums - _TOLL * max(gain, 0) / (end - begin) * np.arange(len(sums))
-        _, begin, end = self._best_run(net[None], self._drawn, begin, end)
-        passage = Passage(begin, end, float(log_e), self._gumbel[begin:end, lane].copy())
+        _, begin, end = self._best_run(net[None], self._log_lanes[[lane]], self._drawn, begin, end)
+        gains = np.diff(sums[begin : end + 1])
+        passage = Passage(begin, end, float(log_e), gains, self._gumbel[begin:end, lane].copy())
         return passage, net[begin : end + 1]
 
 
@@ -86,8 +89,9 @@ def find(ratios: F32, gumbel: F32, posterior: F64, expected: Prior) -> list[Pass
     that are likeliest by `posterior`.
     """
     composition, regime = np.unravel_index(posterior.argmax(), posterior.shape)
-    track = expected.chain.seams.tracks[composition]
-    search = _Search(ratios[:, :, track, regime], gumbel, expected.seam_odds)
+    seams = expected.chain.seams
+    in_use = ratios[:, :, seams.tracks[composition], regime]
+    search = _Search(in_use, gumbel, seams.lanes[composition], expected.seam_odds)
     least_log_e = least_among(max(1, len(ratios) // _PASSAGE_TOKENS))
     found = []
     waiting = [(0, len(ratios))]

@@ -100,9 +100,7 @@ def by_size(states: States, edits: F32, seam_odds: F64) -> F32:
     return cpu.guesses.chances(judged, states.distances, states.is_new, forgotten)
 
 
-def expect(
-    text: Candidate, states: States, state_chances: StateChances, mix: Mix, opening: int
-) -> Prior:
+def expect(text: Candidate, states: States, state_chances: StateChances, mix: Mix) -> Prior:
     """The prior for a text. Until it has been through `claiming`, it may offer a value twice."""
     tokens = text.tokens
     view = text.view
@@ -118,7 +116,7 @@ def expect(
         mixtures=expected.mixtures,
         guesses=state_chances(states, logits[:, network.EDITS], odds),
         offered=states.is_new | (states.distances > 0),
-        seams=mix.seams(odds, opening),
+        seams=mix.seams(odds),
     )
     if expected.rivals is None:
         no_rivals = np.zeros((len(tokens), GUESSES, 0), np.float32)

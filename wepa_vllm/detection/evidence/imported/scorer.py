@@ -8,6 +8,7 @@ from wepa_kernels import cpu
 from wepa_kernels.layout import F32, F64, GUESSES, U32
 from wepa_vllm.automata.imported import Imported
 from wepa_vllm.detection.common.backend import Backend
+from wepa_vllm.detection.evidence.context.compositions import Lanes
 from wepa_vllm.detection.evidence.context.multiplying import WORK_PER_LANE, StateScorer
 from wepa_vllm.detection.evidence.context.prior import Prior
 from wepa_vllm.detection.evidence.context.states import States
@@ -22,8 +23,7 @@ class VllmScorer(StateScorer[Imported]):
     def __init__(self, keys: Sequence[Imported], backend: Backend) -> None:
         super().__init__(keys, backend)
         self.shape = shape = keys[0].shape
-        self.lanes = 1
-        self.opening = min(shape.context_width, _LONGEST_OPENING)
+        self.lanes = Lanes(1, has_main=False, opening=min(shape.context_width, _LONGEST_OPENING))
         self.work_per_token = 2 * WORK_PER_LANE + 8 * shape.context_width
         efficiency = 0.7 if shape.has_two_keys else 1
         self.search_cost = SearchCost(0, efficiency, nats_in_a_pool=0.3)

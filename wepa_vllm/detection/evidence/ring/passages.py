@@ -116,8 +116,8 @@ def _core(gains: F64, at_start: bool, at_end: bool) -> tuple[int, int]:
             begin += valley
 
 
-def _strongest(backend: Backend, aligned: Aligned, part: slice, masses: F64) -> tuple[int, int]:
-    """Where the strongest passage in `part` begins and ends, from the forward pass over it."""
+def _strongest(backend: Backend, aligned: Aligned, part: slice, masses: F64) -> tuple[int, F64]:
+    """The first token and the gains of the strongest passage in `part`, from a pass over that."""
     curve = _curve_to_peak(masses)
     end = part.start + len(curve)
     gains = _gains_if_marked_throughout(curve, aligned.shape.states)
@@ -125,7 +125,7 @@ def _strongest(backend: Backend, aligned: Aligned, part: slice, masses: F64) -> 
         gains = _gains_both_ways(backend, aligned, slice(part.start, end), curve)
     begin = end - len(gains)
     first, last = _core(gains, at_start=begin == part.start, at_end=end == part.stop)
-    return begin + first, begin + last
+    return begin + first, gains[first:last]
 
 
 def find(backend: Backend, aligned: Aligned, least_log_e: float) -> list[Passage]:
@@ -144,8 +144,9 @@ def find(backend: Backend, aligned: Aligned, least_log_e: float) -> list[Passage
         log_e = float(prior.log_evidence(masses, expected)) + log_share
         if found and log_e < least_log_e:
             continue
-        begin, end = _strongest(backend, aligned, part, masses)
-        found.append(Passage(begin, end, log_e))
+        begin, gains = _strongest(backend, aligned, part, masses)
+        end = begin + len(gains)
+        found.append(Passage(begin, end, log_e, gains))
         sides = slice(part.start, begin), slice(end, part.stop)
         unsearched += [side for side in sides if side.stop - side.start >= _SHORTEST]
     return found
