@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from fastapi import FastAPI
 from starlette.datastructures import State
 
-from wepa_serve.service import metrics, routes
+from wepa_serve.service import connections, metrics, routes
 from wepa_serve.service.answering import DetectionService
 from wepa_serve.service.settings import DEVICE, ServiceSettings
 from wepa_serve.watching import headers
@@ -72,6 +72,8 @@ class WepaEndpoints:
                 settings.self_test_share, SelfTest(pipeline).take, model.reasoning_ends
             )
         state.wepa = DetectionService(pipeline, model.base_names, settings, measured, _NICENESS)
+        stalled = connections.close_stalled(lambda: getattr(state, "server", None))
+        state.wepa_connections = asyncio.create_task(stalled)
         if not model.samples:  # an encoder-only instance has nothing to mark
             model.admission.proven = True
             return

@@ -1,5 +1,6 @@
 import contextlib
 import json
+import socket
 from http.client import HTTPConnection
 
 from scripts.server import http
@@ -28,3 +29,17 @@ def abandoned(url, body, headers):
     connection.request("POST", "/v1/watermark/detect", json.dumps(body), headers)
     with contextlib.closing(connection):
         yield
+
+
+def stalled_connections_are_closed(url):
+    """One that sends nothing, one with half its headers, and one with half of its second's."""
+    request = b"GET /health HTTP/1.1\r\nHost: x\r\n"
+    address = "127.0.0.1", int(url.rpartition(":")[2])
+    with contextlib.ExitStack() as stack:
+        stalled = [stack.enter_context(socket.create_connection(address, 120)) for _ in range(3)]
+        _, first, second = stalled
+        second.sendall(request + b"\r\n")
+        assert second.recv(4096).startswith(b"HTTP/1.1 200")
+        for connection in (first, second):
+            connection.sendall(request)
+        return all(connection.recv(4096) == b"" for connection in stalled)

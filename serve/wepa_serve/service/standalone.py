@@ -13,7 +13,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.exceptions import HTTPException
 
 from wepa_serve.access.gate import Gate
-from wepa_serve.service import exchange, keywatch, routes
+from wepa_serve.service import connections, exchange, keywatch, routes
 from wepa_serve.service.answering import DetectionService
 from wepa_serve.service.metrics import DetectionMetrics, KeyFileMetrics
 from wepa_serve.service.protocol import Refusal
@@ -89,6 +89,13 @@ def create_app(
 
 
 class _Server(uvicorn.Server):
+    async def main_loop(self) -> None:
+        watching = asyncio.create_task(connections.close_stalled(lambda: self))
+        try:
+            await super().main_loop()
+        finally:
+            watching.cancel()
+
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         app: Any = self.config.app
         app.state.wepa.is_stopping = True
