@@ -58,6 +58,12 @@ class Reviewer:
         self.page.set_input_files(selector, files)
 
     def check_files(self, contents):
+        """Begin a new table."""
+        if self.page.is_visible("#clear"):
+            self.page.click("#clear")
+        return self.add_files(contents)
+
+    def add_files(self, contents):
         return self._doing(lambda: self.choose(contents))
 
     def drop(self, contents, selector="body"):
@@ -67,6 +73,20 @@ class Reviewer:
             [[name, list(content)] for name, content in contents.items()],
         )
         self.page.dispatch_event(selector, "drop", {"dataTransfer": transfer})
+
+    def drop_from_disk(self, *paths):
+        """A real drag, which may hold folders."""
+        session = self.page.context.new_cdp_session(self.page)
+        data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
+        for step in ("dragEnter", "dragOver", "drop"):
+            session.send("Input.dispatchDragEvent", {"type": step, "x": 99, "y": 20, "data": data})
+
+    def is_in_sight(self, selector):
+        box = self.page.locator(selector).bounding_box()
+        return 0 <= box["y"] <= self.page.viewport_size["height"] - box["height"]
+
+    def focused(self):
+        return self.page.evaluate("document.activeElement.id")
 
     def rows(self):
         labels, verdicts = (
@@ -104,15 +124,15 @@ def browsing():
 
 
 @contextlib.contextmanager
-def reviewing(browser, url, token="", width=900):
+def reviewing(browser, url, token="", width=900, address=""):
     """A reviewer on a new page, which must raise no error and ask no other server."""
-    page = browser.new_page(viewport={"width": width, "height": 1000})
+    page = browser.new_page(viewport={"width": width, "height": 640 if width < 500 else 1000})
     page.set_default_timeout(120_000)
     faults = []
     page.on("pageerror", lambda error: faults.append(error))
     page.on("request", lambda r: r.url.startswith((url, f"blob:{url}")) or faults.append(r.url))
     with page.expect_response("**/terms"):
-        page.goto(f"{url}/watermark")
+        page.goto(f"{url}/watermark{address}")
     reviewer = Reviewer(page)
     if token:
         reviewer.sign_in(token)

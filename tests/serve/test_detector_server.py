@@ -17,7 +17,7 @@ from tests.paths import ROOT
 from tests.serve.browser import browsing, reviewing
 from tests.serve.examples import PROMPTS
 from tests.serve.scraping import eventually, scrape
-from tests.serve.streaming import abandoned
+from tests.serve.streaming import abandoned, stalled_connections_are_closed
 from wepa_serve.service import protocol
 from wepa_vllm import keyfile
 
@@ -105,6 +105,10 @@ def test_the_longest_promised_text(url):
         ({"input": "a", "alhpa": 0.1}, 400, "alhpa"),
         ({"input": "a", "method": "<b>"}, 400, "method"),
         ({"input": "a", "prompt": [1]}, 400, "prompt"),
+        ({"input": "a", "prompts": "a"}, 400, "a prompt, or null, for each input"),
+        ({"input": ["a", "b"], "prompts": ["a"]}, 400, "prompts has 1 items and input has 2"),
+        ({"input": "a", "prompts": ["a"], "prompt": "a"}, 400, "not both"),
+        ({"input": ["a", "b"], "prompts": [None, "a"], "tools": [{}]}, 400, "prompt 1: tools"),
         ({"input": "a", "tools": [{}]}, 400, "list of messages"),
         ({"input": "a", "keys": ["nobody"]}, 400, "no key has"),
         ({"input": "a", "keys": []}, 400, "keys"),
@@ -138,6 +142,10 @@ def test_the_api_key_guards_detection_only(url):
     for headers in ({}, {"Authorization": "Bearer wrong"}, {"Authorization": b"Bearer \xe9"}):
         assert post(url, {"input": "a"}, headers=headers).status_code == 401
     assert http.get(url, follow_redirects=True).status_code == 200
+
+
+def test_a_connection_that_never_finishes_its_headers_is_closed(url):
+    assert stalled_connections_are_closed(url)
 
 
 def test_a_full_queue_answers_429_while_the_server_stays_responsive(url):
@@ -194,8 +202,10 @@ def test_verdict_only(demo_model, tmp_path, writer):
         assert post(url, {"input": "a", "alpha": 0.5}).status_code == 400
         with browsing() as browser, reviewing(browser, url) as user:
             meaning = user.check(writer(key(), 40)).inner_text("#meaning")
-            assert meaning.startswith(f"The text matches key {key().id}. That does not show")
+            assert meaning.startswith(f"Some or all of the text matches key {key().id}. That does")
             assert json.loads(user.saved("#save"))["result"]["p_value"] is None  # it is unsigned
+            user.check_files({"a.txt": writer(key(), 40).encode(), "b.txt": b"A text."})
+            assert "(2 texts): Watermark found" in user.click("#pool").inner_text("#pools")
 
 
 def test_hanging_up_ends_the_work_and_short_calls_pass_long_ones(demo_model, tmp_path):
@@ -268,7 +278,21 @@ def test_a_detector_runs_a_model_of_its_own(tiny_model, tmp_path):
         (found,) = post(url, {"input": marked(key(), 40, pool=range(1, 500)), **PROMPTS[2]}).json()[
             "data"
         ]
-    assert (found["watermarked"], found["used_model"]) == (True, True)
+        assert (found["watermarked"], found["used_model"]) == (True, True)
+
+        texts = [marked(key(), 40, nonce, pool=range(1, 500)) for nonce in range(3)]
+        prompts = [PROMPTS[0]["prompt"], None, "Terms and conditions"]
+
+        def scores(body):
+            return [each["log10_p_value"] for each in post(url, body).json()["data"]]
+
+        pairs = zip(texts, prompts, strict=True)
+        one_by_one = [scores({"input": text, "prompt": prompt})[0] for text, prompt in pairs]
+        assert scores({"input": texts, "prompts": prompts}) == one_by_one
+        assert one_by_one != pytest.approx(scores({"input": texts}), abs=1e-4)
+        too_many = {"input": [[5] * (protocol.MAX_MODEL_TOKENS // 2 + 1)] * 2, "prompts": ["a"] * 2}
+        notes = [each["note"] for each in post(url, too_many).json()["data"]]
+        assert all("takes at most 32768 tokens" in note for note in notes)
 
 
 def test_a_server_compiles_the_rare_kernels_before_its_first_call():

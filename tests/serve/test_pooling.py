@@ -99,7 +99,59 @@ def test_a_pools_report_verifies_against_its_files_and_no_others(
     assert claims_of(bot["report"])["input"]["kind"] == "pool"
     status, output = verify(bot, "posts.jsonl")
     assert (status, "Some of the texts carry the watermark" in output) == (0, True)
-    assert "It covers 30 texts whose author is bot\\x1b, taken together, from posts.jsonl" in output
+    assert "30 texts whose author is “bot\\x1b”, in the field text, taken together" in output
     both = records(detect("posts.jsonl", "other.txt", "--pool", "--json")[1])[-1]
     assert verify(both, "other.txt", "posts.jsonl")[0] == 0
     assert verify(both, "posts.jsonl")[0] == verify(bot, "other.txt")[0] == 1
+
+
+def pools_of(output):
+    return [each for each in records(output) if each["source"] == "<pool>"]
+
+
+@pytest.fixture
+def replies(rows):
+    """A person's posts, each beside the marked one that it answers."""
+    pairs = zip(rows[30:], rows[:30], strict=True)
+    return [own | {"parent_text": parent["text"]} for own, parent in pairs]
+
+
+def test_an_author_is_not_accused_of_the_post_that_they_answered(detect, replies, tmp_path):
+    only_a_parent = {"author": 7, "parent_text": replies[0]["parent_text"]}
+    (tmp_path / "a.jsonl").write_bytes(files.lines([*replies, only_a_parent]))
+    status, output, errors = detect("a.jsonl", "--pool-by", "author", "--json")
+    (own,) = pools_of(output)
+    assert (status, own["fields"], own["texts"], own["watermarked"]) == (0, ["text"], 30, False)
+    assert "not in this pool: the texts in parent_text" in own["note"]
+    assert "name it with --field" in errors
+
+    asked = detect("a.jsonl", "--pool-by", "author", "--field", "parent_text", "--json")[1]
+    (parents,) = pools_of(asked)
+    assert (parents["fields"], parents["watermarked"]) == (["parent_text"], True)
+    assert "may_be_quoted" in [note["code"] for note in parents["notes"]]
+
+
+def test_fields_side_by_side_are_joined_only_when_asked(detect, replies, tmp_path):
+    rows = [{"author": "ada", "post": r["text"], "quote": r["parent_text"]} for r in replies]
+    (tmp_path / "a.jsonl").write_bytes(files.lines(rows))
+    *_, post, quote = detect("a.jsonl", "--pool-by", "author")[1].splitlines()
+    assert post.startswith("<pool> (author ada) in post: no watermark found")
+    assert quote.startswith("<pool> (author ada) in quote: watermarked")
+    asked = detect("a.jsonl", "--pool-by", "author", "--field", "[post, quote]", "--json")[1]
+    assert [each["texts"] for each in pools_of(asked)] == [60]
+
+
+def test_files_may_each_have_their_own_name_for_their_one_field(detect, rows, tmp_path):
+    renamed = [{"author": row["author"], "body": row["text"]} for row in rows[:5]]
+    (tmp_path / "b.jsonl").write_bytes(files.lines(renamed))
+    bot, _ = pools_of(detect("posts.jsonl", "b.jsonl", "--pool-by", "author", "--json")[1])
+    assert (bot["fields"], bot["texts"]) == (["body", "text"], 35)
+
+
+def test_names_that_differ_in_case_or_spaces_stay_apart_and_say_so(detect, tmp_path):
+    names = ["bob", "Bob", "bob ", "ada"]
+    (tmp_path / "a.jsonl").write_bytes(files.lines([{"by": n, "text": PROSE[:99]} for n in names]))
+    found = pools_of(detect("a.jsonl", "--pool-by", "by", "--json")[1])
+    assert [each["group"] for each in found] == names
+    noted = ["similar_groups" in [note["code"] for note in each["notes"]] for each in found]
+    assert (noted, "2 other values of by" in found[0]["note"]) == ([True, True, True, False], True)

@@ -89,7 +89,8 @@ def test_the_manuals_steps_verify_it_with_openssl_alone(sign, folder, writer, tm
     (steps,) = re.findall(r"```console\n(IFS.*?)```", manual, re.S)
     output = subprocess.check_output(["bash", "-ec", steps], text=True)
     assert "Signature Verified Successfully" in output
-    assert output.count(output.split()[-2]) == 3  # the text's hash, the file's, and sha256sum's
+    # The text's hash, the file's by itself and among `files`, and sha256sum's
+    assert output.count(output.split()[-2]) == 4
 
 
 def test_a_report_names_its_file_and_its_part(wepa, sign, folder, writer, tmp_path):
@@ -288,6 +289,7 @@ def test_a_pool_over_http_is_signed_and_kept_from_those_who_get_verdicts(
     for name, text in zip("ab", texts, strict=True):
         (tmp_path / name).write_text(text)
     assert wepa("verify", "answer.json", "b", "a", "--public-key", folder / "new.pub")[0] == 0
+    assert wepa("verify", "answer.json", "a", "--public-key", folder / "new.pub")[0] == 1
     limited = post(url, tokens["reporter"], texts, pool=True).json()["pooled"]
     assert (limited["watermarked"], limited["p_value"]) == (True, None)
     assert not {"p_value", "doubted"} & set(claims_of(limited["report"])["result"])

@@ -8,9 +8,9 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
+import jsonschema
 import jwt
 import openai
 import pytest
@@ -22,7 +22,7 @@ from tests.serve import examples
 from tests.serve.browser import browsing, reviewing
 from tests.serve.scraping import eventually, scrape
 from tests.serve.signing import signing_key
-from tests.serve.streaming import abandoned, beside_a_stream
+from tests.serve.streaming import abandoned, beside_a_stream, stalled_connections_are_closed
 from wepa_vllm import Detector, keyfile
 from wepa_vllm.key import entry_of
 
@@ -354,7 +354,12 @@ def test_a_text_longer_than_the_context_and_one_too_long_for_the_model(client, a
 
 
 def test_the_route_is_guarded_documented_and_refuses_in_openais_form(client, url):
-    assert http.post(f"{url}/v1/watermark/detect", json={"input": "x"}).status_code == 401
+    refused = http.post(f"{url}/v1/watermark/detect", json={"input": "x"})
+    assert refused.status_code == 401
+    document = json.loads((ROOT / "serve/deploy/openapi.json").read_text())
+    described = document["paths"]["/v1/watermark/detect"]["post"]["responses"]["401"]
+    schema = described["content"]["application/json"]["schema"]
+    jsonschema.validate(refused.json(), schema | {"components": document["components"]})
     assert "/v1/watermark/detect" in http.get(f"{url}/openapi.json").json()["paths"]
     with pytest.raises(openai.NotFoundError):
         detect(client, "x", model="other")
@@ -362,6 +367,12 @@ def test_the_route_is_guarded_documented_and_refuses_in_openais_form(client, url
         detect(client, [49_152])
     with pytest.raises(openai.BadRequestError, match="chat template"):
         detect(client, PROSE[:99], prompt=[{"neither": "role nor content"}])
+    with pytest.raises(openai.BadRequestError, match=r"prompt 1: .* chat template"):
+        detect(client, [PROSE[:199]] * 2, prompts=[QUESTION, [{"neither": "role nor content"}]])
+
+
+def test_a_connection_that_never_finishes_its_headers_is_closed(url):
+    assert stalled_connections_are_closed(url)
 
 
 def test_a_report_verifies_under_the_keys_that_anyone_may_fetch(client, url, answer):
@@ -388,9 +399,10 @@ def test_the_page_shows_doubted_words_and_offers_to_add_the_question(url, client
         assert "embezzled" in page.inner_text("mark .doubted")
         assert not page.is_visible("#asking")
         assert user.violations() == []
-        stranger = partial(http.post, f"{url}/watermark/verify")
-        sent = {"report": user.saved("#save").decode(), "sources": []}
-        assert stranger(json=sent).json()["claims"]["result"]["doubted"]
+        report = user.saved("#save")
+    with browsing() as browser, reviewing(browser, url, address="#verify") as stranger:
+        stranger.drop({"report": report, "a.txt": " ".join(words).encode()})
+        assert re.search("Doubted, .*embezzled", stranger.verification())
 
 
 def test_the_docs_examples_run(url, folder, demo_model, tmp_path):

@@ -1,65 +1,69 @@
 """Gathering tested documents into pools: one for all, or one for each value of a field."""
 
-import json
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
+from wepa_serve.bulk.census import Census
 from wepa_serve.bulk.results import DocumentResult
-from wepa_serve.reports import inputs
-from wepa_vllm import Detection
-from wepa_vllm.internal import Control, Note, Options, Pipeline, Pool, PoolTooLarge, with_notes
+from wepa_serve.bulk.roster import Plan, Roster
+from wepa_serve.reading import fingerprints
+from wepa_serve.reading.fingerprints import Fingerprint
+from wepa_vllm.internal import Member, Pool, PoolTooLarge
 
 
 @dataclass
-class Group:
-    value: Any  # of the field
+class Gathered:
+    """The evidence of some texts."""
+
     pool: Pool = field(default_factory=Pool)
     problem: str | None = None
-    incomplete: int = 0  # documents that were unreadable, or of which something was not tested
     has_prompt: bool = False
-    text_hashes: list[str] = field(default_factory=list)  # these two only for a report
-    file_hashes: set[str] = field(default_factory=set)
+    # Each text's hash and its file; only for a report
+    origins: list[tuple[str, Fingerprint]] = field(default_factory=list)
 
-    def add(self, tested: DocumentResult) -> None:
-        document = tested.document
-        self.incomplete += bool(document.problem or document.skipped)
-        if document.file_sha256:
-            self.file_hashes.add(document.file_sha256)
-        if tested.member is None or self.problem:
+    def add(self, member: Member) -> None:
+        if self.problem:
             return
         try:
-            self.pool.add(tested.member)
+            self.pool.add(member)
         except PoolTooLarge as error:
             self.problem = str(error)
             self.pool = Pool()
-        self.has_prompt |= document.prompt is not None
-        if document.file_sha256:
-            self.text_hashes.append(inputs.of_text(document.content)["sha256"])
 
-    def test(self, pipeline: Pipeline, options: Options, control: Control) -> Detection:
-        result = pipeline.test_pool(self.pool, options, control)
-        left_out = (
-            f"not tested: all or part of {self.incomplete:,} of its texts (see their results)"
-        )
-        return with_notes(result, [Note("not_tested", left_out)] if self.incomplete else [])
+    def update(self, other: "Gathered") -> None:
+        self.problem = self.problem or other.problem
+        for member in other.pool.members:
+            self.add(member)
+        self.has_prompt |= other.has_prompt
+        self.origins += other.origins
 
 
-class Groups:
+class Gatherer:
+    """Keeps texts apart by group and field, since only the last file settles which are joined."""
+
     def __init__(self, by: str | None) -> None:
-        self.by = by
-        self.without_field = 0  # tested documents that are in no pool
-        self._groups: dict[str, Group] = {}
+        self._by = by
+        self._files: dict[Fingerprint | None, Census] = defaultdict(Census)
+        self._gathered: dict[tuple[str, str], Gathered] = defaultdict(Gathered)
 
     def add(self, tested: DocumentResult) -> None:
-        value = tested.document.group
-        if self.by and value in (None, ""):
-            self.without_field += tested.member is not None
+        document = tested.document
+        self._files[document.file].add(document)
+        if tested.member is None or (self._by and not document.group_name):
             return
-        # The number 7 in one file and the string "7" in another are one author.
-        name = value if isinstance(value, str) else json.dumps(value, sort_keys=True, default=str)
-        if name not in self._groups:
-            self._groups[name] = Group(name if self.by else None)
-        self._groups[name].add(tested)
+        gathered = self._gathered[document.group_name, document.field or ""]
+        gathered.add(tested.member)
+        gathered.has_prompt |= document.prompt is not None
+        if document.file:
+            gathered.origins.append((fingerprints.of_text(document.content), document.file))
 
-    def all(self) -> list[Group]:
-        return [group for group in self._groups.values() if group.pool.members or group.problem]
+    def roster(self) -> Roster:
+        return Roster(self._by, self._files)
+
+    def pools(self, roster: Roster) -> Iterator[tuple[Plan, Gathered]]:
+        for plan in roster.plans():
+            joined = Gathered()
+            for name in plan.fields:
+                joined.update(self._gathered[plan.group, name])
+            yield plan, joined

@@ -5,16 +5,18 @@ import atexit
 import contextlib
 import gc
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from wepa_serve.bulk import results
-from wepa_serve.bulk.pools import Groups
+from wepa_serve.bulk.pools import Gatherer
+from wepa_serve.bulk.roster import Roster
 from wepa_serve.cli import model, verify
 from wepa_serve.cli.printing import Printer
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files, printable
-from wepa_serve.reading import FORMATS, ReadOptions, read_paths
+from wepa_serve.reading import FORMATS, ReadOptions, paths, read_paths
 from wepa_serve.service import settings
 from wepa_vllm.internal import (
     DEFAULT_METHOD,
@@ -69,15 +71,17 @@ def add_commands(commands: Commands) -> None:
     parser.set_defaults(run=_run)
 
 
-def _printer(args: argparse.Namespace, options: Options, keys: list[KeyEntry]) -> Printer:
+def _printer(
+    args: argparse.Namespace, how: ReadOptions, options: Options, keys: list[KeyEntry]
+) -> Printer:
     verify.export_signing_flags(args)
     if (signer := settings.signer()) is None:
-        return Printer(args.json, bool(args.id_field), None)
+        return Printer(args.json, how, None)
     from wepa_serve.reports.signing import Asked
 
     name = args.model_name or model.names(args)[0]
     asked = Asked(options, [key.id for key in keys], name, bool(args.prompt))
-    return Printer(args.json, bool(args.id_field), (signer, asked))
+    return Printer(args.json, how, (signer, asked))
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -126,28 +130,35 @@ def _progress() -> "tqdm[Any]":
     return tqdm(unit=" tokens", unit_scale=True, delay=2, leave=False, disable=None)
 
 
-def _test_pools(pipeline: Pipeline, groups: Groups, options: Options, printer: Printer) -> bool:
-    """Print a result for each pool. Returns whether all texts that were tested are in one."""
-    found = groups.all()
+def _remarks_on(roster: Roster, pools: int) -> Iterator[str]:
+    if count := roster.without_group:
+        yield f"wepa: {count:,} texts have no {roster.by!r}, and are in no pool"
+    if fields := roster.unpooled_fields:
+        yield (
+            f"wepa: only the field text is pooled, and not {paths.listed(fields)}, which may hold "
+            "other people's words; to pool another field, name it with --field"
+        )
+    if pools > 1:
+        yield f"Each of the {pools:,} pools has its own chance of a false match."
+
+
+def _test_pools(pipeline: Pipeline, gatherer: Gatherer, options: Options, printer: Printer) -> bool:
+    """Print a result for each pool. Returns whether each text has a group with a result."""
+    roster = gatherer.roster()
+    pools = list(gatherer.pools(roster))
     with _progress() as bar:
         bar.set_description("Pooling", refresh=False)
-        bar.total = sum(group.pool.num_tokens for group in found)
-        for group in found:
-            control = Control(advance=bar.update)
-            result = None if group.problem else group.test(pipeline, options, control)
+        bar.total = sum(texts.pool.num_tokens for _, texts in pools)
+        for plan, texts in pools:
+            result = None
+            if not texts.problem:
+                found = pipeline.test_pool(texts.pool, options, Control(advance=bar.update))
+                result = roster.noted(plan, found)
             bar.clear()
-            printer.pool(groups.by, group, result)
-    if count := groups.without_field:
-        print(
-            printable(f"wepa: {count:,} texts have no {groups.by!r}, and are in no pool"),
-            file=sys.stderr,
-        )
-    if len(found) > 1:
-        print(
-            f"Each of the {len(found):,} pools has its own chance of a false match.",
-            file=sys.stderr,
-        )
-    return not groups.without_field and not any(group.problem for group in found)
+            printer.pool(roster, plan, texts, result)
+    for remark in _remarks_on(roster, len(pools)):
+        print(printable(remark), file=sys.stderr)
+    return not roster.without_group and not any(texts.problem for _, texts in pools)
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -156,11 +167,11 @@ def _run(args: argparse.Namespace) -> int:
     keys = keyring.load(key_files(args))
     withheld = keyring.left_out(keys, args.key)
     keys = keyring.choose(keys, args.key)
-    printer = _printer(args, options, keys)
-    pipeline = _load(args, keys, withheld)
     how = ReadOptions(
         args.format, args.encoding, args.field, args.id_field, args.header, group_field=args.pool_by
     )
+    printer = _printer(args, how, options, keys)
+    pipeline = _load(args, keys, withheld)
     size = _MODEL_BATCH_CHARACTERS if pipeline.model else results.BATCH_CHARACTERS
     batches = results.batches(
         read_paths(args.files or ["-"], how, hashing=bool(printer.signing)),
@@ -170,7 +181,7 @@ def _run(args: argparse.Namespace) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
 
     summary = results.Summary(args.alpha)
-    groups = Groups(args.pool_by) if args.pool or args.pool_by else None
+    groups = Gatherer(args.pool_by) if args.pool or args.pool_by else None
     options = replace(options, prompt=_prompt(pipeline, args.prompt))
     with _progress() as bar:
         control = Control(advance=bar.update)

@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from wepa_serve.bulk.pools import Group
+from wepa_serve.bulk.pools import Gathered
 from wepa_serve.bulk.results import DocumentResult
+from wepa_serve.bulk.roster import Plan, Roster
 from wepa_serve.cli.terminal import printable
+from wepa_serve.reading import ReadOptions
 from wepa_serve.reports import inputs
+from wepa_serve.wording import TRACES_ONLY
 from wepa_vllm import Detection, Span
 
 if TYPE_CHECKING:
@@ -47,20 +50,22 @@ def _in_words(result: Detection, content: Any) -> str:
         facts.append(f"tokenizer {result.tokenizer}")
     if result.used_model:
         facts.append("with the model")
-    parts = [f"{_VERDICTS[result.outcome]} ({', '.join(facts)})"]
+    traces = [note.text for note in result.notes if note.code == TRACES_ONLY]
+    verdict = _VERDICTS[result.outcome] + (", traces only" if traces else "")
+    parts = [f"{verdict} ({', '.join(facts)})", *traces]
     if result.doubted:
         words = ", ".join(_doubted(span, content) for span in result.doubted)
         parts.append(f"the model would hardly have written {words}")
     if result.undone:
         parts.append("undid " + ", ".join(result.undone))
-    notes = [note.text for note in result.notes]
+    notes = [note.text for note in result.notes if note.code != TRACES_ONLY]
     return "; ".join(parts + notes)
 
 
 @dataclass(frozen=True)
 class Printer:
     as_json: bool
-    with_ids: bool
+    how: ReadOptions
     signing: "tuple[Signer, Asked] | None"
 
     def _report(self, named: inputs.Named, result: Detection, has_own_prompt: bool) -> str | None:
@@ -86,24 +91,30 @@ class Printer:
             return
         report = None
         if self.signing:
-            named = inputs.of_text(document.content) | inputs.place_in_file(document)
+            named = inputs.of_text(document.content) | inputs.place_in_file(document, self.how)
             # A reader's notes may repeat a file's column names, which a report must not hold.
             report = self._report(named, tested.of_text, document.prompt is not None)
-        about = {"source": document.source} | ({"id": document.id} if self.with_ids else {})
+        about = {"source": document.source} | ({"id": document.id} if self.how.id_field else {})
         self._print(
             f"{label}: {_in_words(result, document.content)}", about | asdict(result), report
         )
 
-    def pool(self, by: str | None, group: Group, result: Detection | None) -> None:
-        label = _POOL + (f" ({by} {group.value})" if by else "")
+    def pool(self, roster: Roster, plan: Plan, texts: Gathered, result: Detection | None) -> None:
+        label = _POOL + (f" ({roster.by} {plan.group})" if roster.by else "")
+        if roster.by and len(roster.plans_of(plan.group)) > 1:
+            label += f" in {', '.join(plan.named_fields)}"
         if result is None:
-            print(printable(f"wepa: {label}: {group.problem}"), file=sys.stderr)
+            print(printable(f"wepa: {label}: {texts.problem}"), file=sys.stderr)
             return
-        which = {"pooled_by": by, "group": group.value}
         report = None
         if self.signing:
-            named = inputs.of_pool(group.text_hashes, group.file_hashes) | which
-            named["has_untested_parts"] = bool(group.incomplete)
-            report = self._report(named, result, group.has_prompt)
-        about = {"source": _POOL, **which, "texts": len(group.pool.members)}
+            named = inputs.of_pooled_files(roster, plan, texts.origins, inputs.reading_of(self.how))
+            report = self._report(named, result, texts.has_prompt)
+        about = {
+            "source": _POOL,
+            "pooled_by": roster.by,
+            "group": plan.group if roster.by else None,
+            "fields": plan.named_fields,
+            "texts": len(texts.pool.members),
+        }
         self._print(f"{label}: {_in_words(result, None)}", about | asdict(result), report)

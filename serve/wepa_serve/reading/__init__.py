@@ -17,6 +17,7 @@ from typing import IO, cast
 
 from wepa_serve.reading import folders, unpacking
 from wepa_serve.reading.document import Document, ReadOptions, Unreadable
+from wepa_serve.reading.fingerprints import Fingerprint
 from wepa_serve.reading.formats import FORMATS
 from wepa_serve.reading.opening import read
 
@@ -49,11 +50,10 @@ def _read_hashed(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Doc
     while chunk := stream.read(2**20):
         sha256.update(chunk)
     stream.seek(start)
-    parts = sum(1 for _ in read(name, cast(IO[bytes], _Borrowed(stream)), how))
+    file = Fingerprint.of(sha256.hexdigest(), read(name, cast(IO[bytes], _Borrowed(stream)), how))
     stream.seek(start)
     for each in read(name, stream, how):
-        part = each.source.removeprefix(name)
-        yield replace(each, file_sha256=sha256.hexdigest(), part=part, parts=parts)
+        yield replace(each, file=file, part=each.source.removeprefix(name))
 
 
 def read_paths(paths: Sequence[str], how: ReadOptions, hashing: bool = False) -> Iterator[Document]:

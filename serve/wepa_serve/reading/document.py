@@ -2,12 +2,14 @@
 
 import contextlib
 import importlib
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import IO, Any, TypeAlias
 
-from wepa_vllm.internal import Chat, Note, Prompt, Spelling, joined, markup
+from wepa_serve.reading.fingerprints import Fingerprint
+from wepa_vllm.internal import Chat, Note, Prompt, Spelling, joined, markup, well_formed
 
 MAX_CHARACTERS = 2**23  # in one text; tokenizing takes over a hundred bytes for each
 TOO_LONG = f"it has over {MAX_CHARACTERS:,} characters; split it"
@@ -38,7 +40,7 @@ class ReadOptions:
     field: str | None = None
     id_field: str | None = None
     header: int | None = None  # the number of a table's row of names; 0 for none
-    field_is_optional: bool = False  # a file that has no records is then read as if none was named
+    field_is_optional: bool = False  # a file may then lack `field` or `id_field`, with no remark
     group_field: str | None = None  # by which texts are pooled
 
     @property
@@ -75,9 +77,10 @@ class Document:
     id: Any = None
     group: Any = None
     prompt: Prompt | None = None
-    file_sha256: str | None = None  # if it was asked for
-    part: str = ""  # with that: what follows the file's name in `source`,
-    parts: int = 1  # and how many parts the file has
+    field: str | None = None  # of its record, from which it was taken
+    other_fields: tuple[str, ...] = ()  # that hold texts in its table; only with a `group_field`
+    file: Fingerprint | None = None  # if it was asked for
+    part: str = ""  # with that: what follows the file's name in `source`
     is_html: bool = False  # detection takes the source, so that spans point into the file
 
     @classmethod
@@ -97,6 +100,13 @@ class Document:
             if size > MAX_CHARACTERS:
                 raise Unreadable(TOO_LONG)
         return cls(source, joint.join(kept).strip(), skipped, [_EXTRACTED])
+
+    @property
+    def group_name(self) -> str:
+        """The group as a string, which is empty if it has none. So 7 and "7" are one author."""
+        if isinstance(self.group, str):
+            return well_formed(self.group) if self.group.strip() else ""
+        return "" if self.group is None else json.dumps(self.group, sort_keys=True, default=str)
 
     @property
     def notes(self) -> list[Note]:

@@ -24,6 +24,7 @@ from wepa_serve.reading.document import (
 from wepa_vllm.internal import Prompt
 
 DEFAULT_FIELD = "text"
+_ANSWER = "answer"  # stands for the field of whatever a model wrote in a log
 _SAMPLED_RECORDS = 50
 _TABLES = ("csv", "tsv", "xlsx", "odf")  # where a column's name does not make a row a model's log
 
@@ -33,7 +34,8 @@ class _Text:
     content: Any
     label: str = ""  # follows the record's source, after a #
     prompt: Prompt | None = None
-    field: str | None = None  # if it was chosen by its looks
+    field: str | None = None  # its path, or `_ANSWER`
+    is_guessed: bool = False  # the field was chosen by its looks
 
 
 def _answers(value: Any, how: ReadOptions) -> list[conversations.Answer] | None:
@@ -44,10 +46,11 @@ def _by_shape(answers: list[conversations.Answer]) -> list[_Text]:
     """Turns are numbered if there are several. Empty content beside a tool call is no text."""
     answers = [each for each in answers if each.text] or answers
     numbers = {turn: n for n, turn in enumerate(dict.fromkeys(a.turn for a in answers), 1)}
-    return [
-        _Text(a.text, f"{numbers[a.turn] if len(numbers) > 1 else ''} {a.label}".strip(), a.prompt)
-        for a in answers
-    ]
+    texts = []
+    for answer in answers:
+        number = numbers[answer.turn] if len(numbers) > 1 else ""
+        texts.append(_Text(answer.text, f"{number} {answer.label}".strip(), answer.prompt, _ANSWER))
+    return texts
 
 
 def _by_path(value: Any, how: ReadOptions) -> list[_Text]:
@@ -71,7 +74,7 @@ def _by_default_field(value: Any) -> list[_Text]:
     if isinstance(found, list) and all(isinstance(each, dict) for each in found):
         found = conversations.joined(found)
     is_ids = isinstance(found, list) and not any(paths.strings(found))
-    return [_Text(found)] if isinstance(found, str) or is_ids else []
+    return [_Text(found, field=DEFAULT_FIELD)] if isinstance(found, str) or is_ids else []
 
 
 def _by_looks(value: Any, columns: Sequence[str]) -> list[_Text]:
@@ -93,7 +96,9 @@ def _by_looks(value: Any, columns: Sequence[str]) -> list[_Text]:
         # A cell may hold a whole logged response.
         logged = conversations.answers({"response": text}) if text.startswith("{") else None
         inner = [replace(t, label=f"{label} {t.label}".strip()) for t in _by_shape(logged or [])]
-        found += inner or [_Text(text, label, field=path or None)]
+        found += [replace(each, field=path) for each in inner]
+        if not inner:
+            found.append(_Text(text, label, field=path or None, is_guessed=bool(path)))
     return named + found
 
 
@@ -102,7 +107,7 @@ def _texts(record: Record, how: ReadOptions, columns: Sequence[str]) -> list[_Te
     if record.whole is not None:
         return [_Text(record.whole)]
     if how.field:
-        return _by_path(value, how)
+        return [replace(each, field=how.field) for each in _by_path(value, how)]
     if isinstance(value, str):
         return [_Text(value)]
     if (answers := _answers(value, how)) is None:
@@ -110,7 +115,7 @@ def _texts(record: Record, how: ReadOptions, columns: Sequence[str]) -> list[_Te
     shaped = _by_shape(answers)
     own = [t for t in _by_default_field(value) if all(t.content != s.content for s in shaped)]
     if own:
-        shaped = [replace(each, label=each.label or "answer") for each in shaped]
+        shaped = [replace(each, label=each.label or _ANSWER) for each in shaped]
     if not own + shaped:
         raise Unreadable("it holds no text of an assistant; name another text with --field")
     return own + shaped
@@ -139,6 +144,13 @@ def _is_held(text: str, tested: set[str]) -> bool:
     return len(tested) <= _SAMPLED_RECORDS and any(text in each for each in tested)
 
 
+def _fields_side_by_side(texts: list[_Text], columns: Sequence[str]) -> list[str]:
+    """The fields that hold a record's texts, with those that do in the rest of its table."""
+    own = [paths.general(text.field) for text in texts if text.field]
+    is_guessed = any(text.is_guessed for text in texts)
+    return list(dict.fromkeys([*own, *columns] if is_guessed else own))
+
+
 def documents_of(record: Record, how: ReadOptions, columns: Sequence[str]) -> list[Document]:
     """The texts in a record. It has none only if neither it nor `columns` shows any prose."""
     blank = Document(record.source, None, record.skipped, record.remarks, record.problem)
@@ -146,7 +158,7 @@ def documents_of(record: Record, how: ReadOptions, columns: Sequence[str]) -> li
         return [blank]
     if how.id_field:
         blank = replace(blank, id=paths.at(record.value, how.id_field))
-        if blank.id is None:
+        if blank.id is None and not how.field_is_optional:
             blank = replace(blank, remarks=[*blank.remarks, f"it has no {how.id_field!r}"])
     if how.group_field:
         blank = replace(blank, group=paths.at(record.value, how.group_field))
@@ -158,10 +170,14 @@ def documents_of(record: Record, how: ReadOptions, columns: Sequence[str]) -> li
         return [replace(blank, problem=f"it has no text in {paths.listed(columns)} (see --field)")]
 
     blank = replace(blank, skipped=[*blank.skipped, *_left_out(record, texts, how)])
+    side_by_side = _fields_side_by_side(texts, columns) if how.group_field else []
     found = []
     for text in texts:
-        one = replace(blank, source=blank.source + f"#{text.label}" * bool(text.label))
-        if text.field:
+        source = blank.source + f"#{text.label}" * bool(text.label)
+        field = text.field and paths.general(text.field)
+        others = tuple(each for each in side_by_side if each != field)
+        one = replace(blank, source=source, field=field, other_fields=others)
+        if text.is_guessed:
             one = replace(one, remarks=[*one.remarks, f"text taken from {text.field}"])
         if len(text.content) > MAX_CHARACTERS:
             found.append(replace(one, problem=TOO_LONG))

@@ -1,109 +1,126 @@
-"""Whether a report is about the files at hand, and about how much of them."""
+"""Whether a report on one text covers each of the files at hand. `pool_coverage` does pools."""
 
-import contextlib
-import io
-import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from enum import StrEnum
 
-from wepa_serve.reading import ReadOptions, read
+from wepa_serve.reading import ReadOptions, fingerprints, places
 from wepa_serve.reports import inputs
 from wepa_serve.reports.inputs import Named
+from wepa_serve.reports.sources import Found, Reading, Source
+
+
+class Status(StrEnum):
+    COVERED = "covered"
+    NOT_READ = "not read"
+    CHANGED = "changed"
+    NOT_COVERED = "not covered"
 
 
 @dataclass(frozen=True)
-class Part:
-    """A text that was taken from a file."""
+class Standing:
+    """What a report has to do with one source."""
 
-    label: str  # what follows the file's name
-    content: str | Sequence[int] | None  # None if it could not be read
+    status: Status
+    detail: str
+    is_excused: bool = False  # it is not read, and the report itself says so
+
+    @property
+    def passes(self) -> bool:
+        return self.status is Status.COVERED or self.is_excused
 
 
 @dataclass(frozen=True)
-class Source:
-    """A file, or a pasted text."""
+class Place:
+    """Where in a source the text of a report stands."""
 
     name: str
-    sha256: str
-    parts: Callable[[], Iterable[Part]]
+    part: str = ""
+    parts: int = 1
+    text: str | None = None  # in which the report's spans lie, if that is at hand
+    has_other_line_ends: bool = False
+    has_untested_parts: bool = False
 
-    @classmethod
-    def of(cls, name: str, content: bytes) -> "Source":
-        def parts() -> Iterator[Part]:
-            for each in read(name, io.BytesIO(content), ReadOptions()):
-                yield Part(each.source.removeprefix(name), each.content)
-
-        return cls(name, inputs.sha256(content), parts)
+    @property
+    def part_in_words(self) -> str:
+        return places.in_words(self.name, self.part) or "its main text"
 
 
 @dataclass(frozen=True)
 class Coverage:
-    names: Sequence[str]  # of the sources that the report is about
-    text: str | None = None  # in which its spans lie, if that is at hand
-    part: str = ""
-    parts: int = 1  # in that file
-    has_other_line_ends: bool = False
+    standings: Sequence[Standing]  # one for each source
+    is_complete: bool  # all that the report tested is among the sources
+    place: Place | None = None  # of a single text
+    names: Sequence[str] = ()  # of the sources that hold a pool's texts
+    missing: str = ""  # what a pool lacks, such as "2 files"
 
 
-def _with_other_line_ends(text: str) -> list[str]:
-    """What a text may have been before a clipboard or an editor changed its line ends."""
-    plain = text.replace("\r\n", "\n")
-    return [plain, plain.replace("\n", "\r\n")]
+SAVED_AGAIN = "it was saved again, and holds the same text"
 
 
-def _is_about(named: Named, content: str | Sequence[int] | None) -> bool:
-    with contextlib.suppress(TypeError, ValueError):  # it is neither text nor token ids
-        return content is not None and inputs.of_text(content)["sha256"] == named["sha256"]
-    return False
+def unmatched(reading: Reading, ends_on_record: set[str]) -> Standing:
+    """The standing of a source that is nothing on a report's record."""
+    if not reading.readable:
+        return Standing(Status.NOT_READ, reading.problem)
+    if reading.ends & ends_on_record:
+        return Standing(Status.CHANGED, "it begins or ends like what was tested, but differs")
+    return Standing(Status.NOT_COVERED, "it is not what was tested")
 
 
-def _of_part(named: Named, source: Source) -> Coverage | None:
-    parts = list(source.parts())
-    is_its_file = source.sha256 == named.get("file_sha256")
-    count = max(len(parts), named.get("parts", 1)) if is_its_file else len(parts)
-    for part in parts:
-        text = part.content if isinstance(part.content, str) else None
-        if _is_about(named, part.content):
-            return Coverage([source.name], text, part.label, count)
-        for other in _with_other_line_ends(text) if text else ():
-            if _is_about(named, other):
-                return Coverage([source.name], other, part.label, count, has_other_line_ends=True)
-    if is_its_file:  # it was read with other flags, or by another release
-        return Coverage([source.name], None, named["part"], count)
-    return None
+def _covered(place: Place, remark: str = "") -> tuple[Standing, Place]:
+    details = [f"only {place.part_in_words}" if place.parts > 1 else "", remark]
+    if place.has_other_line_ends:
+        details.append("apart from its line ends")
+    return Standing(Status.COVERED, "; ".join(filter(None, details))), place
 
 
-def _of_pool(named: Named, sources: Sequence[Source]) -> Coverage | None:
-    hashes = {source.sha256 for source in sources}
-    for source in sources:
-        if source.sha256 == named.get("file_sha256"):
-            return Coverage([source.name])
-    texts = (part.content for source in sources for part in source.parts())
-    matches = (
-        named.get("files_sha256") == inputs.of_hashes(hashes)
-        or named["sha256"] == inputs.of_hashes(source.sha256 for source in sources)
-        or named["sha256"] == inputs.of_hashes(inputs.of_text(t)["sha256"] for t in texts if t)
+def _place(source: Source, reading: Reading, found: Found) -> Place:
+    return Place(
+        source.name,
+        found.document.source,
+        len(reading.documents),
+        found.content if isinstance(found.content, str) else None,
+        found.has_other_line_ends,
+        bool(found.document.skipped),
     )
-    return Coverage([source.name for source in sources]) if matches else None
 
 
-def of(named: Named, sources: Sequence[Source]) -> Coverage | None:
-    """What a report's `input` covers of the sources, or None if it is about something else."""
-    if named["kind"] == "pool":
-        return _of_pool(named, sources)
-    for source in sources:
-        if found := _of_part(named, source):
-            return found
-        if source.sha256 == named["sha256"]:  # the caller sent the whole file as a string
-            return Coverage([source.name])
-    return None
+def _lacks_only_a_line_end(named: Named, reading: Reading) -> bool:
+    texts = (each.content for each in reading.readable if isinstance(each.content, str))
+    trimmed = (fingerprints.of_text(text.rstrip("\r\n")) for text in texts)
+    return reading.is_one_text and named["sha256"] in trimmed
 
 
-def as_token_ids(name: str, content: bytes) -> Source | None:
-    """A file that holds a list of ids as JSON, in which spaces mean nothing."""
-    with contextlib.suppress(ValueError, TypeError, RecursionError):
-        ids: Any = json.loads(content)
-        if isinstance(ids, list) and ids and all(isinstance(each, int) for each in ids):
-            return Source(name, inputs.sha256(content), lambda: [Part("", ids)])
-    return None
+def _judge(named: Named, source: Source) -> tuple[Standing, Place | None]:
+    reading = source.reading(inputs.read_options(named))
+    found = reading.by_hash.get(named["sha256"])
+    if source.sha256 == named.get("file_sha256"):
+        # Another release may take other texts from it, so the hash of the file is enough.
+        text = found.content if found and isinstance(found.content, str) else None
+        parts = named.get("parts", len(reading.documents))
+        return _covered(Place(source.name, named["part"], parts, text))
+    if source.sha256 == named["sha256"]:  # the whole file is the text, whatever its name says
+        text = source.fetch().decode(errors="replace") if named["kind"] == "text" else None
+        return _covered(Place(source.name, text=text))
+
+    (record,) = named.get("files", [None])
+    if found and record and reading.fingerprint.content_sha256 == record["content_sha256"]:
+        return _covered(_place(source, reading, found), SAVED_AGAIN)
+    if not found:  # the text may have been saved by itself, in another format than its file
+        reading = source.reading(ReadOptions())
+        found = reading.by_hash.get(named["sha256"])
+    if found and (reading.is_one_text or not record):
+        return _covered(_place(source, reading, found))
+    if found:
+        detail = "it holds the text that was tested, but the rest of it is not as it was"
+        return Standing(Status.CHANGED, detail), None
+    if _lacks_only_a_line_end(named, reading):
+        return Standing(Status.CHANGED, "it would match without its last line end"), None
+    return unmatched(reading, {*named.get("ends", ()), *(record["ends"] if record else ())}), None
+
+
+def of(named: Named, sources: Sequence[Source]) -> Coverage:
+    """Judge each source by a report's `input`."""
+    judged = [_judge(named, source) for source in sources]
+    place = next((place for _, place in judged if place), None)
+    return Coverage([standing for standing, _ in judged], place is not None, place)

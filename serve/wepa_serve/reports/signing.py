@@ -16,13 +16,13 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from jwt.algorithms import OKPAlgorithm
 
-from wepa_serve.reports import inputs
+from wepa_serve.reading import fingerprints
 from wepa_vllm import __version__
 from wepa_vllm.internal import Options
 
 FORMAT = 1
 _ALGORITHM = "EdDSA"
-_TYPE = "wepa-report+jwt"
+REPORT_TYPE = "wepa-report+jwt"
 _RECEIPT = "wepa-receipt+jwt"
 _MAX_FILE_BYTES = 2**20
 _UNUSABLE_JSON = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
@@ -60,9 +60,8 @@ def _private_key(path: str) -> Ed25519PrivateKey:
     )
 
 
-def public_keys(path: str) -> list[Ed25519PublicKey]:
-    """The keys in a PEM file or a JWKS."""
-    content = read_small(path)
+def public_keys_in(content: bytes) -> list[Ed25519PublicKey]:
+    """The keys in a PEM file or a JWKS, or none if it is neither."""
     found: list[object] = []
     with contextlib.suppress(*_UNUSABLE_PEM):
         found = [serialization.load_pem_public_key(content)]
@@ -73,7 +72,11 @@ def public_keys(path: str) -> list[Ed25519PublicKey]:
             for each in json.loads(content)["keys"]
         ]
         found = [each.key for each in jwt.PyJWKSet(entries).keys]
-    keys = [key for key in found if isinstance(key, Ed25519PublicKey)]
+    return [key for key in found if isinstance(key, Ed25519PublicKey)]
+
+
+def public_keys(path: str) -> list[Ed25519PublicKey]:
+    keys = public_keys_in(read_small(path))
     if not keys:
         raise ValueError(
             f"{path} holds no Ed25519 public key, as PEM or as a JWKS; "
@@ -98,7 +101,7 @@ class Signer:
         self._detector = {"name": name, "software": "wepa-vllm", "version": __version__}
         earlier = [key for path in earlier_files for key in public_keys(path)]
         self.public_keys = [self._key.public_key(), *earlier]
-        self._header = {"typ": _TYPE, "kid": _jwk(self.public_keys[0])["kid"]}
+        self._header = {"typ": REPORT_TYPE, "kid": _jwk(self.public_keys[0])["kid"]}
 
     def jwks(self) -> list[dict[str, str]]:
         return list({each["kid"]: each for each in map(_jwk, self.public_keys)}.values())
@@ -130,23 +133,31 @@ class Signer:
         return jwt.PyJWS().encode(_compact(claims), self._key, _ALGORITHM, self._header)
 
     def receipt(self, named_input: Mapping[str, Any]) -> str:
-        """Proof that this server took a text from a file. It comes back with the text's test."""
+        """Proof of what this server found in a file. The page sends it back with later calls."""
         return jwt.PyJWS().encode(_compact(named_input), self._key, _ALGORITHM, {"typ": _RECEIPT})
 
-    def place_by(self, receipt: str, text: str) -> dict[str, Any] | None:
-        """The place in a file that a receipt states, if it is ours and for this text."""
+    def stated_by(self, receipt: str) -> dict[str, Any] | None:
+        """What a receipt states, if it is ours."""
         try:
             signed = jwt.PyJWS().decode_complete(receipt, self.public_keys[0], [_ALGORITHM])
         except (jwt.PyJWTError, ValueError, RecursionError):
             return None
-        named = json.loads(signed["payload"]) if signed["header"].get("typ") == _RECEIPT else {}
-        return named if named.get("sha256") == inputs.of_text(text)["sha256"] else None
+        return json.loads(signed["payload"]) if signed["header"].get("typ") == _RECEIPT else None
+
+    def place_by(self, receipt: str, text: str) -> dict[str, Any] | None:
+        """What a receipt states of a text's place in a file, if it is ours and for this text."""
+        stated = self.stated_by(receipt)
+        return stated if stated and stated.get("sha256") == fingerprints.of_text(text) else None
+
+
+def decoded(content: bytes) -> str:
+    is_wide = content.startswith(b"\xff\xfe")  # as PowerShell saves output
+    return content.decode("utf-16" if is_wide else "utf-8-sig", "replace").strip()
 
 
 def report_in(content: bytes) -> str:
     """The report in a file: all of it, or that of the one result which it holds."""
-    is_wide = content.startswith(b"\xff\xfe")  # as PowerShell saves output
-    text = content.decode("utf-16" if is_wide else "utf-8-sig", "replace").strip()
+    text = decoded(content)
     if not text.startswith(("{", "[")):
         return text
     try:
@@ -156,7 +167,7 @@ def report_in(content: bytes) -> str:
     except RecursionError:
         raise BadReport("it is nested too deeply to be a report") from None
     except _UNUSABLE_JSON:
-        raise BadReport("it is neither a report nor one result that holds a report") from None
+        raise BadReport("it is neither a signed report nor a result that holds one") from None
 
 
 def verified(report: str, keys: Sequence[Ed25519PublicKey]) -> dict[str, Any]:
@@ -168,7 +179,7 @@ def verified(report: str, keys: Sequence[Ed25519PublicKey]) -> dict[str, Any]:
             continue
         except (jwt.PyJWTError, ValueError, RecursionError):
             raise BadReport("it is not a signed report, or was damaged") from None
-        if signed["header"].get("typ") != _TYPE:
+        if signed["header"].get("typ") != REPORT_TYPE:
             raise BadReport("the key signed this, but not as a report")
         claims: dict[str, Any] = json.loads(signed["payload"])
         if claims["wepa_report"] != FORMAT:

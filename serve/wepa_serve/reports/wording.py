@@ -1,42 +1,100 @@
 """What a verified report says, in plain words, for `wepa verify` and for the page."""
 
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from wepa_serve.reports.coverage import Coverage
+from wepa_serve.reading import places
+from wepa_serve.reports.coverage import Coverage, Place
+from wepa_serve.wording import TRACES_ONLY, counted
 from wepa_vllm.internal import DEFAULT_ALPHA
 
 Claims = Mapping[str, Any]
-_QUOTED = 40  # characters at either end of a passage
-_FOUND = {
-    "watermarked": "The text carries the watermark. That does not show that each word is the "
-    "model's: words may have been changed or put in.",
+_QUOTED = 200  # characters at either end of a long passage
+_NAMED = 5  # files in a sentence
+_MISSES = {
     "not_found": "No watermark was found. That does not show that a person wrote the text.",
     "too_little_text": "The mark could hardly have shown, so this says nothing either way.",
 }
-_FOUND_IN_POOL = (
-    "Some of the texts carry the watermark. That does not show which, or that each word of any is "
-    "the model's."
+_TITLES = {
+    "watermarked": "Watermark found",
+    "not_found": "No watermark found",
+    "too_little_text": "Too little text to tell",
+}
+_CAVEAT = (
+    "That does not show that each word is the model's: words may have been changed or put in. "
+    "A person who quotes a model's text also gives a match."
 )
+# The codes of notes that stand among the warnings, and of those that other words here replace
+_WARNING_NOTES = ("not_tested", "not_pooled", "similar_groups")
+_REPLACED_NOTES = ("mark_only", "may_be_quoted", "pooled", "reading", TRACES_ONLY)
 
 
 @dataclass(frozen=True)
 class Statement:
+    outcome: str
+    title: str
     covers: str
     found: list[str]
     warnings: list[str]  # where the caller's settings, or the part, make it weaker than it sounds
     limits: list[str]
+    facts: dict[str, str]
+
+
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:].removesuffix(".") + "."
+
+
+def _notes(result: Claims, *codes: str) -> list[str]:
+    return [note["text"] for note in result.get("notes", ()) if note["code"] in codes]
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    return ", ".join(names[:_NAMED]) + more
 
 
 def _covers(named: Claims, coverage: Coverage) -> str:
-    names = ", ".join(coverage.names)
-    if named["kind"] == "pool":
-        which = f" whose {named['pooled_by']} is {named['group']}" if named.get("pooled_by") else ""
-        return f"{named['texts']:,} texts{which}, taken together, from {names}"
-    if coverage.parts > 1:
-        return f"one part of {coverage.parts:,} in {names}: {coverage.part or 'its main text'}"
-    return f"the text of {names}" + ", apart from its line ends" * coverage.has_other_line_ends
+    if (place := coverage.place) is None:
+        which = counted(named["texts"], "text")
+        if named.get("pooled_by"):
+            which += f" whose {named['pooled_by']} is “{named['group']}”"
+        if fields := named.get("fields"):
+            which += f", in the field{'s' if len(fields) > 1 else ''} {_listed(fields)}"
+        return f"{which}, taken together, from {_listed(coverage.names)}"
+    if place.parts > 1:
+        return f"one part of {place.parts:,} in {place.name}: {place.part_in_words}"
+    return place.name + (", apart from its line ends" if place.has_other_line_ends else "")
+
+
+def _share(claims: Claims, text: str | None) -> str:
+    """How much of the text lies in marked passages."""
+    result = claims["result"]
+    spans = result.get("spans")
+    if not spans:
+        return "some or all"
+    length = claims["input"].get("length") or len(text or "")
+    if length and spans[0]["start"] is not None:
+        stretches = [(span["start"], span["end"]) for span in spans]
+    else:
+        stretches = [(span["token_start"], span["token_end"]) for span in spans]
+        length = result["num_tokens"]
+    marked = reached = 0
+    for start, end in sorted(stretches):  # those of two keys may overlap
+        marked += max(0, end - max(start, reached))
+        reached = max(reached, end)
+    percent = round(100 * marked / length)
+    return f"about {percent}%" if percent else "under 1%"
+
+
+def _title(claims: Claims, text: str | None) -> str:
+    result = claims["result"]
+    title = _TITLES[result["outcome"]]
+    if result["watermarked"]:
+        is_pool = claims["input"]["kind"] == "pool"
+        title += " in some of the texts" if is_pool else f" in {_share(claims, text)} of the text"
+    return title + (", traces only" if _notes(result, TRACES_ONLY) else "")
 
 
 def _stretch(span: Claims, text: str | None) -> str:
@@ -54,7 +112,15 @@ def _stretch(span: Claims, text: str | None) -> str:
 def _found(claims: Claims, text: str | None) -> Iterator[str]:
     result = claims["result"]
     is_pool = claims["input"]["kind"] == "pool"
-    yield _FOUND_IN_POOL if is_pool and result["watermarked"] else _FOUND[result["outcome"]]
+    yield from map(_sentence, _notes(result, TRACES_ONLY))
+    if not result["watermarked"]:
+        yield _MISSES[result["outcome"]]
+        if is_pool:
+            yield "A few marked texts among many others can go unnoticed, so test each by itself."
+    elif is_pool:
+        yield f"Some of the texts carry the watermark, and the test does not say which. {_CAVEAT}"
+    else:
+        yield _sentence(f"{_share(claims, text)} of the text carries the watermark. {_CAVEAT}")
     for span in result.get("spans") or ():
         yield f"Marked: {_stretch(span, text)}"
     for span in result.get("doubted") or ():
@@ -88,17 +154,35 @@ def _on_weak_miss(settings: Claims, result: Claims) -> Iterator[str]:
         yield "The caller said what the prompt was. A wrong one can hide the mark."
 
 
-def _warnings(claims: Claims, coverage: Coverage) -> Iterator[str]:
+def _on_other_parts(named: Claims, place: Place) -> Iterator[str]:
+    if place.parts > 1:
+        yield f"The report says nothing of the file's other parts ({place.parts - 1:,})."
+    elif named.get("parts", 1) > 1:
+        part = places.in_words("", named["part"]) or "its main text"
+        yield (
+            f"This text was one part of {named['parts']:,} in a file: {part}. "
+            "The report says nothing of the file's other parts."
+        )
+    elif place.text is None and "part" in named and "parts" not in named:
+        yield "The report does not say whether the file has other parts."
+
+
+def _warnings(claims: Claims, place: Place | None, has_all_parts: bool) -> Iterator[str]:
     result = claims["result"]
     named = claims["input"]
-    if coverage.parts > 1:
-        yield f"The report says nothing of the file's other parts ({coverage.parts - 1:,})."
-    elif coverage.text is None and named.get("part") is not None and "parts" not in named:
-        yield "The report does not say whether the file has other parts."
+    if place and not has_all_parts:
+        yield from _on_other_parts(named, place)
     if count := named.get("parts_left_out"):
-        yield f"The caller left {count:,} texts of these files out of the pool."
-    if named.get("has_untested_parts"):
+        yield f"The caller left {counted(count, 'text')} of these files out of the pool."
+    has_untested_parts = named.get("has_untested_parts") or (place and place.has_untested_parts)
+    if has_untested_parts and not _notes(result, "not_tested"):
         yield "The file has parts that were not tested, such as pictures or other fields."
+    yield from map(_sentence, _notes(result, *_WARNING_NOTES))
+    if named["kind"] == "pool" and named.get("pooled_by") and "fields" not in named:
+        yield (
+            "The report does not say which fields were pooled, or whether rows were left out. "
+            "It may count other people's words, such as a post that was replied to."
+        )
     weak = _on_weak_match if result["watermarked"] else _on_weak_miss
     yield from weak(claims["settings"], result)
 
@@ -106,7 +190,7 @@ def _warnings(claims: Claims, coverage: Coverage) -> Iterator[str]:
 def _limits(claims: Claims) -> Iterator[str]:
     result = claims["result"]
     notes = result.get("notes", [{"code": "", "text": result["note"]}])  # as release 0.1.0 has it
-    said = ("mark_only", "pooled")
+    said = (*_WARNING_NOTES, *_REPLACED_NOTES)
     yield from (note["text"] for note in notes if note["text"] and note["code"] not in said)
     if not result["watermarked"]:
         yield f"only these keys were tested: {', '.join(claims['settings']['keys'])}"
@@ -118,10 +202,35 @@ def _limits(claims: Claims) -> Iterator[str]:
             yield "the doubted words rest on a prompt that the caller gave"
 
 
-def statement(claims: Claims, coverage: Coverage) -> Statement:
+def _facts(claims: Claims) -> dict[str, str]:
+    result = claims["result"]
+    detector = claims["detector"]
+    named = claims["input"]
+    facts = {
+        "outcome": result["outcome"],
+        "keys that matched": ", ".join(result["key_ids"]),
+        "name of the best key": result["key_name"],
+        "p-value": result.get("p_value"),
+        "tokens": result["num_tokens"],
+        "technique": claims.get("technique", "watermark"),
+        "settings": json.dumps(claims["settings"] | {"used_model": result["used_model"]}),
+        "detector": f"{detector['name']} ({detector['software']} {detector['version']})",
+        "time": claims["time"],
+        f"SHA-256 of the {named['kind'].replace('_', ' ')}": named["sha256"],
+        "SHA-256 of the file": named.get("file_sha256"),
+    }
+    return {name: str(value) for name, value in facts.items() if value not in (None, "")}
+
+
+def statement(claims: Claims, coverage: Coverage, has_all_parts: bool) -> Statement:
+    """`has_all_parts` says that other reports beside this one cover the rest of its file."""
+    text = coverage.place.text if coverage.place else None
     return Statement(
-        _covers(claims["input"], coverage),
-        list(_found(claims, coverage.text)),
-        list(_warnings(claims, coverage)),
+        claims["result"]["outcome"],
+        _title(claims, text),
+        f"It covers {_covers(claims['input'], coverage)}.",
+        list(_found(claims, text)),
+        list(_warnings(claims, coverage.place, has_all_parts)),
         list(_limits(claims)),
+        _facts(claims),
     )

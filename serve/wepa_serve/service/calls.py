@@ -1,7 +1,7 @@
 """One detection call: what it asks, its limits, and what its caller is shown."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,15 @@ from wepa_serve.reports import inputs as named_inputs
 from wepa_serve.reports.signing import Asked, Signer
 from wepa_serve.service import protocol
 from wepa_serve.service.protocol import DetectRequest, Refusal, WatermarkDetection
+from wepa_serve.service.receipts import FilePool
 from wepa_vllm import Detection
 from wepa_vllm.internal import (
+    WITHOUT_MODEL,
+    BadPrompt,
     Checkpoint,
     Control,
+    Evidence,
+    Note,
     Options,
     Pipeline,
     Pool,
@@ -26,16 +31,18 @@ from wepa_vllm.internal import (
 
 @dataclass(frozen=True)
 class Question:
-    """A request, with what only the page adds to one. Both mappings go by an input's index."""
+    """A request, with what the page adds to one. Both mappings go by an input's index."""
 
     request: DetectRequest
     prompts: Mapping[int, Prompt] = field(default_factory=dict)
     places: Mapping[int, Mapping[str, Any]] = field(default_factory=dict)  # in files that we read
+    file_pool: FilePool | None = None
     max_texts: int = protocol.MAX_TEXTS
 
     @classmethod
     def parse(cls, body: bytes) -> "Question":
-        return cls(DetectRequest.parse(body))
+        request = DetectRequest.parse(body)
+        return cls(request, request.own_prompts())
 
     @cached_property
     def items(self) -> list[Any]:
@@ -81,32 +88,53 @@ class Call:
     is_long: bool
     verdict_only: bool
 
+    def _score(self, control: Control) -> list[Evidence]:
+        prompts = self.question.prompts
+        if not prompts or not self.pipeline.wants_model(self.options):
+            return self.pipeline.score(self.inputs, self.options, control)
+        # Texts with prompts of their own go to the model one by one, which would evade its limit.
+        if self.pipeline.model and total_tokens(self.inputs) > control.max_model_tokens:
+            found = self.pipeline.score(
+                self.inputs, replace(self.options, use_model=False), control
+            )
+            limit = f"the model takes at most {control.max_model_tokens} tokens a call"
+            note = Note(WITHOUT_MODEL, f"judged by the text alone: {limit}")
+            return [replace(each, notes=(*each.notes, note)) for each in found]
+        pairs = [(item, prompts.get(index)) for index, item in enumerate(self.inputs)]
+        if self.question.request.prompts is None:  # the page's, which may come from a file
+            return score_each(self.pipeline, pairs, self.options, control)
+        found = []
+        for index, (item, prompt) in enumerate(pairs):
+            try:
+                found += self.pipeline.score([item], replace(self.options, prompt=prompt), control)
+            except BadPrompt as error:
+                raise protocol.bad_prompt(index, error) from None
+        return found
+
     def test(self, checkpoint: Checkpoint) -> Results:
         control = Control(
             checkpoint,
             max_model_tokens=protocol.MAX_MODEL_TOKENS,
             max_model_seconds=protocol.MAX_MODEL_SECONDS,
         )
-        # Texts with prompts of their own go to the model one by one, which would evade its limit.
-        fits = total_tokens(self.inputs) <= protocol.MAX_MODEL_TOKENS
-        prompts = self.question.prompts if fits else {}
-        pairs = ((item, prompts.get(index)) for index, item in enumerate(self.inputs))
-        found = score_each(self.pipeline, pairs, self.options, control)
+        found = self._score(control)
         pooled = None
         if self.question.request.pool:
             pooled = self.pipeline.test_pool(Pool.of(found), self.options, control)
+            if file_pool := self.question.file_pool:
+                pooled = file_pool.roster.noted(file_pool.plan, pooled)
         return Results(self.pipeline.decide(found, self.options), pooled)
 
     def _named(self, index: int | None) -> named_inputs.Named:
         """How a report names one input, or with no index, the pool of them all."""
-        items = self.question.items
-        places = self.question.places
+        question = self.question
         if index is not None:
-            return named_inputs.of_text(items[index]) | dict(places.get(index, {}))
-        hashes = [named_inputs.of_text(item)["sha256"] for item in items]
-        if len(places) < len(items):
-            return named_inputs.of_pool(hashes)
-        return named_inputs.of_pool_in_files(hashes, list(places.values()))
+            return named_inputs.of_text(question.items[index]) | dict(
+                question.places.get(index, {})
+            )
+        if question.file_pool:
+            return question.file_pool.named()
+        return named_inputs.of_pooled_texts(question.items)
 
     def shown(
         self, result: Detection, index: int | None, signer: Signer | None

@@ -1,7 +1,7 @@
 """The page, and the routes that only it uses.
 
-Those under /v1 need the API key. Verifying a report needs none, so it lies outside, does little
-work and has a queue of its own.
+Those under /v1 need the API key. Verifying a report needs none, so it lies outside, and has
+queues of its own.
 """
 
 import asyncio
@@ -9,18 +9,17 @@ import base64
 import hashlib
 import json
 from collections.abc import Awaitable, Callable
-from dataclasses import asdict
 from functools import cache, partial
 from importlib.resources import files
 from string import Template
-from typing import Any
 
 from fastapi import APIRouter, Request
-from fastapi.responses import HTMLResponse, JSONResponse, Response
+from fastapi.responses import HTMLResponse, Response
 
 from wepa_serve.access.gate import Caller
-from wepa_serve.reports import coverage, signing, wording
-from wepa_serve.service import exchange, uploads
+from wepa_serve.bulk.roster import Plan
+from wepa_serve.reports.signing import Signer
+from wepa_serve.service import exchange, receipts, uploads, verifying
 from wepa_serve.service.calls import Question
 from wepa_serve.service.exchange import caller_of, respond, service_of
 from wepa_serve.service.protocol import MAX_BODY_BYTES, MAX_TOKENS, Body, DetectRequest, Refusal
@@ -30,10 +29,14 @@ from wepa_vllm.internal import Chat
 router = APIRouter(include_in_schema=False)
 
 _SCRIPTS = (
-    *("state.js", "words.js", "server.js", "checking.js", "verifying.js", "saving.js"),
-    *("draw-table.js", "draw-result.js", "draw.js", "events.js"),
+    *("state.js", "words.js", "server.js", "files.js"),
+    *("checking.js", "pooling.js", "verifying.js", "saving.js"),
+    *("draw-table.js", "draw-result.js", "draw-verification.js", "draw.js", "events.js"),
 )
+_MAX_CHECK_BYTES = 4 * MAX_BODY_BYTES  # a pool's texts, with their receipts
+_MAX_VERIFY_BYTES = uploads.MAX_BYTES * 4 // 3 + MAX_BODY_BYTES  # files travel as base64
 _open_calls = asyncio.Semaphore(32)
+_large_open_calls = asyncio.Semaphore(2)
 
 
 @cache
@@ -71,13 +74,12 @@ async def terms(request: Request) -> dict[str, bool]:
     return {"verdict_only": service_of(request).gives_only_verdicts(caller_of(request))}
 
 
-def _with_receipts(found: bytes, signer: signing.Signer | None) -> bytes:
-    """Put a receipt in place of what the reader said of each text's place in its file."""
-    texts = json.loads(found)["texts"]
-    for each in texts:
-        place = each.pop("place", None)
-        each["receipt"] = signer.receipt(place) if signer and place else None
-    return json.dumps({"texts": texts}).encode()
+def _with_receipts(found: bytes, signer: Signer | None) -> bytes:
+    """Put a receipt in place of what the reader stated of the file, and of each text."""
+    answer = json.loads(found)
+    for each in (answer, *answer["texts"]):
+        each["receipt"] = each.get("receipt") and receipts.issued(each["receipt"], signer)
+    return json.dumps(answer).encode()
 
 
 @router.post("/v1/watermark/page/read")
@@ -95,31 +97,65 @@ async def read_upload(request: Request) -> Response:
     return await respond(request, uploads.MAX_BYTES, texts)
 
 
+class _Files(Body):
+    files: list[str]  # their receipts
+
+
+def _plans(body: bytes, signer: Signer | None) -> bytes:
+    roster, _ = receipts.roster_of(_Files.parse(body).files, signer)
+    answer = {
+        "pools": [{"group": plan.group, "fields": plan.fields} for plan in roster.plans()],
+        "without_group": roster.without_group,
+        "unpooled_fields": roster.unpooled_fields,
+    }
+    return json.dumps(answer).encode()
+
+
+@router.post("/v1/watermark/page/pools")
+async def plan_pools(request: Request) -> Response:
+    """Tell the page which pools its files make."""
+
+    async def plans(body: bytes, _: Caller | None) -> bytes:
+        return await asyncio.to_thread(_plans, body, service_of(request).settings.signer)
+
+    return await respond(request, _MAX_CHECK_BYTES, plans)
+
+
 class _Text(Body):
     text: str
     question: str = ""
     receipt: str | None = None
 
 
+class _Pool(_Files):
+    group: str
+    fields: tuple[str, ...]
+
+
 class _Check(Body):
     texts: list[_Text]
     alpha: float
-    pool: bool = False
+    pool: _Pool | None = None
 
 
-def _question(signer: signing.Signer | None, body: bytes) -> Question:
+def _question(signer: Signer | None, body: bytes) -> Question:
     asked = _Check.parse(body)
-    texts = [each.text for each in asked.texts]
-    request = {"input": texts, "alpha": asked.alpha, "pool": asked.pool}
-    places = {}
-    prompts = {}
-    for index, each in enumerate(asked.texts):
-        if signer and each.receipt and (place := signer.place_by(each.receipt, each.text)):
-            places[index] = place
-        if each.question:
-            prompts[index] = Chat.of(each.question)
-    parsed = DetectRequest.parse(json.dumps(request).encode())
-    return Question(parsed, prompts, places, uploads.MAX_TEXTS)
+    texts = asked.texts
+    opened = [receipts.of_text(each.receipt, each.text, signer) for each in texts]
+    pool = None
+    if asked.pool:
+        plan = Plan(asked.pool.group, asked.pool.fields)
+        pool = receipts.FilePool.of(asked.pool.files, plan, opened, signer)
+        texts = [texts[index] for index in pool.texts]
+        opened = list(pool.texts.values())
+    request = {"input": [each.text for each in texts], "alpha": asked.alpha, "pool": bool(pool)}
+    return Question(
+        DetectRequest.parse(json.dumps(request).encode()),
+        prompts={n: Chat.of(each.question) for n, each in enumerate(texts) if each.question},
+        places={n: each.place for n, each in enumerate(opened) if each},
+        file_pool=pool,
+        max_texts=uploads.MAX_TEXTS,
+    )
 
 
 @router.post("/v1/watermark/page/check")
@@ -127,15 +163,15 @@ async def check(request: Request) -> Response:
     """As the detection route, but each text may have a question and a receipt of its own."""
     service = service_of(request)
     parse = partial(_question, service.settings.signer)
-    return await respond(request, 2 * MAX_BODY_BYTES, partial(service.answer, parse=parse))
+    return await respond(request, _MAX_CHECK_BYTES, partial(service.answer, parse=parse))
 
 
-async def _openly(work: Callable[[], Awaitable[dict[str, Any]]]) -> Response:
+async def _openly(queue: asyncio.Semaphore, work: Callable[[], Awaitable[bytes]]) -> Response:
     try:
-        if _open_calls.locked():
+        if queue.locked():
             raise Refusal(429, "queue_full", "too many reports are being verified")
-        async with _open_calls:
-            return JSONResponse(await work())
+        async with queue:
+            return Response(await work(), media_type="application/json")
     except Refusal as refusal:
         return exchange.refuse(refusal)
 
@@ -144,48 +180,24 @@ async def _openly(work: Callable[[], Awaitable[dict[str, Any]]]) -> Response:
 async def digest(request: Request) -> Response:
     """Hash a text or a file, since browsers offer SHA-256 only on HTTPS and localhost."""
 
-    async def hashed() -> dict[str, Any]:
+    async def hashed() -> bytes:
         sha256 = hashlib.sha256()
         async for chunk in exchange.chunks(request, uploads.MAX_BYTES):
             sha256.update(chunk)
-        return {"sha256": sha256.hexdigest()}
+        return json.dumps({"sha256": sha256.hexdigest()}).encode()
 
-    return await _openly(hashed)
-
-
-class _Source(Body):
-    name: str
-    sha256: str
-    text: str | None  # if it is a small file of plain text, or was pasted
-
-    def as_source(self) -> coverage.Source:
-        parts = [] if self.text is None else [coverage.Part("", self.text)]
-        return coverage.Source(self.name, self.sha256, lambda: parts)
-
-
-class _Verification(Body):
-    report: str
-    sources: list[_Source]
-
-
-def _verdict(body: bytes, signer: signing.Signer | None) -> dict[str, Any]:
-    asked = _Verification.parse(body)
-    try:
-        report = signing.report_in(asked.report.encode())
-        claims = signing.verified(report, signer.public_keys if signer else [])
-    except signing.BadReport as error:
-        return {"problem": str(error)}
-    covered = coverage.of(claims["input"], [each.as_source() for each in asked.sources])
-    said = asdict(wording.statement(claims, covered)) if covered else None
-    return {"claims": claims, "statement": said}
+    return await _openly(_open_calls, hashed)
 
 
 @router.post("/watermark/verify")
 async def verify_report(request: Request) -> Response:
     """Check a report under this server's present and earlier signing keys."""
+    signer = service_of(request).settings.signer
+    declared = request.headers.get("content-length", "")
+    is_large = declared.isdecimal() and int(declared) > MAX_BODY_BYTES
 
-    async def verified() -> dict[str, Any]:
-        body = await exchange.body_of(request, MAX_BODY_BYTES)
-        return await asyncio.to_thread(_verdict, body, service_of(request).settings.signer)
+    async def verified() -> bytes:
+        body = await exchange.body_of(request, _MAX_VERIFY_BYTES if is_large else MAX_BODY_BYTES)
+        return await verifying.answer(body, signer.public_keys if signer else [])
 
-    return await _openly(verified)
+    return await _openly(_large_open_calls if is_large else _open_calls, verified)

@@ -15,8 +15,10 @@ from wepa_vllm.internal import (
     DETAILS,
     MAX_NULL_KEYS,
     MAX_TOKEN_ID,
+    BadPrompt,
     Method,
     Options,
+    Prompt,
     prompt_from,
 )
 
@@ -62,11 +64,17 @@ REASONS = (
 _Tokens = Annotated[list[Annotated[int, Field(ge=0, le=MAX_TOKEN_ID)]], Field(fail_fast=True)]
 _Texts = Annotated[list[str | _Tokens], Field(fail_fast=True)]
 _Objects = Annotated[list[dict[str, Any]], Field(fail_fast=True)]
+_Prompts = Annotated[list[str | _Objects | None], Field(fail_fast=True, max_length=MAX_TEXTS)]
 _Keys = Annotated[list[str], Field(fail_fast=True, min_length=1, max_length=10_000)]
 _SHAPES = {
     "input": "must be a string, a list of token ids (whole numbers from 0), or a list of either",
     "prompt": "must be a string, or a list of messages as the chat route takes them",
+    "prompts": "must be a list with a prompt, or null, for each input",
 }
+
+
+def bad_prompt(index: int, error: BadPrompt) -> Refusal:
+    return Refusal(400, "invalid_request", f"prompts: prompt {index}: {error}", "prompts")
 
 
 class Body(BaseModel):
@@ -95,23 +103,50 @@ class DetectRequest(Body):
     prompt: str | _Objects | None = Field(
         None, description="What the text answered: a completion's prompt or a chat's messages."
     )
+    prompts: _Prompts | None = Field(
+        None, description="In place of `prompt`: one for each input, or null where it is unknown."
+    )
     tools: _Objects | None = Field(None, description="The tools of that chat.")
     chat_template_kwargs: dict[str, Any] | None = Field(None, description="As that chat had them.")
     continue_final_message: bool = Field(False, description="As that chat had it.")
     keys: _Keys | None = Field(None, description="Ids or names of the keys to test; default: all.")
     pool: bool = Field(False, description="Add `pooled`, one result for all the texts together.")
 
-    def options(self) -> Options:
-        return Options(
-            self.method,
-            self.alpha,
-            self.null_keys,
-            self.use_model,
-            prompt_from(
-                self.prompt, self.tools, self.chat_template_kwargs, self.continue_final_message
-            ),
-            self.keys,
+    def _prompt(self, stated: object) -> Prompt | None:
+        return prompt_from(
+            stated, self.tools, self.chat_template_kwargs, self.continue_final_message
         )
+
+    def options(self) -> Options:
+        if self.prompts is None:
+            prompt = self._prompt(self.prompt)
+            return Options(
+                self.method, self.alpha, self.null_keys, self.use_model, prompt, self.keys
+            )
+        # As with one prompt, a detector that has no model then says so.
+        use_model = True if self.use_model is None and any(self.prompts) else self.use_model
+        return Options(self.method, self.alpha, self.null_keys, use_model, None, self.keys)
+
+    def own_prompts(self) -> dict[int, Prompt]:
+        """The prompts of those inputs that have their own, by their index."""
+        if self.prompts is None:
+            return {}
+        if self.prompt is not None:
+            raise Refusal(400, "invalid_request", "send prompt or prompts, not both", "prompts")
+        if len(self.prompts) != len(self.items()):
+            problem = (
+                f"prompts has {len(self.prompts)} items and input has {len(self.items())}; "
+                "send one prompt, or null, for each input"
+            )
+            raise Refusal(400, "invalid_request", problem, "prompts")
+        prompts = {}
+        for index, stated in enumerate(self.prompts):
+            try:
+                if stated and (prompt := self._prompt(stated)):
+                    prompts[index] = prompt
+            except BadPrompt as error:
+                raise bad_prompt(index, error) from None
+        return prompts
 
     def items(self) -> list[Any]:
         """The input as a list of texts. An empty list is one empty list of tokens."""
@@ -170,3 +205,9 @@ class DetectErrorDetail(BaseModel):
 
 class DetectError(BaseModel):
     error: DetectErrorDetail
+
+
+class Unauthorized(BaseModel):
+    """The 401 of `wepa serve`, where vLLM checks the API key before any route sees the call."""
+
+    error: Literal["Unauthorized"]

@@ -8,13 +8,22 @@ from fastapi.security import HTTPBearer
 
 from wepa_serve.service import page_routes
 from wepa_serve.service.exchange import respond, service_of
-from wepa_serve.service.protocol import MAX_BODY_BYTES, DetectError, DetectRequest, DetectResponse
+from wepa_serve.service.protocol import (
+    MAX_BODY_BYTES,
+    DetectError,
+    DetectRequest,
+    DetectResponse,
+    Unauthorized,
+)
 
 router = APIRouter(tags=["watermark"])
 router.include_router(page_routes.router)
 
 _REFUSALS: dict[int | str, dict[str, Any]] = {
-    status: {"model": DetectError, "description": description}
+    status: {
+        "model": DetectError | Unauthorized if status == 401 else DetectError,
+        "description": description,
+    }
     for status, description in {
         400: "Malformed, or over a limit",
         401: "The token is missing, wrong, revoked or expired",

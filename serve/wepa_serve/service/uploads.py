@@ -1,107 +1,122 @@
-"""Reading a file that was dropped on the page.
-
-Parsers of PDF and Office files can hang or swell on a hostile file. So each upload is read by
-`python -m wepa_serve.service.uploads`, a process of its own with limits on time and memory.
-"""
+"""Reading a file that was dropped on the page, in a `confined` process."""
 
 import asyncio
-import contextlib
 import io
 import json
-import os
 import sys
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
-from itertools import islice
 from typing import Any
 
-from wepa_serve.reading import Document, ReadOptions, read
+from wepa_serve.bulk.census import Census
+from wepa_serve.reading import Document, ReadOptions, fingerprints, places, read
+from wepa_serve.reading.fingerprints import Fingerprint
 from wepa_serve.reports import inputs
+from wepa_serve.service import confined
 from wepa_vllm.internal import well_formed
 
 MAX_BYTES = 2**25
 MAX_TEXTS = 5000
 _MAX_CHARACTERS = 2**21  # in one text; prose reaches the limit on tokens sooner
 _MAX_TOTAL_CHARACTERS = 2**25
-_SECONDS = 30
-_MEMORY_BYTES = 2**31
+_MAX_AUTHOR_CHARACTERS = 200
+_AUTHOR = "author || Author || user || User || username"  # shown if no column was named for it
+_BEYOND = f"this and all later texts are beyond the page's {MAX_TEXTS:,}; use `wepa detect`"
 _turns = asyncio.Semaphore(2)
 
 
-def _failure(problem: str) -> bytes:
-    return json.dumps({"texts": [{"source": "", "problem": problem}]}).encode()
+def _options(field: str, group_field: str) -> ReadOptions:
+    # The page sends its column with every file, so one that has no columns must not fail.
+    return ReadOptions(
+        field=field or None,
+        id_field=_AUTHOR,
+        group_field=group_field or None,
+        field_is_optional=True,
+    )
 
 
 async def texts_of(content: bytes, name: str, field: str, group_field: str) -> bytes:
-    """JSON for the page. Cancelling this ends the process."""
-    command = sys.executable, "-P", "-m", __name__
+    """JSON with the texts of a file, and with what its receipts will state."""
     header = json.dumps([name, field, group_field]).encode() + b"\n"
-    pipe = asyncio.subprocess.PIPE
-    quiet = asyncio.subprocess.DEVNULL
-    single = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     async with _turns:
-        child = await asyncio.create_subprocess_exec(
-            *command, stdin=pipe, stdout=pipe, stderr=quiet, env=single
-        )
         try:
-            answer, _ = await asyncio.wait_for(child.communicate(header + content), _SECONDS)
-        except TimeoutError:
-            return _failure(f"reading it took over {_SECONDS} seconds; use `wepa detect`")
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                child.kill()
-    return _failure("it is damaged, or too large to read here") if child.returncode else answer
+            return await confined.run(__name__, header + content)
+        except confined.Failed as error:
+            documents = [Document.unreadable(name, str(error))]
+    file_sha256 = await asyncio.to_thread(fingerprints.sha256, content)
+    return json.dumps(_answer(name, file_sha256, documents, _options(field, group_field))).encode()
 
 
-def _shown(document: Document, characters_left: int) -> dict[str, Any]:
-    text = document.as_shown()
-    problem = document.problem
-    if not problem and text is None:
-        problem = "it holds token ids; use `wepa detect`"
-    elif text and len(text) > min(characters_left, _MAX_CHARACTERS):
-        text = None
-        problem = "it is too long for this page; use `wepa detect`"
+def _within_limits(documents: Iterable[Document]) -> Iterator[Document]:
+    """The documents, with a problem for each that the page cannot take."""
+    characters_left = _MAX_TOTAL_CHARACTERS
+    for index, document in enumerate(documents):
+        problem = document.problem
+        if index >= MAX_TEXTS:
+            problem = _BEYOND
+        elif not problem and not isinstance(document.content, str):
+            problem = "it holds token ids; use `wepa detect`"
+        elif not problem and len(document.as_shown() or "") > min(characters_left, _MAX_CHARACTERS):
+            problem = "it is too long for this page; use `wepa detect`"
+        elif not problem:
+            characters_left -= len(document.as_shown() or "")
+        yield replace(document, problem=problem)
+
+
+def _shown(name: str, document: Document) -> dict[str, Any]:
+    guessed = document.id if isinstance(document.id, str | int) else ""
     return {
-        "source": document.source,
-        "text": text and well_formed(text),
+        "part": document.part,
+        "part_in_words": places.in_words(name, document.part),
+        "text": None if document.problem else well_formed(document.as_shown() or ""),
         "notes": [asdict(note) for note in document.notes],
-        "problem": problem,
+        "problem": document.problem,
         "question": document.question,
-        "group": None if document.group in (None, "") else str(document.group),
+        "author": (document.group_name or str(guessed))[:_MAX_AUTHOR_CHARACTERS],
+        "group": document.group_name,
+        "field": document.field or "",
     }
 
 
-def _texts(content: bytes, name: str, how: ReadOptions) -> list[dict[str, Any]]:
-    documents = read(name, io.BytesIO(content), how)
-    first = list(islice(documents, MAX_TEXTS))
-    beyond = next(documents, None)
-    parts = len(first) + bool(beyond) + sum(1 for _ in documents)
-    file_sha256 = inputs.sha256(content)
+def _answer(
+    name: str, file_sha256: str, documents: Iterable[Document], how: ReadOptions
+) -> dict[str, Any]:
+    census = Census()
+    kept: list[Document] = []
+
+    def counting() -> Iterator[Document]:
+        for document in _within_limits(documents):
+            census.add(document)
+            if len(kept) <= MAX_TEXTS:  # one more, to say that the rest are beyond the limit
+                kept.append(document)
+            yield document
+
+    file = Fingerprint.of(file_sha256, counting())
     texts = []
-    characters_left = _MAX_TOTAL_CHARACTERS
-    for document in first:
-        shown = _shown(document, characters_left)
+    for index, document in enumerate(kept):
+        placed = replace(document, file=file, part=document.source.removeprefix(name))
+        shown = _shown(name, placed)
         if shown["text"] is not None:
-            characters_left -= len(shown["text"])
-            part = document.source.removeprefix(name)
-            placed = replace(document, file_sha256=file_sha256, part=part, parts=parts)
-            shown["place"] = inputs.of_text(shown["text"]) | inputs.place_in_file(placed)
+            shown["receipt"] = {
+                "file": asdict(file),
+                "sha256": fingerprints.of_text(shown["text"]),
+                "index": index,
+                "group": shown["group"],
+                "field": shown["field"],
+                "place": inputs.place_in_file(placed, how),
+            }
         texts.append(shown)
-    if beyond:
-        problem = f"this and all later texts are beyond the page's {MAX_TEXTS:,}; use `wepa detect`"
-        texts.append({"source": beyond.source, "problem": problem})
-    return texts
+    receipt = {"file": asdict(file), "reading": inputs.reading_of(how), "census": census.as_json()}
+    return {"texts": texts, "receipt": receipt}
 
 
 def _main() -> None:
-    with contextlib.suppress(ImportError, ValueError, OSError):
-        import resource
-
-        resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY_BYTES, _MEMORY_BYTES))
-        os.nice(10)
+    confined.limit_this_process()
     name, field, group_field = json.loads(sys.stdin.buffer.readline())
-    # The page sends its column with every file, so one that has no columns must not fail.
-    how = ReadOptions(field=field or None, group_field=group_field or None, field_is_optional=True)
-    json.dump({"texts": _texts(sys.stdin.buffer.read(), name, how)}, sys.stdout)
+    content = sys.stdin.buffer.read()
+    how = _options(field, group_field)
+    documents = read(name, io.BytesIO(content), how)
+    json.dump(_answer(name, fingerprints.sha256(content), documents, how), sys.stdout)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,8 @@ function failureOf(error, job) {
   return messageOf(error);
 }
 
-/** @param {Entry[]} entries @param {number} wanted alpha @param {boolean} pool @param {Job} job */
+/** @param {Entry[]} entries @param {number} wanted alpha
+ * @param {{files: string[], group: string, fields: string[]} | null} pool @param {Job} job */
 async function ask(entries, wanted, pool, job) {
   const alpha = state.verdictOnly ? chosenAlpha() : wanted;
   const texts = entries.map(({ text, question, receipt }) => ({ text, question, receipt }));
@@ -43,7 +44,7 @@ async function ask(entries, wanted, pool, job) {
 /** @param {Entry[]} entries @param {number} alpha @param {Job} job */
 async function judge(entries, alpha, job) {
   try {
-    const results = await ask(entries, alpha, false, job);
+    const results = await ask(entries, alpha, null, job);
     entries.forEach((entry, index) => Object.assign(entry, { checked: results[index], failure: undefined }));
   } catch (error) {
     const failure = failureOf(error, job);
@@ -55,38 +56,39 @@ async function judge(entries, alpha, job) {
 function checkPasted() {
   const text = wellFormed(input("text").value);
   /** @type {Entry} */
-  const entry = { label: "", text, question: wellFormed(input("question").value), notes: [] };
-  update({ open: null });
+  const entry = { source: "", label: "", text, question: wellFormed(input("question").value), notes: [] };
+  update({ open: null, askedOf: entry.question ? text : null });
   return run("Checking…", async (job) => {
     await judge([entry], chosenAlpha(), job);
     update({ open: entry, passage: 0 });
   });
 }
 
-/** @param {File} file @param {Batch} batch @param {string} group @param {Job} job
- * @returns {Promise<Entry[]>} */
-async function entriesOf(file, batch, group, job) {
+/** The texts in a file. @param {Added} added @param {Batch} batch @param {string} group @param {Job} job
+ * @returns {Promise<Reading>} */
+async function readFile({ file, name }, batch, group, job) {
   // The name stays here, out of the server's logs.
   const suffix = file.name.match(/(\.\w{1,8})?(\.(gz|bz2|xz|zst))?$/i)?.[0] ?? "";
   const query = new URLSearchParams({ suffix, field: batch.field, group });
-  try {
-    checkSize(file);
-    /** @type {{texts: any[]}} */
-    const { texts } = await post(`v1/watermark/page/read?${query}`, file, job);
-    if (!texts.length) throw new Error("it holds no text");
-    return texts.map((each) => ({
-      label: file.name + each.source.slice(`file${suffix}`.length),
-      text: each.text ?? "",
-      question: wellFormed(each.question ?? batch.question),
-      notes: each.notes ?? [],
-      receipt: each.receipt,
-      group: each.group,
-      unreadable: each.problem && inPageTerms(each.problem),
-    }));
-  } catch (error) {
-    return [{ label: file.name, text: "", question: "", notes: [], unreadable: failureOf(error, job) }];
-  }
+  /** @type {{texts: any[], receipt: string}} */
+  const { texts, receipt } = await post(`v1/watermark/page/read?${query}`, await bytesOf(file), job);
+  const entries = texts.map((each) => ({
+    source: name + each.part,
+    label: each.part_in_words ? `${name}, ${each.part_in_words}` : name,
+    text: each.text ?? "",
+    question: wellFormed(each.question ?? batch.question),
+    notes: each.notes,
+    receipt: each.receipt,
+    author: each.author,
+    group: each.group,
+    field: each.field,
+    unreadable: each.problem && inPageTerms(each.problem),
+  }));
+  return { entries: entries.length ? entries : [unreadable(name, "it holds no text")], receipt };
 }
+
+/** @param {string} name @param {string} why @returns {Entry} */
+const unreadable = (name, why) => ({ source: name, label: name, text: "", question: "", notes: [], unreadable: why });
 
 /** The texts from the front of `waiting` that can share a call. @param {Entry[]} waiting */
 function takeSome(waiting) {
@@ -98,40 +100,80 @@ function takeSome(waiting) {
   return waiting.splice(0, over < 0 ? waiting.length : over);
 }
 
-/** Check whatever of the batch has no result yet. @param {Batch} batch */
+/** Check whatever of the batch has no result yet. @param {Batch} batch @param {Job} job */
+async function checkRest(batch, job) {
+  if (state.verdictOnly) batch.alpha = chosenAlpha();
+  for (const added of batch.files.filter(isLost)) added.reading = undefined;
+  batch.entries = batch.files.flatMap((added) => added.reading?.entries ?? []);
+  const waiting = batch.entries.filter(needsCheck);
+  const unread = unreadFiles(batch);
+  while (waiting.length || unread.length) {
+    const added = waiting.length ? undefined : unread.shift();
+    if (!added) {
+      await judge(takeSome(waiting), batch.alpha, job);
+      continue;
+    }
+    /** @type {Reading} */
+    const reading = await readFile(added, batch, "", job).catch((error) => (
+      { entries: [unreadable(added.name, failureOf(error, job))] }
+    ));
+    added.reading = reading;
+    batch.entries.push(...reading.entries);
+    waiting.push(...reading.entries.filter(needsCheck));
+    update();
+  }
+}
+
+/** @param {Batch} batch */
 function resume(batch) {
   return run("Checking the files…", async (job) => {
-    if (state.verdictOnly) batch.alpha = chosenAlpha();
-    const waiting = batch.entries.filter(needsCheck);
-    while (waiting.length || batch.unread.length) {
-      if (waiting.length) {
-        await judge(takeSome(waiting), batch.alpha, job);
-        continue;
-      }
-      const entries = await entriesOf(batch.unread[0], batch, "", job);
-      batch.unread.shift();
-      batch.entries.push(...entries);
-      waiting.push(...entries.filter(needsCheck));
-      update();
-    }
+    await checkRest(batch, job);
     if (batch.entries.length === 1) update({ open: batch.entries[0], passage: 0 });
+    else if (!state.open) byId("tally").scrollIntoView({ block: "nearest" });
   });
 }
 
-/** @param {File[]} files */
-function checkFiles(files) {
+/** The batch that the form now asks for: the present one, or its files with nothing checked yet. */
+function currentBatch() {
+  const old = state.batch;
+  if (old && !isOutdated(old)) return old;
   /** @type {Batch} */
   const batch = {
-    files,
-    unread: [...files],
+    files: old?.files.map(({ file, name }) => ({ file, name })) ?? [],
     entries: [],
-    pools: [],
+    pooling: null,
     field: input("field").value,
-    question: input("question").value,
+    question: questionForFiles(old),
     alpha: chosenAlpha(),
   };
-  update({ batch, open: null });
+  update({ batch, open: null, askedOf: batch.question && !input("text").value ? batch : state.askedOf });
+  return batch;
+}
+
+/** Add files to the table, and check them. @param {File[]} files */
+function addFiles(files) {
+  const batch = currentBatch();
+  const names = new Set(batch.files.map((each) => each.name));
+  for (const file of notAmong(files, batch.files.map((each) => each.file))) {
+    let name = file.name;
+    for (let number = 2; names.has(name); number++) name = `${file.name} (${number})`;
+    names.add(name);
+    batch.files.push({ file, name });
+    batch.pooling = null;
+  }
+  update({ open: null });
   return resume(batch);
+}
+
+function clearFiles() {
+  stopJob();
+  if (state.askedOf && typeof state.askedOf !== "string") forgetQuestion();
+  update({ batch: null, open: state.open?.source ? null : state.open, trouble: "" });
+}
+
+function forgetQuestion() {
+  input("question").value = "";
+  state.askedOf = null;
 }
 
 /** Show a row's result. Only one that has none is sent, and only if nothing else runs.
@@ -147,43 +189,11 @@ async function openRow(entry) {
 function checkWithQuestion(entry, question) {
   const alpha = entry.checked?.alpha ?? chosenAlpha();
   return run("Checking with the question…", async (job) => {
-    const [checked] = await ask([{ ...entry, question }], alpha, false, job);
+    const [checked] = await ask([{ ...entry, question }], alpha, null, job);
     Object.assign(entry, { question, checked });
-  });
-}
-
-/** The batch's texts by their value in a column, which takes another reading of the files.
- * @param {Batch} batch @param {string} column @param {Job} job */
-async function groupsOf(batch, column, job) {
-  /** @type {Map<string, Entry[]>} */
-  const groups = new Map();
-  for (const file of batch.files) {
-    for (const entry of await entriesOf(file, batch, column, job)) {
-      if (entry.unreadable) continue;
-      const label = entry.group ? `${column} ${entry.group}` : "";
-      if (!groups.has(label)) groups.set(label, []);
-      groups.get(label)?.push(entry);
-    }
-  }
-  return groups;
-}
-
-/** @param {Batch} batch @param {string} column by which to pool; "" for all the texts together */
-function poolFiles(batch, column) {
-  batch.pools = [];
-  return run("Testing the texts together…", async (job) => {
-    const all = new Map([["All that could be read", batch.entries.filter((entry) => !entry.unreadable)]]);
-    for (const [label, entries] of column ? await groupsOf(batch, column, job) : all) {
-      /** @type {Pooled} */
-      const pooled = { label: label || `With no ${column}`, texts: entries.length };
-      try {
-        if (!label) throw new Error("they are in no pool");
-        [pooled.checked] = await ask(entries, batch.alpha, true, job);
-      } catch (error) {
-        pooled.failure = failureOf(error, job);
-      }
-      batch.pools.push(pooled);
-      update();
-    }
+    if (entry.source && state.batch) state.batch.pooling = null;
+    if (entry.source) return;
+    input("question").value = question;
+    state.askedOf = entry.text;
   });
 }

@@ -2,8 +2,15 @@
 
 /** @type {WeakMap<Entry, HTMLTableRowElement>} */
 const drawnRows = new WeakMap();
-/** @type {WeakSet<Pooled>} */
-const drawnPools = new WeakSet();
+/** @type {WeakMap<Pooled, {item: HTMLElement, shows: unknown}>} */
+const drawnPools = new WeakMap();
+
+const LISTED_NOTES = 6;
+const SHORTNESS = ["too_few_tokens", "too_short", "too_predictable"];  // the verdict says these
+const byName = new Intl.Collator(undefined, { numeric: true });
+
+/** @param {{checked?: Checked}} entry */
+const isShown = (entry) => !state.onlyMatches || Boolean(entry.checked?.found.watermarked);
 
 /** The entries in the table's order. By verdict, the strongest match comes first.
  * @param {Entry[]} entries */
@@ -11,6 +18,7 @@ function sorted(entries) {
   /** @param {Entry} entry */
   const score = (entry) => entry.checked?.found.log10_p_value ?? 0;
   const ordered = [...entries];
+  if (state.sort.by === "source") ordered.sort((a, b) => byName.compare(a.label, b.label));
   if (state.sort.by === "verdict") {
     ordered.sort((a, b) => statusOf(a).rank - statusOf(b).rank || score(a) - score(b));
   }
@@ -20,24 +28,45 @@ function sorted(entries) {
 /** @param {Entry} entry */
 function newRow(entry) {
   const row = document.createElement("tr");
-  row.insertCell().append(button(entry.label, () => openRow(entry)), element("small", preview(entry.text)));
+  const opener = button(entry.label, () => openRow(entry));
+  row.insertCell().append(opener, element("small"), element("small", isolated(preview(entry.text))));
   row.insertCell().append(element("b"), element("small"));
   drawnRows.set(entry, row);
   return row;
 }
 
-/** @param {Entry} entry */
+/** A row says only what is its own. Notes stand under the table. @param {Entry} entry */
 function rowOf(entry) {
   const row = drawnRows.get(entry) ?? newRow(entry);
   const [verdict, remarks] = row.cells[1].children;
   const found = entry.checked?.found;
   const chance = found?.watermarked && found.log10_p_value !== null && `by chance ${odds(found.log10_p_value)}`;
   const doubts = found?.doubted?.length && plural(found.doubted.length, "doubted place");
+  const partly = entry.notes.some((note) => note.code === "not_tested") && "a part was not tested";
+  setText(row.cells[0].children[1], authorOf(entry));
   setText(verdict, statusOf(entry).title);
-  setText(remarks, [chance, doubts, remarksOn(entry)].filter(Boolean).join("; "));
+  setText(remarks, [chance, doubts, entry.unreadable, entry.failure, partly].filter(Boolean).join("; "));
   setAttribute(row, "class", statusOf(entry).tone);
   setAttribute(row, "aria-current", String(entry === state.open));
   return row;
+}
+
+/** Each note of these entries once, with the rows that have it. @param {Entry[]} entries */
+function sharedNotes(entries) {
+  /** @type {Map<string, Entry[]>} */
+  const holders = new Map();
+  for (const entry of entries) {
+    for (const { code, text } of notesOn(entry)) {
+      if (SHORTNESS.includes(code)) continue;
+      if (!holders.has(text)) holders.set(text, []);
+      holders.get(text)?.push(entry);
+    }
+  }
+  const lines = [...holders].slice(0, LISTED_NOTES).map(([text, some]) => (
+    `${some.length === 1 ? some[0].label : plural(some.length, "row")}: ${inPageTerms(text)}`
+  ));
+  const more = holders.size - lines.length;
+  return more ? [...lines, `${plural(more, "more note")}: open a row to see its own.`] : lines;
 }
 
 /** Make the table's body hold these rows, and move none that is in its place.
@@ -53,42 +82,59 @@ function placeRows(rows) {
 /** @param {Pooled} pool */
 function poolItem(pool) {
   const found = pool.checked?.found;
+  const drawn = drawnPools.get(pool);
+  if (drawn && drawn.shows === (found ?? pool.failure)) return drawn.item;
   const item = element("li");
   item.className = statusOf(pool).tone;
   const match = found?.watermarked ? [`Some of them match ${matchOf(found)}`] : [];
-  const notes = found?.notes.map((note) => note.text) ?? [pool.failure ?? ""];
+  const notes = found ? notesOn(pool).map((note) => note.text) : [pool.failure ?? ""].filter(Boolean);
   item.append(
-    `${pool.label} (${plural(pool.texts, "text")}): `,
+    `${pool.label} (${plural(pool.entries.length, "text")}): `,
     element("b", statusOf(pool).title),
+    Object.assign(element("small", tracesIn(found) && asSentence(tracesIn(found))), { className: "traces" }),
     element("small", [...match, ...notes.map(inPageTerms).map(asSentence)].join(" ")),
   );
   const report = found?.report;
   if (report) item.append(button("Save the signed report", () => download("pool.jws", report)));
-  drawnPools.add(pool);
+  drawnPools.set(pool, { item, shows: found ?? pool.failure });
   return item;
+}
+
+/** @param {Pooling | null} pooling */
+function drawPools(pooling) {
+  const pools = pooling?.pools ?? [];
+  const items = pools.filter(isShown).map(poolItem);
+  const list = byId("pools");
+  while (list.children.length > items.length) list.lastElementChild?.remove();
+  items.forEach((item, index) => {
+    if (!list.children[index]) list.append(item);
+    else if (list.children[index] !== item) list.children[index].replaceWith(item);
+  });
+  const left = state.job ? 0 : pools.filter((pool) => !pool.checked).length;
+  setText(byId("pools-left"), left ? `Not tested: ${count(left)} of ${plural(pools.length, "pool")}.` : "");
+  byId("resume-pools").hidden = !left;
+  drawList(byId("pool-remarks"), pooling?.remarks ?? []);
 }
 
 /** @param {Batch} batch */
 function drawTable(batch) {
-  const shown = sorted(batch.entries).filter((entry) => !state.onlyMatches || entry.checked?.found.watermarked);
+  const shown = sorted(batch.entries).filter(isShown);
   placeRows(shown.map(rowOf));
+  drawList(byId("notes"), sharedNotes(shown));
   setText(byId("tally"), tallyOf(batch));
   setAttribute(byId("tally"), "aria-busy", String(Boolean(state.job)));
-  setText(byId("filtered"), state.onlyMatches ? `Showing only the ${count(shown.length)} that match.` : "");
+  setText(byId("filtered"), state.onlyMatches ? `Showing and saving only the ${count(shown.length)} that match.` : "");
   for (const by of ["source", "verdict"]) {
     const order = state.sort.reversed ? "descending" : "ascending";
     setAttribute(byId(`by-${by}`), "aria-sort", state.sort.by === by ? order : "none");
   }
 
-  const left = batch.entries.filter(needsCheck).length + batch.unread.length;
-  const total = batch.entries.length + batch.unread.length;
+  const unread = unreadFiles(batch).length;
+  const left = batch.entries.filter(needsCheck).length + unread;
+  const total = batch.entries.length + unread;
   Object.assign(byId("progress"), { max: total, value: total - left, hidden: !state.job || !left });
-  const isOutdated = batch.alpha !== chosenAlpha() || batch.field !== input("field").value;
-  byId("resume").hidden = Boolean(state.job) || !left;
-  byId("again").hidden = !isOutdated;
-  input("pool").disabled = batch.unread.length > 0;
-
-  const pools = byId("pools");
-  if (!batch.pools.some((pool) => drawnPools.has(pool))) pools.replaceChildren();
-  pools.append(...batch.pools.filter((pool) => !drawnPools.has(pool)).map(poolItem));
+  byId("resume").hidden = Boolean(state.job) || !(left || batch.files.some(isLost)) || isOutdated(batch);
+  byId("again").hidden = !isOutdated(batch);
+  setText(byId("outdated"), isOutdated(batch) ? "These verdicts are from before you changed the settings." : "");
+  drawPools(batch.pooling);
 }

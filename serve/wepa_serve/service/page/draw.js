@@ -36,40 +36,68 @@ function drawJob({ doing, waiting }) {
   setText(byId("countdown"), waiting ? `It goes on in ${time}.` : "");
 }
 
-/** @param {Verification} shown */
-function drawVerification({ tone, title, covers = "", warnings = [], findings = [], facts = {} }) {
-  byId("verification").className = `box ${tone}`;
-  setText(byId("verified"), title);
-  setText(byId("covers"), covers);
-  byId("warnings").replaceChildren(...warnings.map((each) => element("li", each)));
-  byId("findings").replaceChildren(...findings.map((each) => element("li", each)));
-  drawFacts(byId("claims"), facts);
+/** @param {HTMLElement} list @param {string[]} texts */
+function drawList(list, texts) {
+  const shown = [...list.children].map((item) => item.textContent);
+  if (shown.join("\n") !== texts.join("\n")) list.replaceChildren(...texts.map((each) => element("li", each)));
 }
 
-function draw() {
-  const { view, job, trouble, batch, open, verification } = state;
-  byId("views").hidden = settings.signs !== "true";
-  byId("checking").hidden = view !== "check";
-  byId("verifying").hidden = view !== "verify";
-  setAttribute(byId("to-check"), "aria-pressed", String(view === "check"));
-  setAttribute(byId("to-verify"), "aria-pressed", String(view === "verify"));
+/** The last control that had the keyboard, outside the status bar @type {Element | null} */
+let lastFocused = null;
 
+/** A control that vanishes must not take the keyboard's place with it. @param {Element | null} before */
+function keepFocus(before) {
+  /** @param {Element | null} node @returns {node is HTMLElement} */
+  const isUsable = (node) => node instanceof HTMLElement && node.offsetParent !== null && !node.matches(":disabled");
+  if (!before || before === document.body) return;
+  if (isUsable(before)) {
+    if (!byId("status").contains(before)) lastFocused = before;
+    return;
+  }
+  const near = byId("status").contains(before) ? lastFocused : before.closest("#result") && byId("verdict");
+  const others = state.view === "check" ? ["resume-pools", "resume", "tally", "check"] : ["covered-files"];
+  [near, ...others.map(byId)].find(isUsable)?.focus({ preventScroll: true });
+}
+
+function drawStatus() {
+  const { job, trouble } = state;
+  byId("work").hidden = !job;
+  if (job) drawJob(job);
+  byId("trouble-box").hidden = !trouble;
+  if (trouble === byId("trouble").textContent) return;
+  setText(byId("trouble"), trouble);
+  if (trouble.includes("API key") || trouble.includes("token is")) {
+    byId("more").setAttribute("open", "");
+    byId("key").scrollIntoView({ block: "nearest" });
+  }
+}
+
+function drawChecking() {
+  const { batch, open } = state;
   setText(byId("limits"), `Up to ${MAX_TOKENS} tokens in a text, and ${MAX_MIB} MiB in a file.`);
   input("alpha").disabled = state.verdictOnly;
   setText(byId("fixed"), state.verdictOnly ? "This is fixed, since you get verdicts and no scores." : "");
-
-  byId("work").hidden = !job;
-  if (job) drawJob(job);
-  byId("trouble").hidden = !trouble;
-  setText(byId("trouble"), trouble);
-  if (trouble.includes("API key") || trouble.includes("token is")) byId("more").setAttribute("open", "");
+  byId("added").hidden = !batch;
+  setText(byId("added-files"), batch ? `${plural(batch.files.length, "file")} added. More will join them.` : "");
 
   // One text needs no table, unless it still waits for its check.
-  const isDoneAlone = batch?.entries.length === 1 && !batch.unread.length && !needsCheck(batch.entries[0]);
-  byId("batch").hidden = !batch || (isDoneAlone && batch.entries[0] === open && batch.field === input("field").value);
+  const isDoneAlone = batch?.entries.length === 1 && !unreadFiles(batch).length && !needsCheck(batch.entries[0]);
+  byId("batch").hidden = !batch || (isDoneAlone && batch.entries[0] === open);
   if (batch) drawTable(batch);
   byId("result").hidden = !open;
   if (open) drawResult(open);
-  byId("verification").hidden = !verification;
-  if (verification) drawVerification(verification);
+}
+
+function draw() {
+  const focused = document.activeElement;
+  const { view } = state;
+  byId("views").hidden = settings.signs !== "true";
+  byId("checking").hidden = view !== "check";
+  byId("verifying").hidden = view !== "verify";
+  setAttribute(byId("to-check"), "aria-current", view === "check" ? "page" : "false");
+  setAttribute(byId("to-verify"), "aria-current", view === "verify" ? "page" : "false");
+  drawChecking();
+  drawVerifying();
+  drawStatus();
+  keepFocus(focused);
 }

@@ -22,12 +22,12 @@ function recordOf({ found, alpha, model, time }, question) {
 }
 
 /** @param {Entry} entry @param {"report" | "text"} what */
-async function saveOne({ label, text, question, checked }, what) {
+async function saveOne({ source, text, question, checked }, what) {
   if (!checked) return;
   try {
     const sha256 = await sha256Of(text);
     const name = `${what}-${sha256.slice(0, 12)}`;
-    const record = { source: label || null, text_sha256: sha256, ...recordOf(checked, question), text };
+    const record = { source: source || null, text_sha256: sha256, ...recordOf(checked, question), text };
     if (what === "text") download(`${name}.txt`, text);
     else if (checked.found.report) download(`${name}.jws`, checked.found.report);
     else download(`${name}.json`, JSON.stringify(record, null, 2));
@@ -36,24 +36,30 @@ async function saveOne({ label, text, question, checked }, what) {
   }
 }
 
-/** The pools and then every row, whatever the filter. @param {Batch} batch @returns {Entry[]} */
-function allRows(batch) {
-  const pools = batch.pools.map((pool) => (
-    { ...pool, label: `Together: ${pool.label}`, text: "", question: "", notes: [] }
+/** The pools and then the rows, as the table shows them. @param {Batch} batch @returns {Entry[]} */
+function shownRows(batch) {
+  const pools = (batch.pooling?.pools ?? []).filter(isShown).map(({ label, checked, failure }) => (
+    { source: `Together: ${label}`, label, checked, failure, text: "", question: "", notes: [] }
   ));
-  return [...pools, ...sorted(batch.entries)];
+  return [...pools, ...sorted(batch.entries).filter(isShown)];
 }
+
+/** @param {Entry} entry */
+const savedRemarks = (entry) => [tracesIn(entry.checked?.found), remarksOn(entry)].filter(Boolean).join("; ");
+
+const tableName = () => (state.onlyMatches ? "matches" : "results");
 
 /** @param {Batch} batch */
 function saveJson(batch) {
-  const rows = allRows(batch).map((entry) => ({
-    source: entry.label,
+  const rows = shownRows(batch).map((entry) => ({
+    source: entry.source,
+    author: entry.author || null,
     verdict: statusOf(entry).title,
-    remarks: remarksOn(entry),
+    remarks: savedRemarks(entry),
     ...(entry.checked && recordOf(entry.checked, entry.question)),
     text: entry.text,
   }));
-  download("results.json", JSON.stringify(rows, null, 2));
+  download(`${tableName()}.json`, JSON.stringify(rows, null, 2));
 }
 
 /** A spreadsheet runs a cell that begins like a formula, unless an apostrophe stands before it.
@@ -67,12 +73,12 @@ function csvCell(value) {
 
 /** @param {Batch} batch */
 function saveCsv(batch) {
-  const names = ["source", "verdict", "p_value", "alpha", "keys", "tokens", "remarks", "text", "report"];
-  const rows = allRows(batch).map((entry) => {
+  const names = ["source", "verdict", "p_value", "alpha", "keys", "tokens", "remarks", "text", "report", "author"];
+  const rows = shownRows(batch).map((entry) => {
     const found = entry.checked?.found;
     const scores = [found?.p_value, entry.checked?.alpha, found?.key_ids.join(" "), found?.num_tokens];
-    return [entry.label, statusOf(entry).title, ...scores, remarksOn(entry), entry.text, found?.report];
+    return [entry.source, statusOf(entry).title, ...scores, savedRemarks(entry), entry.text, found?.report, entry.author];
   });
   const lines = [names, ...rows].map((cells) => `${cells.map(csvCell).join(",")}\r\n`);
-  download("results.csv", `\ufeff${lines.join("")}`);  // without that mark, Excel guesses the encoding
+  download(`${tableName()}.csv`, `\ufeff${lines.join("")}`);  // without that mark, Excel guesses the encoding
 }

@@ -12,7 +12,7 @@ const messageOf = (error) => (error instanceof Error ? error.message : String(er
 
 /** @param {string} said by the server */
 function aboutToken(said) {
-  if (!input("key").value.trim()) return "This server needs an API key or a token. Enter it above.";
+  if (!input("key").value.trim()) return "This server needs an API key or a token. Enter it under “API key and column”.";
   const ended = said.match(/revoked|expired/);
   if (ended) return `This token is ${ended[0]}. Ask the operator for a new one.`;
   return "The server does not know this API key or token. Check it for a typing error.";
@@ -92,14 +92,7 @@ async function learnTerms(signal) {
   update({ verdictOnly: answer.verdict_only });
 }
 
-/** @param {File} file */
-function checkSize(file) {
-  if (file.size > Number(settings.maxBytes)) {
-    throw new Error(`it is larger than this page's ${MAX_MIB} MiB; use the wepa command`);
-  }
-}
-
-/** @param {string | File} content @returns {Promise<string>} */
+/** @param {string | ArrayBuffer} content @returns {Promise<string>} */
 async function sha256Of(content) {
   return (await post("watermark/digest", content)).sha256;
 }

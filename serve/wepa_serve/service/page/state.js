@@ -3,15 +3,18 @@
 
 /** @type {State} */
 const state = {
-  view: "check",
+  view: "check",      // follows the address
   verdictOnly: false,  // this caller gets no scores, and so no choice of evidence
   job: null,           // the checking that is under way
   trouble: "",         // what ended the last job
   batch: null,
-  sort: { by: "source", reversed: false },
+  sort: { by: null, reversed: false },  // null keeps the order of the files
   onlyMatches: false,
   open: null,          // the text whose result is shown
   passage: 0,
+  askedOf: null,       // what the question in its box was last used for: a pasted text, or the batch
+  report: null,        // the file that is to be verified,
+  covered: [],         // and those to verify it against
   verification: null,
 };
 
@@ -33,3 +36,17 @@ const chosenAlpha = () => Number(input("alpha").value);
 
 /** @param {Entry} entry */
 const needsCheck = (entry) => !entry.unreadable && !entry.checked;
+
+/** While a text is pasted, the question in the box belongs to that text. @param {Batch | null} batch */
+const questionForFiles = (batch) => (input("text").value ? batch?.question ?? "" : input("question").value);
+
+/** Whether the form asks for something else than the batch was checked with. @param {Batch} batch */
+const isOutdated = (batch) => (
+  batch.alpha !== chosenAlpha() || batch.field !== input("field").value || batch.question !== questionForFiles(batch)
+);
+
+/** Whether reading a file failed on the way to the server, and so may succeed next time. @param {Added} added */
+const isLost = ({ file, reading }) => Boolean(reading && !reading.receipt && file.size <= Number(settings.maxBytes));
+
+/** @param {Batch} batch */
+const unreadFiles = (batch) => batch.files.filter((each) => !each.reading);

@@ -27,25 +27,43 @@ interface Checked { found: Found; alpha: number; model: string; time: string }
 
 /** One text: pasted, or taken from a file. */
 interface Entry {
-  label: string;
+  source: string; // as `wepa detect` names it; empty if it was pasted
+  label: string; // the same in words
   text: string;
   question: string;
   notes: Note[];
   receipt?: string | null;
-  group?: string | null;
+  author?: string;
+  group?: string; // its value in the column that its file was read with
+  field?: string;
   unreadable?: string; // why there is no text
   failure?: string; // why its last check gave no result
   checked?: Checked;
 }
 
-interface Pooled { label: string; texts: number; checked?: Checked; failure?: string }
+/** What the server took from a file. There is no receipt if it never got the file. */
+interface Reading { entries: Entry[]; receipt?: string }
+
+/** A file of the batch. Its name differs from those of the others. */
+interface Added { file: File; name: string; reading?: Reading }
+
+interface Pooled {
+  label: string;
+  group: string;
+  fields: string[];
+  entries: Entry[];
+  checked?: Checked;
+  failure?: string;
+}
+
+/** The pools of a batch, with the receipts of its files and what is in none of them. */
+interface Pooling { pools: Pooled[]; receipts: string[]; remarks: string[] }
 
 /** The files that were chosen, and the settings that they were read with. */
 interface Batch {
-  files: File[];
-  unread: File[];
+  files: Added[];
   entries: Entry[];
-  pools: Pooled[];
+  pooling: Pooling | null;
   field: string;
   question: string;
   alpha: number;
@@ -57,13 +75,23 @@ interface Job {
   waiting?: { reason: string; until: number };
 }
 
+/** These two are those of wepa_serve.reports, which also words them. */
+interface Statement {
+  outcome: Found["outcome"];
+  title: string;
+  covers: string;
+  found: string[];
+  warnings: string[];
+  limits: string[];
+  facts: Record<string, string>;
+}
 interface Verification {
   tone: string;
   title: string;
-  covers?: string;
-  warnings?: string[];
-  findings?: string[];
-  facts?: Record<string, string | null>;
+  reason?: string;
+  inputs?: { name: string; status: string; detail: string }[];
+  remarks?: string[];
+  statements?: Statement[];
 }
 
 interface State {
@@ -72,9 +100,12 @@ interface State {
   job: Job | null;
   trouble: string;
   batch: Batch | null;
-  sort: { by: "source" | "verdict"; reversed: boolean };
+  sort: { by: "source" | "verdict" | null; reversed: boolean };
   onlyMatches: boolean;
   open: Entry | null;
   passage: number;
+  askedOf: string | Batch | null;
+  report: File | null;
+  covered: File[];
   verification: Verification | null;
 }
