@@ -98,7 +98,7 @@ def _answer(
         shown = _shown(name, placed)
         if shown["text"] is not None:
             shown["receipt"] = {
-                "file": asdict(file),
+                "file": vars(file),
                 "sha256": fingerprints.of_text(shown["text"]),
                 "index": index,
                 "group": shown["group"],
@@ -106,7 +106,7 @@ def _answer(
                 "place": inputs.place_in_file(placed, how),
             }
         texts.append(shown)
-    receipt = {"file": asdict(file), "reading": inputs.reading_of(how), "census": census.as_json()}
+    receipt = {"file": vars(file), "reading": inputs.reading_of(how), "census": census.as_json()}
     return {"texts": texts, "receipt": receipt}
 
 
@@ -116,7 +116,7 @@ def _main() -> None:
     content = sys.stdin.buffer.read()
     how = _options(field, group_field)
     documents = read(name, io.BytesIO(content), how)
-    json.dump(_answer(name, fingerprints.sha256(content), documents, how), sys.stdout)
+    sys.stdout.write(json.dumps(_answer(name, fingerprints.sha256(content), documents, how)))
 
 
 if __name__ == "__main__":
