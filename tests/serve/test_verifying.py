@@ -203,6 +203,7 @@ def test_what_the_page_saves_verifies(verify, browser, url, writer):
     assert "A person who quotes a model's text also gives a match" in said
     status, said = verify(table, {"a.jsonl": given["a.jsonl"]})
     assert (status, "by 2 of the reports" in said, "other parts" in said) == (0, True, False)
+    assert said.index("Watermark found in") < said.index("No watermark found")
     assert verify(table, {})[0] == 0
     status, said = verify(table.replace(b"yellow", b"green"), {})
     assert (status, "changed: the saved text of a.jsonl:1" in said) == (1, True)

@@ -63,7 +63,7 @@ def _best(standings: Sequence[Standing]) -> Standing:
 
 
 def _statements(complete: Sequence[_Judged]) -> list[Statement]:
-    """What each report says. Reports that cover all of a file between them lack no part."""
+    """What each report says, matches first. Those that cover a file between them lack no part."""
     parts_by_file = defaultdict(set)
     for named in (claims["input"] for claims, _ in complete):
         if "part" in named:
@@ -73,7 +73,7 @@ def _statements(complete: Sequence[_Judged]) -> list[Statement]:
         named = claims["input"]
         has_all_parts = len(parts_by_file[named.get("file_sha256")]) == named.get("parts")
         statements.append(wording.statement(claims, covered, has_all_parts))
-    return statements
+    return sorted(statements, key=lambda each: each.outcome != "watermarked")
 
 
 def _fault(judged: Sequence[_Judged], standings: Sequence[Standing]) -> str | None:
