@@ -9,9 +9,10 @@ import numpy as np
 
 Figure = dict[str, float]  # value, low, high, and n
 _TAIL = 0.025
+_HALVINGS = 40  # of the range in which a bound is sought; a light install has no SciPy
 
 
-def share(hits: Sequence[bool], tail: float = _TAIL) -> Figure:
+def share(hits: Sequence[float], tail: float = _TAIL) -> Figure:
     """With Wilson's interval."""
     count = len(hits)
     value = float(np.mean(hits))
@@ -23,17 +24,51 @@ def share(hits: Sequence[bool], tail: float = _TAIL) -> Figure:
     return {"value": value, "low": low, "high": high, "n": count}
 
 
-def median(values: Sequence[float]) -> Figure:
-    """With the distribution-free interval from order statistics."""
+def _least_chance(hits: int, count: int) -> float:
+    """The chance of a hit below which this many hits, or more, would be rarer than the tail."""
+    if hits == 0:
+        return 0.0
+    enough = np.arange(hits, count + 1)
+    log_factorials = np.cumsum(np.log([1, *range(1, count + 1)]))
+    log_ways = log_factorials[count] - log_factorials[enough] - log_factorials[count - enough]
+    low, high = 0.0, 1.0
+    for _ in range(_HALVINGS):
+        chance = (low + high) / 2
+        terms = log_ways + enough * math.log(chance) + (count - enough) * math.log1p(-chance)
+        low, high = (chance, high) if np.exp(terms).sum() < _TAIL else (low, chance)
+    return low
+
+
+def exact_share(hits: int, count: int, independent: int) -> Figure:
+    """With Clopper and Pearson's interval, for trials that are worth so many independent ones.
+
+    A verdict needs this one. Wilson's often lies below a share near 1 after a single miss.
+    """
+    low = _least_chance(hits * independent // count, independent)
+    high = 1 - _least_chance((count - hits) * independent // count, independent)
+    return {"value": hits / count, "low": low, "high": high, "n": count}
+
+
+def trials_to_show(least_share: float) -> int:
+    """How many trials, all of them hits, lift the whole exact interval to this share."""
+    return math.ceil(math.log(_TAIL) / math.log(least_share))
+
+
+def median(values: Sequence[float], independent: int | None = None) -> Figure:
+    """With the distribution-free interval from order statistics.
+
+    `independent` is the number of independent values that these are worth, if it is less.
+    """
     ordered = sorted(map(float, values))
-    count = len(ordered)
+    count = independent or len(ordered)
     chances = accumulate(math.comb(count, below) / 2**count for below in range(count + 1))
     rank = max(0, next(n for n, chance in enumerate(chances) if chance >= _TAIL) - 1)
+    rank = rank * len(ordered) // count
     low, high = ordered[rank], ordered[-1 - rank]
-    return {"value": float(np.median(ordered)), "low": low, "high": high, "n": count}
+    return {"value": float(np.median(ordered)), "low": low, "high": high, "n": len(ordered)}
 
 
-def difference_of_shares(one: Sequence[bool], other: Sequence[bool], tail: float) -> Figure:
+def difference_of_shares(one: Sequence[float], other: Sequence[float], tail: float) -> Figure:
     """With Newcombe's interval, which is not empty where both shares are 0."""
     a, b = share(one, tail), share(other, tail)
     value = a["value"] - b["value"]
