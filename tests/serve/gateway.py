@@ -8,6 +8,7 @@ import itertools
 import json
 import threading
 import time
+import zlib
 from collections import defaultdict
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -27,11 +28,16 @@ class Gateway(ThreadingHTTPServer):
         self.hidden_routes = set()
         self.hidden_models = set()
         self.asked = []  # (when, model) of each completion
+        self.bodies = []  # (route, body) of each POST, as it came
         self._seeds = defaultdict(itertools.count)
 
     def seed_for(self, chat):
-        """Equal chats get 0, 1, 2 and so on, so the order of arrival changes no set of replies."""
-        return next(self._seeds[json.dumps(chat, sort_keys=True)])
+        """Equal chats get a run of seeds, so the order of arrival changes no set of replies.
+
+        Each prompt has its own run, or the unmarked answers to all would share their noise.
+        """
+        first = zlib.crc32(json.dumps(chat["messages"]).encode())
+        return first + next(self._seeds[json.dumps(chat, sort_keys=True)])
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -48,13 +54,17 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         if self.path in self.server.hidden_routes:
             return self.answer(404)
-        body = http.get(self.server.upstream + self.path).json()
+        reply = http.get(self.server.upstream + self.path)
+        if self.path == "/metrics":
+            return self.answer(reply.status_code, content=reply.content)
+        body = reply.json()
         if self.path == "/v1/models":
             body["data"] = [m for m in body["data"] if m["id"] not in self.server.hidden_models]
         return self.answer(200, content=json.dumps(body).encode())
 
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["content-length"])))
+        self.server.bodies.append((self.path, dict(body)))
         if self.path == "/v1/completions":
             self.server.asked.append((time.monotonic(), body["model"]))
             if self.server.refusals:

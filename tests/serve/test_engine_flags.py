@@ -251,7 +251,7 @@ def test_an_audit_compares_keys_survives_failures_and_resumes(
     wepa, url, gateway, tiny_model, folder, tmp_path
 ):
     (tmp_path / "api-key").write_text("hunter2")
-    (tmp_path / "<b>.txt").write_text("Terms of use\n\nThe Work\n")
+    (tmp_path / "<b>.txt").write_text("".join(f"Terms of use, part {n}\n\n" for n in range(7)))
     flags = ["audit", "--url", gateway.url, "--api-key-file", "api-key", "--output", "out"]
     flags += ["--key-file", folder / "keys.json", "--tokenizer", tiny_model, "--prompts", "<b>.txt"]
     flags += ["--key", key().id, "--key", context_key().id, "--answers", 7, "--max-tokens", 60]
@@ -269,6 +269,7 @@ def test_an_audit_compares_keys_survives_failures_and_resumes(
         assert each["other_keys_match"]["alone"]["value"] < 0.03
         assert each["length_for_95_percent"] == {"alone": None, "model": None}  # from 7 answers
         assert abs(each["quality"]["logprob"]["difference"]["value"]) < 0.8
+        assert not any(sign and sign["differs"] for sign in each["quality"].values())
         assert each["entropy_nats_per_token"]["value"] > 3
         assert each["tokenize_back"]["value"] < 0.5  # a random model writes words in odd pieces
     assert "answers tokenize back to the ids that were generated" in output

@@ -112,10 +112,12 @@ def test_a_client_cannot_pass_for_speech_or_a_decision(url, second, request_id):
 
 @pytest.fixture
 def audit(wepa, url, folder, tmp_path):
-    records = [
-        {"text": "Terms of use", "task": "law", "language": "en", "answer": "e"},
-        {"text": "The Work", "task": "<i>art</i>", "answer": 7},
-    ]
+    records = []
+    for n in range(6):
+        records.append(
+            {"text": f"Terms of use {n}", "task": "law", "language": "en", "answer": "e"}
+        )
+        records.append({"text": f"The Work {n}", "task": "<i>art</i>", "answer": 7})
     (tmp_path / "prompts.jsonl").write_text("\n".join(map(json.dumps, records)))
 
     def run(*more):
@@ -145,6 +147,9 @@ def test_an_audit_of_an_enforcing_server_with_replies_that_are_cut_off(audit, se
     assert (list(found["by_task"]), list(found["by_language"])) == (["law"], ["en"])
     assert "Raise --max-tokens" in output
     assert "higher temperature" not in output
+    assert "6 replies had no text, and could not be tested" in output
+    assert "enforces its mark: it refuses" in output
+    assert "temperature 0 warmer, and marks it" in output
     assert "of 60 tests, where alpha allows 0.06" in output
     assert (found["quality"], "--unmarked-url" in output) == (None, True)
 

@@ -1,16 +1,24 @@
-"""Asking the server for answers."""
+"""Asking the server for an answer."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from wepa_serve.auditing.prompts import Question
+import httpx
+
+from wepa_serve.auditing import routes
+from wepa_serve.auditing.questions import Question
+from wepa_serve.auditing.routes import Answer, Body, Call
 from wepa_serve.watching import headers
 from wepa_vllm.internal import KeyEntry, ModelUnavailable
 from wepa_vllm.internal.remote import Connection, Refused
 
-VARIETY_QUESTION = Question("Give me an idea for a short story.")
+PLAIN_TOKENS = 400  # the limit for a plain prompt, which has none of its own
+NOT_STATED = "not stated"  # the status of a reply without our header
+VARIETY_QUESTION = Question.plain("Give me an idea for a short story.", "the question for variety")
 VARIETY_TOKENS = 32
+_REFUSALS = 400, 413, 422  # the request itself is at fault, so another try would not help
 
 
 @dataclass(frozen=True)
@@ -19,48 +27,60 @@ class Request:
     question: Question
     key: KeyEntry | None  # None asks for an unmarked answer
     max_tokens: int | None = None
+    number: int = 0  # among the answers under its key
+
+
+def _explanation(response: httpx.Response) -> str:
+    with contextlib.suppress(ValueError, LookupError, TypeError):
+        return str(response.json()["error"]["message"])[:300]
+    return response.text[:300]
 
 
 @dataclass(frozen=True)
 class Server:
     connection: Connection
     model: str
-    sampling: Mapping[str, Any]
+    sampling: Mapping[str, Any]  # from the flags, which overrule a request's own settings
 
-    def _body(self, request: Request) -> dict[str, Any]:
-        body = {"model": self.model, **self.sampling, "return_token_ids": True}
-        body["messages"] = [{"role": "user", "content": request.question.text}]
-        if request.max_tokens:
-            body["max_tokens"] = request.max_tokens
+    def body(self, request: Request) -> Body:
+        question = request.question
+        call = Call(question.call.route, {**question.call.body, **self.sampling})
+        default = None if question.is_logged else PLAIN_TOKENS
+        if limit := request.max_tokens or self.sampling.get("max_tokens", default):
+            call = call.with_limit(limit)
+        body: Body = call.body | {"model": self.model}
+        body |= {"store": False} if call.route == routes.RESPONSES else {"return_token_ids": True}
+
+        # The key is the audit's choice. An opt-out stays, since such traffic leaves unmarked.
+        arguments = dict(body.pop("vllm_xargs", {}))
+        arguments.pop("wepa_key", None)
         if request.key is None:
             body["watermarking"] = False
+            # Under a seed that a client always sends, all unmarked answers would share their luck.
+            body.pop("seed", None)
         elif request.key.marks:  # under an imported key, vLLM marks by itself
-            body["vllm_xargs"] = {"wepa_key": request.key.id}
-        return body
+            arguments["wepa_key"] = request.key.id
+        return body | ({"vllm_xargs": arguments} if arguments else {})
 
-    async def answer(self, request: Request) -> dict[str, Any]:
-        """The text that a user would see, and what the server said of it; or else a `failure`.
+    async def answer(self, request: Request) -> Answer:
+        """The text and tool calls of the reply, and what the server said of it; or a `failure`.
 
-        The text is empty where the model got no further than its reasoning.
+        The text is empty where the model got no further than its reasoning. A failure that is a
+        refusal has the server's `explanation`, which may quote the request.
         """
+        route = request.question.call.route
         try:
-            response = await self.connection.send("v1/chat/completions", **self._body(request))
-            choice = response.json()["choices"][0]
-            message = choice["message"]
-            text = message["content"] or ""
+            response = await self.connection.send(route, **self.body(request))
+            answer = routes.answer_in(response.json(), route, request.number)
         except Refused as refusal:
-            if refusal.response.status_code == 400:  # this is the operator's own request
-                return {"failure": f"{refusal}: {refusal.response.text[:300]}", "is_refusal": True}
+            if refusal.response.status_code in _REFUSALS:
+                return {"failure": str(refusal), "explanation": _explanation(refusal.response)}
             return {"failure": str(refusal)}
         except ModelUnavailable as error:
             return {"failure": str(error)}
-        except (ValueError, LookupError, TypeError):
+        except (ValueError, LookupError, TypeError, AttributeError):
             return {"failure": "the server does not answer as vLLM does"}
-        return {
-            "text": text,
-            "status": response.headers.get(headers.STATUS, "not stated"),
+        return answer | {
+            "status": response.headers.get(headers.STATUS, NOT_STATED),
             "sampling": response.headers.get(headers.SAMPLING),
-            "token_ids": choice.get("token_ids"),
-            "reasoned": bool(message.get("reasoning") or message.get("reasoning_content")),
-            "finish_reason": choice.get("finish_reason"),
         }

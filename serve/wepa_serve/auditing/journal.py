@@ -8,15 +8,25 @@ from typing import Any
 _NAME = "journal.jsonl"
 
 
+def _entries(path: Path) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for line in path.read_bytes().splitlines() if path.exists() else ():
+        with contextlib.suppress(ValueError, TypeError):  # the last may have been cut short
+            entries |= json.loads(line)
+    return entries
+
+
+def prompts_of(folder: Path) -> dict[str, Any] | None:
+    """How the audit in a folder names its prompts, if one was begun there."""
+    return _entries(folder / _NAME).get("settings", {}).get("prompts")
+
+
 class Journal:
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
         """Begin an audit, or make sure that the one to resume was asked the same."""
         folder.mkdir(parents=True, exist_ok=True)
         self._path = folder / _NAME
-        self._entries: dict[str, Any] = {}
-        for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
-            with contextlib.suppress(ValueError, TypeError):  # the last may have been cut short
-                self._entries |= json.loads(line)
+        self._entries = _entries(self._path)
         if (before := self.get("settings")) is None:
             self.put("settings", settings)
             return

@@ -8,17 +8,20 @@ from string import Template
 from typing import Any
 
 from wepa_serve.auditing import plots
-from wepa_serve.auditing.advice import Key, label, shown
+from wepa_serve.auditing.advice import shown
 from wepa_serve.auditing.comparison import SIGNS
 from wepa_serve.auditing.figures import LEGAL_LENGTH, READERS
-from wepa_serve.auditing.prompts import GROUPS
+from wepa_serve.auditing.phrases import Key, label, percent
+from wepa_serve.auditing.questions import GROUPS
+from wepa_serve.auditing.texts import TEXT
 from wepa_serve.measuring.intervals import Figure
 
 
 def _figure(figure: Figure | None, form: str = ".0%") -> str:
     if figure is None:
         return "not measured"
-    return f"{figure['value']:{form}} ({figure['low']:{form}} to {figure['high']:{form}})"
+    value = percent(figure["value"]) if form == ".0%" else format(figure["value"], form)
+    return f"{value} ({figure['low']:{form}} to {figure['high']:{form}})"
 
 
 def _counted(figure: Figure | None, form: str = ".0%") -> str:
@@ -50,8 +53,11 @@ def _of_key(key: Key) -> dict[str, object]:
     }
     for reader, words in READERS.items():
         length = key["length_for_95_percent"][reader]
-        facts[f"95% are found from, {words}"] = (
-            f"{length} tokens" if length else "not shown by this sample"
+        facts[f"Answers of {LEGAL_LENGTH} tokens or more that are found, {words}"] = _counted(
+            key["long_answers"][reader]
+        )
+        facts[f"Length from which 95% can be promised, {words}"] = (
+            f"{length} tokens" if length else "none on this evidence"
         )
     for reader, words in READERS.items():
         facts[f"Tests under other keys that match, {words}"] = _counted(
@@ -82,7 +88,7 @@ def _grouped(key: Key) -> dict[str, Any]:
     parts = {"whole": "whole", str(LEGAL_LENGTH): f"first {LEGAL_LENGTH} tokens"}
     return {
         f"{name} {group}, {words}": shares[part]
-        for name in GROUPS
+        for name in (GROUPS if list(key["by_kind"]) == [TEXT] else (*GROUPS, "kind"))
         for group, shares in key[f"by_{name}"].items()
         for part, words in parts.items()
         if any(shares[part].values())
@@ -91,7 +97,7 @@ def _grouped(key: Key) -> dict[str, Any]:
 
 def _groups(keys: list[Key]) -> str:
     rows = list(map(_grouped, keys))
-    heading = "<h2>Answers found, by task and language</h2>"
+    heading = "<h2>Answers found, by task, language and kind</h2>"
     return heading + _by_key_and_reader(keys, rows) if any(rows) else ""
 
 
@@ -103,8 +109,9 @@ def _quality(keys: list[Key]) -> str:
                 gap = {name: shown(sign, value) for name, value in each["difference"].items()}
                 sides = (shown(sign, each[side]) for side in ("marked", "unmarked"))
                 interval = f"{gap['value']} ({gap['low']} to {gap['high']})"
-                rows.append([label(key), SIGNS[sign], *sides, interval, each["difference"]["n"]])
-    head = ["key", "", "marked", "unmarked", "difference", "pairs"]
+                counts = (each["difference"][name] for name in ("n", "prompts"))
+                rows.append([label(key), SIGNS[sign], *sides, interval, *counts])
+    head = ["key", "", "marked", "unmarked", "difference", "pairs", "prompts"]
     return _table(rows, head) if rows else "<p>It was not compared.</p>"
 
 
@@ -113,22 +120,31 @@ def _record(audit: dict[str, Any]) -> str:
     prompts = settings["prompts"]
     sampling = ", ".join(f"{name} {value}" for name, value in settings["sampling"].items())
     unmarked = audit["unmarked"]
+    deciding = "each request" if audit["sample"]["is_logged"] else "the server"
+    unused = sum(each["count"] for each in audit["unused"])
     facts = {
         "Server": settings["url"],
         "Server of the unmarked answers": settings.get("unmarked_url") or "the same",
         "Keys that each test tried": ", ".join(audit["keys_tested"]),
         "Model": settings["model"],
         "Tokenizer": settings["tokenizer"],
-        "Sampling": f"{sampling}; all else as the server has it",
+        "Sampling": f"{sampling}; all else as {deciding} has it"
+        if sampling
+        else "as each request has it",
         "Prompts": f"{prompts['count']}, {prompts['source']}; SHA-256 {prompts['sha256']}",
         "Alpha, the rate of false matches allowed": settings["alpha"],
         "Unmarked answers": unmarked.get("refused")
         or f"{unmarked['answers']}; different ones to one prompt: {_variety(unmarked['variety'])}",
         "Versions": ", ".join(f"{name} {each}" for name, each in audit["versions"].items()),
         "Time": f"{audit['began']} to {audit['date']}",
-        "Failures": "; ".join(f"{what} ({n})" for what, n in audit["failures"].items()) or "none",
+        "Inputs that could not be used": f"{unused}, as named at the top" if unused else "none",
     }
     return _table(facts.items())
+
+
+def _conclusion(conclusion: dict[str, Any]) -> str:
+    headline, *others = map(escape, conclusion["statements"])
+    return f"<p><b>{headline}</b></p>" + "".join(f"<p>{each}</p>" for each in others)
 
 
 def render(audit: dict[str, Any]) -> str:
@@ -149,6 +165,7 @@ def render(audit: dict[str, Any]) -> str:
     )
     return Template(files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
         heading=escape(heading),
+        conclusion=_conclusion(audit["conclusion"]),
         by_length=plots.by_length(series("by_length")),
         by_form=plots.by_form(series("by_form")),
         legend="".join(legend),

@@ -43,7 +43,7 @@ def _svg(height: float, title: str, parts: Iterator[str]) -> str:
 def by_length(all_series: Sequence[Series]) -> str:
     lengths = sorted({int(length) for series in all_series for length in series.figures})
     if not lengths:
-        return "<p>Too few answers reached 25 tokens.</p>"
+        return "<p>This plot takes five answers of 25 tokens or more.</p>"
     octaves = math.log2(lengths[-1] / lengths[0]) or 1
 
     def x(length: int) -> float:
@@ -73,7 +73,7 @@ def by_length(all_series: Sequence[Series]) -> str:
 
 
 def by_form(all_series: Sequence[Series]) -> str:
-    forms = list(all_series[0].figures)
+    forms = list(dict.fromkeys(form for series in all_series for form in series.figures))
     step = max(44, 9 * len(all_series) + 10)
     bottom = step * len(forms) + 4
 
@@ -91,7 +91,7 @@ def by_form(all_series: Sequence[Series]) -> str:
                 yield _text(176, middle + 4 + 14 * (number - (len(lines) - 1) / 2), line, "end")
             for number, series in enumerate(all_series):
                 at = middle + 8 * (number - (len(all_series) - 1) / 2)
-                if each := series.figures[form]:
+                if each := series.figures.get(form):
                     interval = [(x(each["low"]), at), (x(each["high"]), at)]
                     yield _line(interval, series.colour, 'opacity=".4"')
                     yield _dot(x(each["value"]), at, series)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from wepa_serve.auditing.texts import TEXT, Texts
 from wepa_serve.measuring import edits, handling
 from wepa_vllm.internal import (
     TESTED_TOKENS,
     WITHOUT_MODEL,
-    Chat,
+    BadPrompt,
     Checkpoint,
     KeyEntry,
     LanguageModel,
@@ -26,6 +27,7 @@ from wepa_vllm.internal import (
 
 LENGTHS = (25, 50, 75, 100, 150, 200, 300, 400, 600, 800, 1200, 1600)  # tokens
 AS_WRITTEN = "as written"
+IN_ITS_JSON = "still in its JSON"  # a form of tool calls and JSON answers alone
 _OTHER_KEYS = 10  # that each answer meets, to show false matches
 
 
@@ -110,21 +112,27 @@ class Trials:
         options = replace(self._options, keys=None)
         return [self._found(each, options, item, None) for each in pipelines]
 
-    def entropy(self, answer: str | Sequence[int], prompt: str) -> float | None:
+    def entropy(self, answer: str | Sequence[int], prompt: Prompt | None) -> float | None:
         """The mean of -log(probability) over the answer's tokens, given its prompt."""
         pipeline = self._pipeline
         sent = pipeline.tokenize(answer).sent
-        viewer = Viewer(pipeline.model, pipeline.tokenizer, Chat.of(prompt))
-        view = viewer.with_views([sent])[0].view if len(sent.tokens) else None
+        viewer = Viewer(pipeline.model, pipeline.tokenizer, prompt)
+        try:
+            view = viewer.with_views([sent])[0].view if len(sent.tokens) else None
+        except BadPrompt:  # the route that answered it takes more than the one that renders it
+            return None
         return float(np.nan_to_num(-view.logprobs[:, 0]).clip(0, 30).mean()) if view else None
 
-    def all_of(self, text: str, key: KeyEntry, pool: Sequence[str], seed: int) -> dict[str, Any]:
+    def all_of(self, texts: Texts, key: KeyEntry, pool: Sequence[str], seed: int) -> dict[str, Any]:
         tokenizer = self._pipeline.tokenizer
         assert tokenizer is not None
+        text = texts.met
         tokens = tokenizer.ids(text)
         changed = {
             name: form(text, np.random.default_rng(seed)) for name, form in forms(pool).items()
         }
+        if texts.kind != TEXT:
+            changed[IN_ITS_JSON] = texts.received
         beginnings = {str(n): tokenizer.decode(tokens[:n]) for n in LENGTHS if n <= len(tokens)}
         return {
             "tokens": len(tokens),

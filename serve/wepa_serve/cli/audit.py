@@ -3,12 +3,14 @@
 import argparse
 import asyncio
 import json
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from wepa_serve.cli.terminal import Commands, add_key_file, key_files, printable, secret
+from wepa_serve.service.settings import DETECTOR_NAME, SIGNING_KEY
 from wepa_vllm import __version__
 from wepa_vllm.internal import (
     DEFAULT_ALPHA,
@@ -22,6 +24,7 @@ from wepa_vllm.internal import (
 
 if TYPE_CHECKING:
     from wepa_serve.auditing.answers import Server
+    from wepa_serve.auditing.signing import AuditSigner
     from wepa_vllm.internal.remote import Connection
 
 _API_KEY = "VLLM_API_KEY"
@@ -34,8 +37,8 @@ def add_commands(commands: Commands) -> None:
     parser = commands.add_parser(
         "audit",
         help="measure how well a running server's answers can be found",
-        epilog="Run it again to resume. Exit status: 0 if all was measured, 1 if some requests "
-        "failed, 2 on an error.",
+        epilog="Run it again to resume. Exit status: 1 if something could not be used, or if "
+        "--min-found was not shown to be met; 2 on an error; 0 otherwise.",
     )
     add = parser.add_argument
     add("--url", required=True, help="of the server, such as http://localhost:8000")
@@ -51,12 +54,20 @@ def add_commands(commands: Commands) -> None:
     add("--output", metavar="FOLDER", type=Path, required=True, help="gets audit.html and .json")
     add("--key", action="append", help="an id or name; repeat it to compare (default: the active)")
     add("--answers", metavar="N", type=int, default=100, help="under each key (%(default)s)")
-    add("--prompts", metavar="FILE", help="as `wepa detect` reads it, or one on each line")
-    add("--field", metavar="PATH", help="the prompt in each record of that file")
+    add("--prompts", metavar="FILE", help="a log of requests to replay, or a list of prompts")
+    add("--field", metavar="PATH", help="the request or the prompt in each record of that file")
+    add(
+        "--min-found",
+        metavar="SHARE",
+        type=float,
+        help="pass only if this share of the answers of 200 tokens or more is found, such as 0.9",
+    )
+    add("--operator", metavar="NAME", help=f"who runs the server (default: ${DETECTOR_NAME})")
+    add("--signing-key", metavar="FILE", help="an Ed25519 key in PEM: signs the record")
     add("--model-name", metavar="NAME", help="a model or adapter (default: the first listed)")
-    add("--max-tokens", metavar="N", type=int, default=400, help="default: %(default)s")
+    add("--max-tokens", metavar="N", type=int, help="default: a logged request's, or 400")
     for name, kind in _SAMPLING.items():
-        add(f"--{name.replace('_', '-')}", type=kind, help="default: the server's")
+        add(f"--{name.replace('_', '-')}", type=kind, help="default: the request's or server's")
     add("--alpha", type=float, default=DEFAULT_ALPHA, help="false positive rate (%(default)s)")
     add("--concurrency", metavar="N", type=int, default=8, help="requests at once (%(default)s)")
     parser.set_defaults(run=_run)
@@ -98,18 +109,53 @@ def _unmarked_server(args: argparse.Namespace, first: "Server") -> "Server":
     return replace(first, connection=connection, model=name)
 
 
-def _run(args: argparse.Namespace) -> int:
-    from wepa_serve.auditing import advice, answers, asking, journal, page, prompts, running
+def _check_numbers(args: argparse.Namespace) -> None:
+    for flag in ("answers", "max_tokens", "concurrency"):
+        if (value := getattr(args, flag)) is not None:
+            whole_number(f"--{flag.replace('_', '-')}", value, 1, 10**6)
+    if args.min_found is not None and not 0 < args.min_found < 1:
+        raise ValueError("--min-found must be a share above 0 and below 1, such as 0.9")
+
+
+def _signer(args: argparse.Namespace) -> "AuditSigner | None":
+    from wepa_serve.auditing import signing
+
+    if args.signing_key == "":
+        raise ValueError("--signing-key is empty, which would leave the record unsigned")
+    if key_file := args.signing_key or os.environ.get(SIGNING_KEY):
+        return signing.AuditSigner(key_file)
+    if (args.output / signing.FILE).exists():
+        raise ValueError(
+            "the output folder holds a signed audit, which this run would replace; give "
+            f"--signing-key, or delete its {signing.FILE}"
+        )
+    return None
+
+
+def _write(record: dict[str, Any], folder: Path, signer: "AuditSigner | None") -> None:
+    from wepa_serve.auditing import page, signing
+
+    files = {
+        "audit.html": page.render(record).encode(errors="backslashreplace"),
+        "audit.json": json.dumps(record, indent=1).encode() + b"\n",
+    }
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
+    if signer:
+        (folder / signing.FILE).write_text(signer.sign(record, files) + "\n")
+
+
+def _measure(args: argparse.Namespace) -> dict[str, Any]:
+    """Run the audit, and give its settings and figures."""
+    from wepa_serve.auditing import answers, asking, journal, prompts, running
     from wepa_vllm.internal.remote import Connection, RemoteModel, UnknownName, WrongTokenizer
 
-    for flag in ("answers", "max_tokens", "concurrency"):
-        whole_number(f"--{flag.replace('_', '-')}", getattr(args, flag), 1, 10**6)
     alpha = Options(alpha=args.alpha).alpha
     loaded = keyring.load(key_files(args))
     keys = keyring.choose(loaded, args.key or [loaded[0].id])
     # A detection tests all that are not revoked, and each of them costs the others some power.
     tested = keyring.merge([*keys, *(key for key in loaded if not key.revoked)])
-    questions, named_prompts = prompts.load(args.prompts, args.field, _warn)
+    asked = prompts.load(args.prompts, args.field, journal.prompts_of(args.output))
     *others, tokenizer_name = args.tokenizer
     if set(others) - {tokenizer_name}:
         _warn(f"an audit takes one tokenizer, and uses {tokenizer_name}")
@@ -127,23 +173,53 @@ def _run(args: argparse.Namespace) -> int:
 
     given = {each: getattr(args, each) for each in (*_SAMPLING, "max_tokens")}
     sampling = {each: value for each, value in given.items() if value is not None}
+    if not asked.are_logged:
+        sampling.setdefault("max_tokens", answers.PLAIN_TOKENS)
     versions = {"wepa-vllm": __version__, "vLLM": vllm_version}
     settings = {"model": name, "tokenizer": tokenizer_name, "sampling": sampling, "alpha": alpha}
-    settings["prompts"] = named_prompts
+    settings["prompts"] = asked.named
     server = answers.Server(connection, name, sampling)
     unmarked_server = _unmarked_server(args, server)
     its_journal = journal.Journal(args.output, settings | {"versions": {"vLLM": vllm_version}})
-    asker = asking.Asker(server, unmarked_server, its_journal, args.concurrency)
+    asker = asking.Asker(
+        server, unmarked_server, its_journal, args.concurrency, asked.unused, _warn
+    )
     pipeline = Pipeline.of(tested, tokenizer, model)
-    audit = running.Audit(asker, pipeline, tokenizer, questions, args.answers, alpha)
+    audit = running.Audit(asker, pipeline, tokenizer, asked.questions, args.answers, alpha)
     urls = {"url": args.url, "unmarked_url": args.unmarked_url}
-    record: dict[str, Any] = {"wepa_audit": 1, "versions": versions, "settings": settings | urls}
-    record |= audit.run(keys)
-    record["advice"] = advice.advise(record)
-    (args.output / "audit.json").write_text(json.dumps(record, indent=1) + "\n")
-    (args.output / "audit.html").write_text(page.render(record), "utf-8", "backslashreplace")
-    for line in [*record["advice"], f"The record is in {args.output / 'audit.html'}"]:
+    return {"versions": versions, "settings": settings | urls} | audit.run(keys)
+
+
+def _run(args: argparse.Namespace) -> int:
+    from wepa_serve.auditing import advice, conclusion
+
+    _check_numbers(args)
+    signer = _signer(args)
+    measured = _measure(args)
+    operator = args.operator or os.environ.get(DETECTOR_NAME) or None
+    concluded = conclusion.conclude(measured, operator, args.min_found)
+    findings = advice.advise(measured)
+    record = {"wepa_audit": 1, "conclusion": concluded, **measured, "advice": findings}
+    _write(record, args.output, signer)
+
+    where = f"The {'signed ' if signer else ''}record is in {args.output / 'audit.html'}"
+    for line in [*concluded["statements"], "", *findings, where]:
         print(printable(line))
-    for failure, times in record["failures"].items():
+    for failure, times in measured["failures"].items():
         _warn(f"{times} times: {failure}; run it again to retry")
-    return 1 if record["failures"] else 0
+    has_passed = concluded["verdict"] in (None, conclusion.PASS)
+    return 0 if has_passed and concluded["is_complete"] else 1
+
+
+def verify(path: str, others: list[str], public_key_file: str) -> int:
+    """`wepa verify` of a signed audit. Its exit status is about the signature, not the verdict."""
+    from wepa_serve.auditing import signing
+
+    try:
+        lines = signing.verified(path, others, public_key_file)
+    except signing.NotVerified as error:
+        print(printable(f"NOT VERIFIED: {error}."))
+        return 1
+    for line in lines:
+        print(printable(line))
+    return 0
