@@ -162,6 +162,9 @@ def test_a_signed_verdict_on_long_answers(audit, wepa, url, gateway, tmp_path):
     assert "does not enforce its mark" in said(record)
     assert "too small to promise 95%" in said(record)
 
+    status, output, _ = wepa("verify", "out", "--public-key", "signing.pub")
+    assert (status, record["conclusion"]["statements"][0] in output) == (0, True)
+
     asked = gateway.chats
     status, again, _ = audit(records, "--min-found", 0.9, "--signing-key", "signing.pem")
     assert (status, again["conclusion"]["verdict"]) == (1, "too_few_answers")

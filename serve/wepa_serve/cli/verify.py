@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from wepa_serve.cli import audit
 from wepa_serve.cli.terminal import Commands, printable
 from wepa_serve.reading import folders
 from wepa_serve.service import settings
@@ -40,7 +41,7 @@ def export_signing_flags(args: argparse.Namespace) -> None:
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser(
         "verify",
-        help="check a signed report against a text",
+        help="check a signed report against a text, or a signed audit",
         epilog="Exit status: 0 if it is verified, 1 if the signature does not match or the report "
         "does not cover what was given, 2 on an error.",
     )
@@ -83,9 +84,12 @@ def _lines(verification: "Verification") -> Iterator[str]:
 
 
 def _run(args: argparse.Namespace) -> int:
+    from wepa_serve.auditing.signing import is_audit
     from wepa_serve.reports import signing, verification
     from wepa_serve.reports.sources import Source
 
+    if is_audit(args.report):
+        return audit.verify(args.report, args.texts, args.public_key)
     keys = signing.public_keys(args.public_key)
     sources = [Source.of_file(name, content) for name, content in _contents(args.texts)]
     verified = verification.verify(Path(args.report).read_bytes(), keys, sources)
