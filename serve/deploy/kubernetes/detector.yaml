@@ -1,4 +1,5 @@
-# A detector for outsiders. It gives verdicts only, and asks the server for the model's view.
+# A detector for outsiders. It signs its results, and asks the server for the model's view.
+# The access file says who may call it, and who gets more than verdicts.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -25,11 +26,10 @@ spec:
           args:
             - --tokenizer=HuggingFaceTB/SmolLM2-135M-Instruct
             - --model-url=http://wepa-server:8000
-            - --verdict-only
+            - --access-file=/run/secrets/wepa-detector/access.json
+            - --signing-key=/run/secrets/wepa-detector/signing.pem
+            - --detector-name=Acme Ltd  # who signs: put in your own name
           env:
-            - name: WEPA_API_KEY
-              valueFrom:
-                secretKeyRef: {name: wepa-api-keys, key: detector}
             - name: WEPA_MODEL_API_KEY
               valueFrom:
                 secretKeyRef: {name: wepa-api-keys, key: server}
@@ -60,11 +60,14 @@ spec:
           volumeMounts:
             # The whole folder: a file that is mounted by subPath is never updated.
             - {name: keys, mountPath: /run/secrets/wepa, readOnly: true}
+            - {name: detector, mountPath: /run/secrets/wepa-detector, readOnly: true}
             - {name: cache, mountPath: /cache}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: keys
           secret: {secretName: wepa-keys, defaultMode: 288}  # 0440
+        - name: detector
+          secret: {secretName: wepa-detector, defaultMode: 288}
         - {name: cache, emptyDir: {}}
         - {name: tmp, emptyDir: {}}
 ---

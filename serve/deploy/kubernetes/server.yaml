@@ -1,4 +1,4 @@
-# vLLM with the watermark. docs/production.md makes the two Secrets. Put in your image and model.
+# vLLM with the watermark. docs/production.md makes the Secrets. Put in your image and model.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -32,6 +32,7 @@ spec:
           args:
             - HuggingFaceTB/SmolLM2-135M-Instruct
             - --enforce-watermark
+            - --min-temperature=0.7  # a request at temperature 0 could not be marked
             - --shutdown-timeout=300  # for streams under way; by default vLLM cuts them off
           env:
             - name: VLLM_API_KEY
