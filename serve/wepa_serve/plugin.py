@@ -16,7 +16,11 @@ from wepa_serve.watching.canary import Canary
 from wepa_serve.watching.metrics import request_counter
 from wepa_serve.watching.self_test import SelfTest
 from wepa_serve.watching.stray_arguments import StrayArguments
-from wepa_vllm.internal import VIEWS_ROUTE, Pipeline, TextTokenizer, checks, environment, keyfile
+from wepa_vllm.internal import Pipeline
+from wepa_vllm.internal.keys import keyfile
+from wepa_vllm.internal.models import VIEWS_ROUTE
+from wepa_vllm.internal.serving import checks, environment
+from wepa_vllm.internal.text import TextTokenizer
 
 if TYPE_CHECKING:
     from wepa_vllm.internal.engine import EngineClient

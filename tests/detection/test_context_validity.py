@@ -104,7 +104,9 @@ def test_a_long_texts_windows_pay_for_each_other_and_share_no_noise(monkeypatch,
     assert valid(p_values(fresh, 30))
     assert valid(p_values(repeated, 100))
     with monkeypatch.context() as broken:
-        broken.setattr(weights, "of_windows", lambda *_: (1, 0.4))  # each takes the whole of alpha
+        broken.setattr(
+            weights, "of_windows", lambda *_, **__: (1, 0.4)
+        )  # each takes the whole of alpha
         assert accuses(p_values(fresh, 30))
     monkeypatch.setattr(multiplying, "claimed", lambda prior, _: claimed(prior, Claims()))
     assert accuses(p_values(repeated, 100))

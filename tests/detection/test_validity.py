@@ -95,7 +95,7 @@ def test_p_values_are_valid_over_the_windows_of_a_long_text(monkeypatch):
         return [Detector(key(n, 16), threads=1).detect([text])[0].p_value for n in range(40)]
 
     assert valid(p_values())
-    monkeypatch.setattr(weights, "of_windows", lambda *_: (1, 0))  # none pays for the others
+    monkeypatch.setattr(weights, "of_windows", lambda *_, **__: (1, 0))  # none pays for the others
     assert accuses(p_values())
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
-from wepa_vllm.internal import json_files, keyfile
+from wepa_vllm.internal.keys import json_files, keyfile
 
 
 def _checked_name(name: str) -> str:

@@ -16,7 +16,7 @@ from prometheus_client import CollectorRegistry
 from wepa_serve.access import file
 from wepa_serve.access.metrics import VerifierMetrics
 from wepa_serve.service.protocol import Refusal
-from wepa_vllm.internal import KeyEntry
+from wepa_vllm.internal.keys import KeyEntry
 
 logger = logging.getLogger(f"uvicorn.error.{__name__}")
 

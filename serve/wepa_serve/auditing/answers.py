@@ -1,6 +1,7 @@
 """Asking the server for an answer."""
 
 import contextlib
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,8 @@ from wepa_serve.auditing import routes
 from wepa_serve.auditing.questions import Question
 from wepa_serve.auditing.routes import Answer, Body, Call
 from wepa_serve.watching import headers
-from wepa_vllm.internal import KeyEntry, ModelUnavailable
+from wepa_vllm.internal.keys import KeyEntry
+from wepa_vllm.internal.models import ModelUnavailable
 from wepa_vllm.internal.remote import Connection, Refused
 
 PLAIN_TOKENS = 400  # the limit for a plain prompt, which has none of its own
@@ -60,6 +62,10 @@ class Server:
             body.pop("seed", None)
         elif request.key.marks:  # under an imported key, vLLM marks by itself
             arguments["wepa_key"] = request.key.id
+            has_main_lane = getattr(request.key.automaton.shape, "main_lane", False)
+            if has_main_lane and question is not VARIETY_QUESTION:
+                # The server would take a replayed prompt for a repeat, and give it a spare lane.
+                body["cache_salt"] = secrets.token_hex(16)
         return body | ({"vllm_xargs": arguments} if arguments else {})
 
     async def answer(self, request: Request) -> Answer:

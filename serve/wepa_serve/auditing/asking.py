@@ -15,7 +15,7 @@ from wepa_serve.auditing.journal import Journal
 from wepa_serve.auditing.progress import progress
 from wepa_serve.auditing.routes import Answer
 from wepa_serve.auditing.unused import Unused
-from wepa_vllm.internal import KeyEntry
+from wepa_vllm.internal.keys import KeyEntry
 
 _TRIES = 3  # rounds over the requests that failed
 _PAUSE_SECONDS = 6  # between them: longer than a connection rests

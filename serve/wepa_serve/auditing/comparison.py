@@ -9,7 +9,7 @@ from wepa_serve.auditing import texts
 from wepa_serve.auditing.questions import Question
 from wepa_serve.auditing.routes import Answer
 from wepa_serve.measuring import by_prompt, intervals, quality
-from wepa_vllm.internal import TextTokenizer
+from wepa_vllm.internal.text import TextTokenizer
 
 MEANS = {"tokens": "mean tokens", "logprob": "mean logprob"}
 SHARES = {

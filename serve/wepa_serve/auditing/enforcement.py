@@ -9,7 +9,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from wepa_serve.auditing.answers import NOT_STATED, VARIETY_QUESTION, Request, Server
 from wepa_serve.auditing.journal import Journal
 from wepa_serve.auditing.routes import CHAT, Answer, Call
-from wepa_vllm.internal import KeyEntry, ModelUnavailable, now
+from wepa_vllm.internal.keys import KeyEntry, keyfile
+from wepa_vllm.internal.models import ModelUnavailable
 
 _ENTRY = "server"  # in the journal
 _REQUESTS = "wepa:requests_total"
@@ -47,7 +48,12 @@ def _fate(answer: Answer) -> str:
 
 async def _observed(server: Server, key: KeyEntry) -> dict[str, Any]:
     traffic = await _traffic(server)  # first, since the probes count as traffic
-    facts = {"time": now(), "traffic": traffic, "opt_outs": "unknown", "cold_requests": "unknown"}
+    facts = {
+        "time": keyfile.now(),
+        "traffic": traffic,
+        "opt_outs": "unknown",
+        "cold_requests": "unknown",
+    }
     if "failure" in await _probe(server, key):
         return facts  # a refusal of the others would show nothing
     # A gateway may take out one way to opt out, and leave the other.

@@ -17,7 +17,9 @@ from wepa_serve.auditing.trials import Trials
 from wepa_serve.measuring import by_prompt, edits
 from wepa_serve.measuring.intervals import Figure
 from wepa_vllm import __version__
-from wepa_vllm.internal import KeyEntry, Options, Pipeline, TextTokenizer, now
+from wepa_vllm.internal import Options, Pipeline
+from wepa_vllm.internal.keys import KeyEntry, keyfile
+from wepa_vllm.internal.text import TextTokenizer
 
 _MOST_FOR_VARIETY = 100
 _PROMPTS_FOR_WORDS = 1000
@@ -194,7 +196,7 @@ class Audit:
     def run(self, keys: Sequence[KeyEntry]) -> dict[str, Any]:
         asker = self.asker
         if asker.journal.get("began") is None:
-            asker.journal.put("began", now())
+            asker.journal.put("began", keyfile.now())
         server = self._observe(keys)
         for key in keys:
             if refusal := asker.refusal(key):
@@ -213,7 +215,7 @@ class Audit:
         measured = [self._of_key(key, plain) for key in keys]
         return {
             "began": asker.journal.get("began"),
-            "date": now(),
+            "date": keyfile.now(),
             "server": server,
             "sample": self._sample(),
             "unused": asker.unused.listed(),

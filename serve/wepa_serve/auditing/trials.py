@@ -8,22 +8,10 @@ import numpy as np
 
 from wepa_serve.auditing.texts import TEXT, Texts
 from wepa_serve.measuring import edits, handling
-from wepa_vllm.internal import (
-    TESTED_TOKENS,
-    WITHOUT_MODEL,
-    BadPrompt,
-    Checkpoint,
-    KeyEntry,
-    LanguageModel,
-    ModelView,
-    Options,
-    Pass,
-    Pipeline,
-    Prompt,
-    TokenizedInput,
-    Viewer,
-    keyring,
-)
+from wepa_vllm.internal import BadPrompt, Checkpoint, Options, Pipeline, Prompt
+from wepa_vllm.internal.keys import KeyEntry, keyring
+from wepa_vllm.internal.models import WITHOUT_MODEL, LanguageModel, ModelView, Pass, Viewer
+from wepa_vllm.internal.text import TESTED_TOKENS, TokenizedInput
 
 LENGTHS = (25, 50, 75, 100, 150, 200, 300, 400, 600, 800, 1200, 1600)  # tokens
 AS_WRITTEN = "as written"

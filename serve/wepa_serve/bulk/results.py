@@ -16,9 +16,9 @@ from wepa_vllm.internal import (
     Options,
     Pipeline,
     Prompt,
-    TokenizedInput,
     with_notes,
 )
+from wepa_vllm.internal.text import TokenizedInput
 
 BATCH_CHARACTERS = 500_000
 _PROMPT_LEFT_OUT = Note("prompt_left_out", "its prompt could not be rendered, and was left out")

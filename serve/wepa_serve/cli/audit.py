@@ -12,15 +12,10 @@ from typing import TYPE_CHECKING, Any
 from wepa_serve.cli.terminal import Commands, add_key_file, key_files, printable, secret
 from wepa_serve.service.settings import DETECTOR_NAME, SIGNING_KEY
 from wepa_vllm import __version__
-from wepa_vllm.internal import (
-    DEFAULT_ALPHA,
-    ModelUnavailable,
-    Options,
-    Pipeline,
-    TextTokenizer,
-    keyring,
-    whole_number,
-)
+from wepa_vllm.internal import Options, Pipeline, whole_number
+from wepa_vllm.internal.keys import keyring
+from wepa_vllm.internal.models import ModelUnavailable
+from wepa_vllm.internal.text import TextTokenizer
 
 if TYPE_CHECKING:
     from wepa_serve.auditing.answers import Server
@@ -68,7 +63,7 @@ def add_commands(commands: Commands) -> None:
     add("--max-tokens", metavar="N", type=int, help="default: a logged request's, or 400")
     for name, kind in _SAMPLING.items():
         add(f"--{name.replace('_', '-')}", type=kind, help="default: the request's or server's")
-    add("--alpha", type=float, default=DEFAULT_ALPHA, help="false positive rate (%(default)s)")
+    add("--alpha", type=float, default=Options.alpha, help="false positive rate (%(default)s)")
     add("--concurrency", metavar="N", type=int, default=8, help="requests at once (%(default)s)")
     parser.set_defaults(run=_run)
 

@@ -18,20 +18,9 @@ from wepa_serve.cli.printing import Printer
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files, printable
 from wepa_serve.reading import FORMATS, ReadOptions, paths, read_paths
 from wepa_serve.service import settings
-from wepa_vllm.internal import (
-    DEFAULT_METHOD,
-    DEFAULT_NULL_KEYS,
-    METHODS,
-    BadPrompt,
-    Chat,
-    Control,
-    KeyEntry,
-    ModelUnavailable,
-    Options,
-    Pipeline,
-    Prompt,
-    keyring,
-)
+from wepa_vllm.internal import METHODS, BadPrompt, Chat, Control, Options, Pipeline, Prompt
+from wepa_vllm.internal.keys import KeyEntry, keyring
+from wepa_vllm.internal.models import ModelUnavailable
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -55,12 +44,12 @@ def add_commands(commands: Commands) -> None:
     add("--format", choices=FORMATS, help="default: by the file's content and name")
     add("--encoding", metavar="NAME", help="default: by the file's content")
     add("--header", metavar="ROW", type=int, help="the row with a table's column names; 0 for none")
-    add("--method", choices=METHODS, default=DEFAULT_METHOD, help="default: %(default)s")
+    add("--method", choices=METHODS, default=Options.method, help="default: %(default)s")
     add(
         "--null-keys",
         metavar="N",
         type=int,
-        default=DEFAULT_NULL_KEYS,
+        default=Options.null_keys,
         help="for levenshtein (%(default)s)",
     )
     pooling = parser.add_mutually_exclusive_group().add_argument

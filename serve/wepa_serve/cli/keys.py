@@ -8,18 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, printable
-from wepa_vllm.internal import (
-    DEFAULT_DEGREE,
-    DEFAULT_STATES,
+from wepa_vllm.internal.keys import (
     MARKING,
     RingShape,
     Shape,
-    TextTokenizer,
     keyfile,
     keyring,
     new_shape,
     vllm_config,
 )
+from wepa_vllm.internal.text import TextTokenizer
 
 _RELOAD = "Back up the file, and restart vLLM servers to load it."
 
@@ -33,8 +31,14 @@ def _bits(value: str) -> int | None:
 def _add_shape(parser: argparse.ArgumentParser, like_active: bool) -> None:
     options: list[tuple[str, str, Any, str, object]] = [
         ("--kind", "|".join(MARKING), str, "the automaton; see docs/keys.md", RingShape.kind),
-        ("--states", "N", int, "noise vectors in a ring", DEFAULT_STATES),
-        ("--degree", "D", int, "the most states that one token advances on a ring", DEFAULT_DEGREE),
+        ("--states", "N", int, "noise vectors in a ring", RingShape.states),
+        (
+            "--degree",
+            "D",
+            int,
+            "the most states that one token advances on a ring",
+            RingShape.degree,
+        ),
         ("--bits", "B", _bits, "bits of each noise value that a ring fixes", "all"),
         ("--lanes", "N", int, "even lanes of a context key", "a main lane and three spare ones"),
     ]

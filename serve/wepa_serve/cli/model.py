@@ -5,7 +5,8 @@ import os
 import sys
 
 from wepa_serve.cli.terminal import printable, secret
-from wepa_vllm.internal import LanguageModel, ModelUnavailable, TextTokenizer, loading
+from wepa_vllm.internal.models import LanguageModel, ModelUnavailable, loading
+from wepa_vllm.internal.text import TextTokenizer
 
 MODEL_API_KEY = "WEPA_MODEL_API_KEY"
 _SECONDS = 60.0

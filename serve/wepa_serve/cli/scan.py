@@ -9,7 +9,9 @@ import sys
 from wepa_serve.cli import model
 from wepa_serve.cli.terminal import Commands, add_key_file, add_test_flags, key_files
 from wepa_serve.reading import ReadOptions
-from wepa_vllm.internal import Options, keyring, loading
+from wepa_vllm.internal import Options
+from wepa_vllm.internal.keys import keyring
+from wepa_vllm.internal.models import loading
 
 
 def add_commands(commands: Commands) -> None:

@@ -7,7 +7,9 @@ from wepa_kernels import usable_cores
 from wepa_serve.cli import model, verify
 from wepa_serve.cli.terminal import Commands, add_key_file, key_file, key_files, secret
 from wepa_serve.service import settings
-from wepa_vllm.internal import Pipeline, environment, keyring, launch
+from wepa_vllm.internal import Pipeline
+from wepa_vllm.internal.keys import keyring
+from wepa_vllm.internal.serving import environment, launch
 
 
 def _add_shared(parser: argparse.ArgumentParser, several_files: bool = False) -> None:

@@ -6,7 +6,8 @@ import sys
 from pathlib import Path
 from typing import TypeAlias
 
-from wepa_vllm.internal import DEFAULT_ALPHA, KEY_FILE
+from wepa_vllm.internal import Options
+from wepa_vllm.internal.serving import environment
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -28,14 +29,19 @@ def complain(error: Exception) -> None:
 
 
 def add_key_file(parser: argparse.ArgumentParser, several: bool = False) -> None:
-    text = f"default: ${KEY_FILE}" + "; repeat it to use the keys of several files" * several
+    text = (
+        f"default: ${environment.KEY_FILE}"
+        + "; repeat it to use the keys of several files" * several
+    )
     parser.add_argument("--key-file", metavar="FILE", action="append", help=text)
 
 
 def key_files(args: argparse.Namespace) -> list[str]:
-    paths = args.key_file or [os.environ.get(KEY_FILE)]
+    paths = args.key_file or [os.environ.get(environment.KEY_FILE)]
     if not all(paths):
-        raise ValueError(f"no key file: give --key-file or set {KEY_FILE}; `wepa keygen` makes one")
+        raise ValueError(
+            f"no key file: give --key-file or set {environment.KEY_FILE}; `wepa keygen` makes one"
+        )
     return list(map(str, paths))
 
 
@@ -52,7 +58,7 @@ def add_test_flags(parser: argparse.ArgumentParser) -> None:
     add("--key", metavar="KEY", action="append", help="test only this id or name; may be repeated")
     add("--field", metavar="PATH", help="the text in each record, as in choices[0].message.content")
     add("--id-field", metavar="PATH", help="carry this field of each record into its result")
-    add("--alpha", type=float, default=DEFAULT_ALPHA, help="false positive rate (%(default)s)")
+    add("--alpha", type=float, default=Options.alpha, help="false positive rate (%(default)s)")
 
 
 def secret(file: str | None, variable: str) -> str | None:

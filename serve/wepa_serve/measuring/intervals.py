@@ -6,10 +6,10 @@ from itertools import accumulate
 from statistics import NormalDist
 
 import numpy as np
+from scipy import special
 
 Figure = dict[str, float]  # value, low, high, and n
 _TAIL = 0.025
-_HALVINGS = 40  # of the range in which a bound is sought; a light install has no SciPy
 
 
 def share(hits: Sequence[float], tail: float = _TAIL) -> Figure:
@@ -28,15 +28,7 @@ def _least_chance(hits: int, count: int) -> float:
     """The chance of a hit below which this many hits, or more, would be rarer than the tail."""
     if hits == 0:
         return 0.0
-    enough = np.arange(hits, count + 1)
-    log_factorials = np.cumsum(np.log([1, *range(1, count + 1)]))
-    log_ways = log_factorials[count] - log_factorials[enough] - log_factorials[count - enough]
-    low, high = 0.0, 1.0
-    for _ in range(_HALVINGS):
-        chance = (low + high) / 2
-        terms = log_ways + enough * math.log(chance) + (count - enough) * math.log1p(-chance)
-        low, high = (chance, high) if np.exp(terms).sum() < _TAIL else (low, chance)
-    return low
+    return float(special.betaincinv(hits, count - hits + 1, _TAIL))
 
 
 def exact_share(hits: int, count: int, independent: int) -> Figure:
@@ -77,21 +69,10 @@ def difference_of_shares(one: Sequence[float], other: Sequence[float], tail: flo
     return {"value": value, "low": low, "high": high, "n": min(len(one), len(other))}
 
 
-def _student_quantile(tail: float, freedom: int) -> float:
-    """By the Cornish-Fisher series, as a light install has no SciPy. Good to 2% from 4 degrees."""
-    z = NormalDist().inv_cdf(1 - tail)
-    terms = (
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-    )
-    return z + sum(term / freedom**power for power, term in enumerate(terms, 1))
-
-
 def mean(values: Sequence[float], tail: float = _TAIL) -> Figure:
     """With Student's interval."""
     count = len(values)
     value = float(np.mean(values))
     error = float(np.std(values, ddof=1)) / math.sqrt(count)
-    margin = error * _student_quantile(tail, count - 1)
+    margin = error * float(special.stdtrit(count - 1, 1 - tail))
     return {"value": value, "low": value - margin, "high": value + margin, "n": count}

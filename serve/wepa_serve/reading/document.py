@@ -9,7 +9,8 @@ from types import ModuleType
 from typing import IO, Any, TypeAlias
 
 from wepa_serve.reading.fingerprints import Fingerprint
-from wepa_vllm.internal import Chat, Note, Prompt, Spelling, joined, markup, well_formed
+from wepa_vllm.internal import Chat, Note, Prompt, joined
+from wepa_vllm.internal.text import Spelling, markup, well_formed
 
 MAX_CHARACTERS = 2**23  # in one text; tokenizing takes over a hundred bytes for each
 TOO_LONG = f"it has over {MAX_CHARACTERS:,} characters; split it"

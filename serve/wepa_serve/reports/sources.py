@@ -10,7 +10,7 @@ from typing import Any
 
 from wepa_serve.reading import Document, ReadOptions, fingerprints, read
 from wepa_serve.reading.fingerprints import Fingerprint
-from wepa_vllm.internal import well_formed
+from wepa_vllm.internal.text import well_formed
 
 
 @dataclass(frozen=True)

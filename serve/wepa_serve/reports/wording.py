@@ -8,7 +8,7 @@ from typing import Any
 from wepa_serve.reading import places
 from wepa_serve.reports.coverage import Coverage, Place
 from wepa_serve.wording import TRACES_ONLY, counted
-from wepa_vllm.internal import DEFAULT_ALPHA
+from wepa_vllm.internal import Options
 
 Claims = Mapping[str, Any]
 _QUOTED = 200  # characters at either end of a long passage
@@ -130,18 +130,18 @@ def _found(claims: Claims, text: str | None) -> Iterator[str]:
 def _on_weak_match(settings: Claims, result: Claims) -> Iterator[str]:
     p_value = result.get("p_value")
     chance = settings["alpha"] if p_value is None else p_value
-    if chance > DEFAULT_ALPHA:
+    if chance > Options.alpha:
         yield (
             f"This match is weak. The caller chose alpha {settings['alpha']:g}, and up to "
             f"{chance:.1%} of texts written without the key look as marked. At the usual "
-            f"{DEFAULT_ALPHA:g} it would be no match."
+            f"{Options.alpha:g} it would be no match."
         )
 
 
 def _on_weak_miss(settings: Claims, result: Claims) -> Iterator[str]:
-    if settings["alpha"] < DEFAULT_ALPHA and result.get("p_value", 0) <= DEFAULT_ALPHA:
+    if settings["alpha"] < Options.alpha and result.get("p_value", 0) <= Options.alpha:
         yield (
-            f"The caller chose alpha {settings['alpha']:g}. At the usual {DEFAULT_ALPHA:g} this "
+            f"The caller chose alpha {settings['alpha']:g}. At the usual {Options.alpha:g} this "
             "would be a match."
         )
     if settings["method"] != "likelihood":

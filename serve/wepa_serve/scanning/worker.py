@@ -13,7 +13,9 @@ from wepa_serve.reading import ReadOptions
 from wepa_serve.scanning import pieces
 from wepa_serve.scanning.output import Output
 from wepa_serve.scanning.stores import StoreError
-from wepa_vllm.internal import KeyEntry, Options, Pipeline, TextTokenizer
+from wepa_vllm.internal import Options, Pipeline
+from wepa_vllm.internal.keys import KeyEntry
+from wepa_vllm.internal.text import TextTokenizer
 
 Row = dict[str, Any]
 

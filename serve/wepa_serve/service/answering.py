@@ -17,16 +17,12 @@ from wepa_serve.service.calls import Call, Question, Results
 from wepa_serve.service.metrics import VERDICTS, DetectionMetrics
 from wepa_serve.service.protocol import DetectRequest, DetectResponse, Refusal
 from wepa_serve.service.settings import ServiceSettings
-from wepa_vllm.internal import (
-    TESTED_TOKENS,
-    BadPrompt,
-    Catalogue,
-    Checkpoint,
-    Pipeline,
-    UnusableKey,
-)
+from wepa_vllm.internal import BadPrompt, Checkpoint, Pipeline
+from wepa_vllm.internal.keys import keyring
+from wepa_vllm.internal.models import Catalogue
+from wepa_vllm.internal.text import TESTED_TOKENS
 
-_THREADS_IN_A_LANE = 2
+_THREADS_FOR_A_KIND = 2
 Result = TypeVar("Result")
 
 
@@ -54,9 +50,9 @@ class DetectionService:
         self.is_stopping = False  # then no more bodies are waited for
         # Each kind of work has its own threads. So a refusal waits for no detection, a short call
         # for no long one, and a test of the text alone for no model.
-        self._lane: Callable[[str, bool], ThreadPoolExecutor] = cache(
+        self._executor: Callable[[str, bool], ThreadPoolExecutor] = cache(
             lambda kind, _: ThreadPoolExecutor(
-                _THREADS_IN_A_LANE, f"wepa-{kind}", give_way, (niceness,)
+                _THREADS_FOR_A_KIND, f"wepa-{kind}", give_way, (niceness,)
             )
         )
         pipeline.warm_up(rare_too=True)
@@ -83,7 +79,7 @@ class DetectionService:
             caller is not None and caller.terms.detail == "verdict"
         )
 
-    async def _in_lane(
+    async def _on_a_thread(
         self, kind: str, is_long: bool, work: Callable[[Checkpoint], Result]
     ) -> Result:
         """Run some work on a thread.
@@ -97,7 +93,7 @@ class DetectionService:
             if is_unwanted.is_set():
                 raise CancelledError
 
-        submitted = self._lane(kind, is_long).submit(work, checkpoint)
+        submitted = self._executor(kind, is_long).submit(work, checkpoint)
         running = asyncio.wrap_future(submitted)
         try:
             return await asyncio.shield(running)
@@ -108,7 +104,7 @@ class DetectionService:
             raise
         except BadPrompt as error:
             raise Refusal(400, "invalid_request", str(error), "prompt") from None
-        except UnusableKey as error:
+        except keyring.UnusableKey as error:
             raise Refusal(400, "invalid_request", f"keys: {error}", "keys") from None
 
     async def answer(
@@ -120,12 +116,16 @@ class DetectionService:
         """The JSON that answers a call. Cancelling ends the work, and the engine's requests."""
         began = time.monotonic()
         is_long = len(body) > limits.SHORT_BODY_BYTES
-        call = await self._in_lane(
+        call = await self._on_a_thread(
             "intake", is_long, lambda checkpoint: self._admit(parse(body), caller, checkpoint)
         )
         asks_model = call.pipeline.model is not None and call.pipeline.wants_model(call.options)
-        results = await self._in_lane("model" if asks_model else "text", call.is_long, call.test)
-        response = await self._in_lane("intake", is_long, lambda _: self._response(call, results))
+        results = await self._on_a_thread(
+            "model" if asks_model else "text", call.is_long, call.test
+        )
+        response = await self._on_a_thread(
+            "intake", is_long, lambda _: self._response(call, results)
+        )
 
         method = call.options.method
         tokens = sum(result.num_tokens for result in results.each)
@@ -169,10 +169,10 @@ class DetectionService:
                 )
                 raise Refusal(400, "invalid_request", problem, name)
         options = request.options()
-        cells = pipeline.work_per_token(options)
+        work = pipeline.work_per_token(options)
         inputs = calls.tokenize(pipeline, question, checkpoint)
         with_model = pipeline.model is not None and pipeline.wants_model(options)
-        is_long = limits.is_long(inputs, cells, options, with_model)
+        is_long = limits.is_long(inputs, work, options, with_model)
         name = request.model or self._names[0]
         return Call(pipeline, name, question, options, inputs, is_long, verdict_only)
 

@@ -13,7 +13,6 @@ from wepa_serve.service.protocol import DetectRequest, Refusal, WatermarkDetecti
 from wepa_serve.service.receipts import FilePool
 from wepa_vllm import Detection
 from wepa_vllm.internal import (
-    WITHOUT_MODEL,
     BadPrompt,
     Checkpoint,
     Control,
@@ -23,10 +22,9 @@ from wepa_vllm.internal import (
     Pipeline,
     Pool,
     Prompt,
-    TokenizedInput,
-    TooLong,
-    total_tokens,
 )
+from wepa_vllm.internal.models import WITHOUT_MODEL
+from wepa_vllm.internal.text import TokenizedInput, TooLong, total_tokens
 
 
 @dataclass(frozen=True)

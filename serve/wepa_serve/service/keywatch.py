@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from wepa_serve.service.answering import DetectionService
 from wepa_serve.service.metrics import KeyFileMetrics
-from wepa_vllm.internal import keyring
+from wepa_vllm.internal.keys import keyring
 
 logger = logging.getLogger(f"uvicorn.error.{__name__}")
 

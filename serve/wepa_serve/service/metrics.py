@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from prometheus_client import REGISTRY, CollectorRegistry, Counter, Gauge, Histogram
 
 from wepa_serve.service.protocol import REASONS
-from wepa_vllm.internal import METHODS, KeyEntry
+from wepa_vllm.internal import METHODS
+from wepa_vllm.internal.keys import KeyEntry
 
 VERDICTS = {True: "watermarked", False: "not_watermarked"}
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)

@@ -9,9 +9,6 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from wepa_vllm import Detection
 from wepa_vllm.internal import (
-    DEFAULT_ALPHA,
-    DEFAULT_METHOD,
-    DEFAULT_NULL_KEYS,
     DETAILS,
     MAX_NULL_KEYS,
     MAX_TOKEN_ID,
@@ -94,10 +91,10 @@ class Body(BaseModel):
 class DetectRequest(Body):
     input: str | _Tokens | _Texts = Field(description="A text, token ids, or a list of either.")
     model: str | None = Field(None, description="The model or LoRA adapter that wrote the text.")
-    method: Method = DEFAULT_METHOD
-    alpha: float = Field(DEFAULT_ALPHA, gt=0, lt=1, description="The false positive rate to allow.")
+    method: Method = Options.method
+    alpha: float = Field(Options.alpha, gt=0, lt=1, description="The false positive rate to allow.")
     null_keys: int = Field(
-        DEFAULT_NULL_KEYS, ge=1, le=MAX_NULL_KEYS, description="For levenshtein."
+        Options.null_keys, ge=1, le=MAX_NULL_KEYS, description="For levenshtein."
     )
     use_model: bool | None = Field(None, description="On by default where there is a model.")
     prompt: str | _Objects | None = Field(

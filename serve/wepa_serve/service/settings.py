@@ -6,7 +6,8 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from wepa_vllm.internal import DEFAULT_DEVICE, switch
+from wepa_vllm.internal import DEFAULT_DEVICE
+from wepa_vllm.internal.serving import environment
 
 if TYPE_CHECKING:
     from wepa_serve.reports.signing import Signer
@@ -59,7 +60,7 @@ class ServiceSettings:
         if (share := _number(SELF_TEST_SHARE, 0, 0)) > 1:
             raise ValueError(f"{SELF_TEST_SHARE} must be a share from 0 to 1, such as 0.01")
         return cls(
-            verdict_only=switch(VERDICT_ONLY),
+            verdict_only=environment.switch(VERDICT_ONLY),
             canary_interval=_number(CANARY_INTERVAL, cls.canary_interval, 0),
             threads=int(_number(THREADS, default_threads, 1)),
             queue=int(_number(QUEUE, cls.queue, 1)),

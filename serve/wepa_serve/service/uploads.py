@@ -13,7 +13,7 @@ from wepa_serve.reading import Document, ReadOptions, fingerprints, places, read
 from wepa_serve.reading.fingerprints import Fingerprint
 from wepa_serve.reports import inputs
 from wepa_serve.service import confined
-from wepa_vllm.internal import well_formed
+from wepa_vllm.internal.text import well_formed
 
 MAX_BYTES = 2**25
 MAX_TEXTS = 5000

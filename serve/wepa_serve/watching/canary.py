@@ -6,7 +6,8 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from wepa_serve.watching.metrics import CanaryMetrics
-from wepa_vllm.internal import KeyEntry, NotNow, all_marked
+from wepa_vllm.internal.keys import KeyEntry
+from wepa_vllm.internal.serving import NotNow, all_marked
 
 logger = logging.getLogger(f"vllm.{__name__}")
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from prometheus_client import Counter, Gauge
 
-from wepa_vllm.internal import REASONS
+from wepa_vllm.internal.serving import REASONS
 
 
 class SelfTestMetrics:

@@ -13,7 +13,9 @@ from wepa_serve.measuring.round_trips import ROUND_TRIP_ADVICE, USUAL_ROUND_TRIP
 from wepa_serve.service import protocol
 from wepa_serve.service.answering import give_way
 from wepa_serve.watching.metrics import SelfTestMetrics
-from wepa_vllm.internal import Catalogue, Control, Options, Pipeline, TextTokenizer
+from wepa_vllm.internal import Control, Options, Pipeline
+from wepa_vllm.internal.models import Catalogue
+from wepa_vllm.internal.text import TextTokenizer
 
 if TYPE_CHECKING:
     from wepa_vllm.internal.engine import Sample
