@@ -19,7 +19,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
-from wepa_kernels.layout import REQUEST, History
+from wepa_kernels.layout import CONTEXT_WORDS, REQUEST, History, ScreenedTexts
 from wepa_kernels.triton import runtime
 from wepa_vllm.automata.ring import Ring
 from wepa_vllm.detection.evidence.ring import prior
@@ -69,7 +69,7 @@ def _fill(rows: int) -> None:
 
 
 def _detect(length: int) -> None:
-    from wepa_kernels.triton import levenshtein, likelihood, noise, race
+    from wepa_kernels.triton import levenshtein, likelihood, noise, race, screen
 
     key, tokens, offsets = Ring(bytes(32)), np.arange(length), np.array([0, length])
     levels = noise.levels(key.subkeys[None], tokens, 0)
@@ -80,6 +80,9 @@ def _detect(length: int) -> None:
     levenshtein.distances(tokens, offsets, key.subkeys[None], 1, 0)
     seeds = np.zeros((1, 2), np.uint32)
     levenshtein.null_distances(tokens, offsets, seeds, range(length), key.shape.states, 1, 0)
+    states = np.zeros((length, CONTEXT_WORDS), np.uint32)
+    texts = ScreenedTexts(offsets, tokens, states, np.zeros(length, np.float32), tokens > 0)
+    screen.rough_es(np.zeros((length, 4), np.uint32), np.ones(4, np.float32), texts)
 
 
 def _peer() -> None:

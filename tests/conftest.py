@@ -18,6 +18,7 @@ SLOW = (
     "test_vllm_server",
     "test_engine_flags",
     "test_monitoring",
+    "test_customers",
     "test_install",
     "test_scan",
     "test_ptx",

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from wepa_kernels.layout import F64
 from wepa_kernels.reference import noise
-from wepa_vllm import keyfile
+from wepa_vllm import keyfile, keyring
 from wepa_vllm.arguments import MAX_TOKEN_ID, indices
 from wepa_vllm.automata.kinds import new_shape
 from wepa_vllm.automata.ring import Ring
@@ -84,8 +84,8 @@ class Key:
 
     @classmethod
     def load_all(cls, path: str | os.PathLike[str]) -> list["Key"]:
-        """Every key in the file, the active one first."""
-        return [cls(entry) for entry in keyfile.load(path)]
+        """Every key in a file or a folder of them, the active one first."""
+        return [cls(entry) for entry in keyring.load([path])]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a new key file that only its owner can read. An existing one is never replaced."""

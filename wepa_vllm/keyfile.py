@@ -6,8 +6,8 @@ import json
 import os
 import re
 import stat
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields, replace
+from collections.abc import Container, Iterable, Iterator
+from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -22,6 +22,9 @@ VERSION = 1
 _MAX_BYTES = 2**24
 _NAME = "wepa_name"
 _REVOKED = "wepa_revoked"
+_RETIRED = "wepa_retired"
+# The name of a key whose successor has it now. Release 0.2.0 could not tell two of one name apart.
+_FORMER_NAME = "wepa_former_name"
 
 StrPath: TypeAlias = str | os.PathLike[str]
 Document: TypeAlias = dict[str, Any]  # as JSON gives it, with any fields of the owner's own
@@ -35,7 +38,8 @@ class KeyEntry:
     created: str | None = None
     tokenizers: tuple[str, ...] = ()  # fingerprints of those that it was served with
     name: str | None = None
-    revoked: str | None = None  # when
+    revoked: str | None = None  # when it stopped marking and matching
+    retired: str | None = None  # when it stopped marking
 
     @classmethod
     def generate(cls, shape: Shape) -> "KeyEntry":
@@ -49,6 +53,11 @@ class KeyEntry:
     def marks(self) -> bool:
         """Whether we can mark with it. An imported key only detects."""
         return self.automaton.shape.marks
+
+    @property
+    def is_in_use(self) -> bool:
+        """Whether a request may be marked with it."""
+        return self.marks and not self.revoked and not self.retired
 
     @property
     def id(self) -> str:
@@ -72,20 +81,31 @@ def load(path: StrPath) -> list[KeyEntry]:
     return _load(path)[1]
 
 
-def _load(path: StrPath) -> tuple[Document, list[KeyEntry]]:
+def content(path: StrPath) -> bytes:
     with open(path, "rb") as file:
-        content = file.read(_MAX_BYTES)
+        return file.read(_MAX_BYTES)
+
+
+def pick(path: StrPath, ids: Container[str]) -> list[KeyEntry]:
+    """Those of a file's keys that have these ids. It does not look at the others."""
     try:
-        return _parse(content)
+        return [_parse_key(each) for each in json.loads(content(path))["keys"] if each["id"] in ids]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return []
+
+
+def _load(path: StrPath) -> tuple[Document, list[KeyEntry]]:
+    try:
+        return _parse(content(path))
     except ValueError as error:
         problem = str(error)
     # Raised out here so that no parser error, which would hold the file's text, rides along.
     raise ValueError(f"cannot use key file {os.fspath(path)}: {problem}")
 
 
-def _parse(content: bytes) -> tuple[Document, list[KeyEntry]]:
+def _parse(stored: bytes) -> tuple[Document, list[KeyEntry]]:
     try:
-        document = json.loads(content)
+        document = json.loads(stored)
     except json.JSONDecodeError as error:
         raise ValueError(f"it is not valid JSON (line {error.lineno}); is it cut short?") from None
     except (ValueError, RecursionError):
@@ -137,6 +157,12 @@ def _parse_automaton(entry: Document) -> Automaton:
     return automaton_for(bytes.fromhex(secret), shape)
 
 
+def _when(stated: object) -> str | None:
+    if not stated:
+        return None
+    return stated if isinstance(stated, str) and stated.isprintable() else "yes"
+
+
 def _parse_key(entry: Document) -> KeyEntry:
     automaton = _parse_automaton(entry)
     created = entry.get("created")
@@ -145,12 +171,10 @@ def _parse_key(entry: Document) -> KeyEntry:
         isinstance(text, str) and text.isprintable() for text in [created or "", *tokenizers]
     ):
         raise ValueError('"created" must be text and "tokenizers" a list of text')
-    key = KeyEntry(automaton, created, tuple(tokenizers))
     # Owners may have fields of any name and kind in an entry, so ours never stop it from opening.
-    name = entry.get(_NAME)
-    revoked = entry.get(_REVOKED)
-    when = revoked if isinstance(revoked, str) and revoked.isprintable() else "yes"
-    key = replace(key, name=name if is_name(name) else None, revoked=when if revoked else None)
+    name = next(filter(is_name, (entry.get(_NAME), entry.get(_FORMER_NAME))), None)
+    revoked = _when(entry.get(_REVOKED))
+    key = KeyEntry(automaton, created, tuple(tokenizers), name, revoked, _when(entry.get(_RETIRED)))
     if key.id != entry["id"]:
         raise ValueError("its id does not match its secret and parameters; one of them was altered")
     return key
@@ -163,6 +187,7 @@ def _to_json(key: KeyEntry) -> Document:
         for own, name in _names(type(shape)).items()
         if own == name or getattr(shape, own) is not None
     }
+    optional = {_NAME: key.name, _REVOKED: key.revoked, _RETIRED: key.retired}
     return {
         "id": key.id,
         "scheme": shape.scheme,
@@ -173,7 +198,7 @@ def _to_json(key: KeyEntry) -> Document:
         **parameters,
         "created": key.created,
         "tokenizers": key.tokenizers,
-    } | {field: value for field, value in ((_NAME, key.name), (_REVOKED, key.revoked)) if value}
+    } | {field: value for field, value in optional.items() if value}
 
 
 def create(path: StrPath, active: KeyEntry, *others: KeyEntry) -> None:
@@ -270,10 +295,38 @@ def revoke(path: StrPath, key: KeyEntry) -> KeyEntry | None:
     return successor
 
 
+def retire(path: StrPath, key: KeyEntry) -> None:
+    with _editing(path) as (document, _):
+        if key.id == document["active"] and key.marks:
+            raise ValueError(
+                "that is the file's active key; `wepa keys rotate` first makes another"
+            )
+        entry = _entry_of(document, key)
+        entry[_RETIRED] = entry.get(_RETIRED) or now()
+
+
+def succeed(path: StrPath, key: KeyEntry, **changes: Any) -> KeyEntry:
+    """Retire a key, and add one like it that takes over its name, and is active if it was."""
+    with _editing(path) as (document, _):
+        entry = _entry_of(document, key)
+        if _FORMER_NAME in entry and _NAME not in entry:
+            raise ValueError(f"key {key.id} has been replaced already")
+        entry[_RETIRED] = entry.get(_RETIRED) or now()
+        if key.name:
+            entry[_FORMER_NAME] = entry.pop(_NAME)
+        automaton = automaton_for(new_secret(), new_shape(key.automaton.shape, **changes))
+        successor = KeyEntry(automaton, now(), key.tokenizers, key.name)
+        document["keys"].insert(0, _to_json(successor))
+        if key.id == document["active"]:
+            document["active"] = successor.id
+    return successor
+
+
 def record_tokenizer(path: StrPath, fingerprint: str) -> None:
     """Note that the file's keys are served with this tokenizer, unless the file is read-only."""
     known = all(fingerprint in key.tokenizers for key in load(path) if key.marks)
     if not known and os.stat(path).st_mode & stat.S_IWUSR:
         with contextlib.suppress(OSError), _editing(path) as (document, keys):
-            for entry in (_entry_of(document, key) for key in keys if key.marks):
+            marking = {key.id for key in keys if key.marks}
+            for entry in (each for each in document["keys"] if each["id"] in marking):
                 entry["tokenizers"] = sorted({*entry.get("tokenizers", []), fingerprint})

@@ -63,10 +63,15 @@ class SubkeyTable:
     """
 
     def __init__(self, automata: Sequence[Automaton], rows: int = 0) -> None:
-        self._rings = [each for each in automata if isinstance(each, Ring)]
+        self._rings: list[Ring] = []
+        self.rows = rows
+        self.add([each for each in automata if isinstance(each, Ring)])
+
+    def add(self, rings: Sequence[Ring]) -> None:
+        """Earlier rings keep their columns, so their requests go on. `subkeys` is then new."""
+        self._rings += rings
         firsts = np.cumsum([0] + [ring.shape.states for ring in self._rings])
         self._first_state = dict(zip((ring.id for ring in self._rings), firsts, strict=False))
-        self.rows = rows
         self.subkeys = self._columns()
 
     def _columns(self) -> U32:

@@ -52,6 +52,15 @@ def _detector(scale: Scale, count: int, method: str) -> Figures:
     return _race(scale, detect) | {"cores": usable_cores()}
 
 
+def _many_keys(scale: Scale) -> Figures:
+    count = 40 if scale.is_rehearsal else 5000
+    keys = [Key.generate(kind="context") for _ in range(count)]
+    texts = np.random.default_rng(0).integers(scale.vocabulary, size=(1, scale.text)).tolist()
+    detectors = {device: Detector(keys, device=device) for device in _DEVICES}
+    timed = _race(scale, lambda device: detectors[device].detect(texts))
+    return timed | {"keys": count, "cores": usable_cores()}
+
+
 def sanitize(tool: str) -> Figures:
     """Run the first part, at small sizes, under one of compute-sanitizer's tools."""
     toolkit = Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"), "bin")
@@ -76,6 +85,7 @@ def checks(scale: Scale) -> Checks:
         for name, (job, _) in detection_jobs(scale).items():
             yield f"{name}, on one core", partial(_kernel, scale, job)
         yield "many texts under a ring", partial(_detector, scale, scale.texts, "likelihood")
+        yield "one text under many context keys", partial(_many_keys, scale)
         yield "one text, the paper's test", partial(_detector, scale, 1, "levenshtein")
     if not scale.is_rehearsal:  # the sanitizer needs a real device
         with ThreadPoolExecutor() as threads:

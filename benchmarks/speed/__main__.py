@@ -63,6 +63,7 @@ def main() -> None:
         "sampling": lambda: sampling.measure(args.model, text[:9999]),
         "context_sampling": lambda: context.sampling(args.model, text[:9999], tokens),
         "context_detection": lambda: context.detection(corpus, tokens),
+        "many_keys": lambda: context.many_keys(corpus, tokens),
         "serving": lambda: serving.against_no_key(args.model),
         "under_detection": lambda: serving.under_detection(args.model, text, tokens),
         "self_tests": lambda: serving.self_tests(args.model),

@@ -1,5 +1,6 @@
 """Context keys: a sampling step beside the ring's, and detection beside vLLM's detector."""
 
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -74,3 +75,25 @@ def detection(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
                 "time_over_tokenizer": ratio(times, "wepa", "tokenizer"),
             }
     return results
+
+
+def many_keys(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
+    """A text of 1,000 human tokens under many keys, beside vLLM's detector under 50."""
+    from vllm.v1.watermarking import GumbelWatermarkDetector
+
+    theirs = [GumbelWatermarkDetector(seed) for seed in range(50)]
+    keys = [WepaContext(seed=seed).key for seed in range(5000)]
+    ours = {count: Detector(keys[:count], corpus.name, threads=1) for count in (1, 50, 5000)}
+    texts = list(map(corpus.decode, pieces(tokens, 4, 1000)))
+
+    def under_their_keys() -> None:
+        for ids in map(corpus.text_tokenizer.ids, texts):
+            for detector in theirs:
+                detector.detect(ids)
+
+    entrants = {f"wepa, {count}": partial(each.detect, texts) for count, each in ours.items()}
+    times = race(entrants | {"vllm, 50": under_their_keys}, seconds=10)
+    return {
+        **{side: scaled(its, 1 / len(texts)) for side, its in times.items()},
+        "time_over_vllm": ratio(times, "wepa, 5000", "vllm, 50"),
+    }

@@ -17,6 +17,7 @@ from wepa_kernels.layout import (
     ContextPrior,
     Flags,
     History,
+    ScreenedTexts,
 )
 
 _Array = TypeVar("_Array", contravariant=True)
@@ -70,10 +71,8 @@ class ContextLikelihood(Protocol):
     def log_evidence(self, levels: U8, text: ContextPrior) -> F64: ...
 
 
-class FirstLook(Protocol):
-    def rough_e(
-        self, secret: U32, lanes: F64, tokens: I64, counts: I64, nats: F32, lines: Flags
-    ) -> float: ...
+class Screen(Protocol):
+    def rough_es(self, secrets: U32, lanes: F32, texts: ScreenedTexts, threads: int = 1) -> F32: ...
 
 
 class VllmNoise(Protocol):
@@ -110,24 +109,25 @@ class DetectionKernels:
     race: Race
     likelihood: Likelihood
     levenshtein: Levenshtein
+    screen: Screen
 
 
 def reference() -> DetectionKernels:
-    from wepa_kernels.reference import levenshtein, likelihood, noise, race
+    from wepa_kernels.reference import levenshtein, likelihood, noise, race, screen
 
-    return DetectionKernels("numpy", noise, race, likelihood, levenshtein)
+    return DetectionKernels("numpy", noise, race, likelihood, levenshtein, screen)
 
 
 def cpu() -> DetectionKernels:
-    from wepa_kernels.cpu import levenshtein, likelihood, noise, race
+    from wepa_kernels.cpu import levenshtein, likelihood, noise, race, screen
 
-    return DetectionKernels("numba", noise, race, likelihood, levenshtein)
+    return DetectionKernels("numba", noise, race, likelihood, levenshtein, screen)
 
 
 def triton() -> DetectionKernels:
-    from wepa_kernels.triton import levenshtein, likelihood, noise, race
+    from wepa_kernels.triton import levenshtein, likelihood, noise, race, screen
 
-    return DetectionKernels("triton", noise, race, likelihood, levenshtein)
+    return DetectionKernels("triton", noise, race, likelihood, levenshtein, screen)
 
 
 if TYPE_CHECKING:
@@ -139,7 +139,6 @@ if TYPE_CHECKING:
     import wepa_kernels.cpu.sampling
     import wepa_kernels.reference.context_likelihood
     import wepa_kernels.reference.contexts
-    import wepa_kernels.reference.first_look
     import wepa_kernels.reference.sampling
     import wepa_kernels.reference.vllm_noise
     import wepa_kernels.triton.sampling
@@ -150,5 +149,4 @@ if TYPE_CHECKING:
     _on_device: Sampling[torch.Tensor] = wepa_kernels.triton.sampling
     _contexts: list[Contexts] = [_reference.contexts, _cpu.contexts]
     _likelihoods: list[ContextLikelihood] = [_reference.context_likelihood, _cpu.context_likelihood]
-    _first_looks: list[FirstLook] = [_reference.first_look, _cpu.first_look]
     _vllm_noises: list[VllmNoise] = [_reference.vllm_noise, _cpu.vllm_noise]

@@ -192,3 +192,14 @@ class ContextPrior:
     guesses: F32
     offered: Flags  # [tokens, GUESSES] the others have the chance 0, and their noise is not read
     seams: Seams
+
+
+@dataclass(frozen=True)
+class ScreenedTexts:
+    """Ragged texts, as the screen of many context keys takes them."""
+
+    offsets: I64  # [texts + 1] where each text begins in the arrays below
+    tokens: I64
+    states: U32  # [tokens, CONTEXT_WORDS] each token's own
+    nats: F32  # [tokens] the evidence to expect of each
+    lines: Flags  # [tokens] whether each begins a line

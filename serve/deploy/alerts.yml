@@ -69,6 +69,27 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot read its key file, and keeps the keys from before"
 
+      # The replicas of one job should have the same keys, once a change has reached them all.
+      - alert: WepaKeysDiffer
+        expr: min by (job) (wepa:key_set) != max by (job) (wepa:key_set)
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "The replicas of {{ $labels.job }} have different keys"
+
+      - alert: WepaWorkersLackKeys
+        expr: wepa:keys_waiting > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses new keys, since a worker's key file lacks them"
+
+      - alert: WepaRestartNeeded
+        expr: wepa:restart_needed == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} needs a restart to mark with its first context key"
+
       - alert: WepaAccessFileDamaged
         expr: wepa:access_file_error == 1
         for: 2m

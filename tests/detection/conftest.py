@@ -2,7 +2,7 @@ import pytest
 
 from tests.marking import key
 from wepa_vllm import Detector
-from wepa_vllm.detection.evidence import scoring
+from wepa_vllm.detection.evidence import screening
 
 
 @pytest.fixture(scope="session")
@@ -14,4 +14,4 @@ def detect(demo_model):
 @pytest.fixture
 def no_first_look(monkeypatch):
     """It only raises p, and would hide the faults that a test of validity plants."""
-    monkeypatch.setattr(scoring, "LOOKS_FIRST_UP_TO", 0)
+    monkeypatch.setattr(screening, "LOOKS_FIRST_UP_TO", 0)

@@ -5,7 +5,7 @@ import pytest
 
 from tests.marking import PROSE, STORY, context_key, marked, written
 from wepa_vllm import Detector
-from wepa_vllm.detection.evidence import scoring
+from wepa_vllm.detection.evidence import screening
 from wepa_vllm.requests import SamplingRule
 
 KEY = context_key()
@@ -17,7 +17,7 @@ def both_ways(demo_model):
     detector = Detector(KEY, demo_model, threads=1)
 
     def run(texts):
-        alphas = scoring.LOOKS_FIRST_UP_TO, scoring.LOOKS_FIRST_UP_TO * 1.000001
+        alphas = screening.LOOKS_FIRST_UP_TO, screening.LOOKS_FIRST_UP_TO * 1.000001
         return [
             np.array([each.p_value for each in detector.detect(texts, alpha=a)]) for a in alphas
         ]

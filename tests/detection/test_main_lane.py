@@ -6,7 +6,7 @@ import pytest
 from tests.detection.validity import accuses, valid
 from tests.marking import PROSE, context_key, marked
 from wepa_vllm import Detector
-from wepa_vllm.detection.evidence import scoring
+from wepa_vllm.detection.evidence import screening
 from wepa_vllm.detection.evidence.context.compositions import Lanes, in_a_pool, of_a_text
 
 MAIN = context_key(main_lane=True)
@@ -40,7 +40,7 @@ def test_a_pool_gains_with_each_text_and_a_campaign_pays_only_once():
 
 def test_the_first_look_loses_no_strong_match_in_any_lane():
     texts = [marked(MAIN, 40, nonce, choices=3, repeats=nonce % 4) for nonce in range(200)]
-    alphas = scoring.LOOKS_FIRST_UP_TO, scoring.LOOKS_FIRST_UP_TO * 1.000001
+    alphas = screening.LOOKS_FIRST_UP_TO, screening.LOOKS_FIRST_UP_TO * 1.000001
     looked, full = (
         np.array([e.p_value for e in Detector(MAIN).detect(texts, alpha=a)]) for a in alphas
     )

@@ -108,7 +108,7 @@ def test_a_revoked_key_does_not_vouch_for_a_miss(demo_model):
 def test_a_note_names_a_few_of_many_weak_keys(demo_model):
     hard = [key(seed, 64, 1, 1) for seed in range(8)]
     (found,) = Detector([*hard, context_key()], demo_model).detect([f"{STORY} {PROSE[:1500]}"])
-    assert (found.note.count("(ring)"), "and 3 more" in found.note) == (5, True)
+    assert (found.note.count("(ring)"), "and others" in found.note) == (5, True)
 
 
 def test_the_smallest_alpha_is_no_error(demo_model):

@@ -6,14 +6,14 @@ def test_a_cpu_engine_without_a_compiler_is_not_asked_for_logprobs(tiny_model, m
     from vllm.config import ModelConfig, VllmConfig
     from vllm.platforms import current_platform
 
-    from wepa_vllm.engine.served_model import _obstacle
+    from wepa_vllm.engine.checks import why_no_views
 
     if not current_platform.is_cpu():
         pytest.skip("a GPU engine needs no C++ compiler")
     config = VllmConfig(ModelConfig(str(tiny_model)))
-    assert _obstacle(config) is None
+    assert why_no_views(config) is None
     monkeypatch.setenv("CXX", "no-such-compiler")
-    assert "install g++" in _obstacle(config)
+    assert "install g++" in why_no_views(config)
 
 
 @pytest.mark.xdist_group("test_sampling")

@@ -12,18 +12,24 @@ import pytest
 from prometheus_client import REGISTRY
 
 from scripts.server import WEPA, free_port, http, process, server, wait_for
-from tests.marking import FIXTURES, LEAN, entry, key, marked
+from tests.marking import FIXTURES, LEAN, context_key, entry, key, marked
 from tests.paths import ROOT
 from tests.serve.scraping import eventually, scrape
 from wepa_serve.watching.canary import Canary
 from wepa_serve.watching.self_test import SelfTest
+from wepa_vllm import keyfile
+from wepa_vllm.key import entry_of
 
 DEPLOY = ROOT / "serve/deploy"
 
 
 @pytest.fixture(scope="module")
-def url(tiny_model, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("monitored")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("monitored")
+
+
+@pytest.fixture(scope="module")
+def url(tiny_model, folder):
     key().save(folder / "keys.json")
     command = [WEPA, "serve", tiny_model, "--key-file", folder / "keys.json", "--enforce-eager"]
     command += ["--api-server-count", 2, "--enforce-watermark", "--canary-interval", 2]
@@ -113,7 +119,7 @@ def test_samples_are_dropped_when_the_tests_fall_behind():
         def tokenize(self, tokens):
             threading.Event().wait()
 
-    self_test = SelfTest(Stuck())
+    self_test = SelfTest(Stuck)
     for _ in range(50):
         self_test.take(SimpleNamespace(tokens=[1], adapter=None))
     assert REGISTRY.get_sample_value("wepa:self_tests_dropped_total") >= 40
@@ -137,7 +143,7 @@ def test_the_canary_notices_unmarked_text_and_a_dead_engine_and_runs_when_woken(
     good = marked(key(), 24)
     texts, seen = [[good, good], [good, list(range(24))], OSError(), asyncio.CancelledError()], []
 
-    async def generate():
+    async def generate(_):
         seen.append(REGISTRY.get_sample_value("wepa:canary_success", {"key_id": key().id}))
         canary.run_soon()
         if isinstance(text := texts.pop(0), BaseException):
@@ -198,3 +204,23 @@ def test_prometheus_answers_every_dashboard_query(url, tmp_path):
         assert {rule["health"] for rule in group["rules"]} == {"ok"}
         raised = {rule["name"] for rule in group["rules"] if rule["state"] != "inactive"}
         assert raised <= {"WepaModelUnavailable"}  # this server has too few logprobs
+
+
+def test_both_engines_take_a_new_ring_but_a_first_context_key_needs_a_restart(url, folder):
+    """It comes last, since it raises an alert."""
+    ring, context = entry(1), entry_of(context_key())
+    keyfile.create(folder / "new.json", context, entry(), ring)
+    (folder / "new.json").replace(folder / "keys.json")
+    eventually(lambda: (folder / "log").read_text().count("needs a restart to mark with") == 2)
+    assert scrape(url)("wepa:restart_needed") == 1
+    refused = complete(url, vllm_xargs={"wepa_key": context.id})
+    assert "only after a restart" in refused.json()["error"]["message"]
+    assert round_trip(url)["key_id"] == key().id  # which stays active until then
+
+    def under_the_ring(seed):
+        response = complete(url, seed=seed, max_tokens=24, vllm_xargs={"wepa_key": ring.id})
+        body = {"input": response.json()["choices"][0]["token_ids"]}
+        return http.post(f"{url}/v1/watermark/detect", json=body).json()["data"][0]["key_id"]
+
+    with ThreadPoolExecutor(8) as pool:
+        assert set(pool.map(under_the_ring, range(16))) == {ring.id}

@@ -7,12 +7,12 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 from wepa_kernels import cpu, usable_cores
 from wepa_vllm import keyring
 from wepa_vllm.arguments import MAX_TOKEN_ID, whole_number
-from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.shapes import RingShape
 from wepa_vllm.detection.common.backend import DEFAULT_DEVICE, Backend
 from wepa_vllm.detection.common.control import UNLIMITED, Checkpoint, Control
@@ -22,13 +22,14 @@ from wepa_vllm.detection.evidence import kinds, pools, scoring, weights
 from wepa_vllm.detection.evidence.pools import Pool
 from wepa_vllm.detection.evidence.ring import levenshtein
 from wepa_vllm.detection.evidence.scores import Evidence, Score, matches
-from wepa_vllm.detection.evidence.weights import Hypothesis, KeysByTokenizer
+from wepa_vllm.detection.evidence.weights import Hypothesis
 from wepa_vllm.detection.models.protocol import LanguageModel
 from wepa_vllm.detection.models.viewer import Viewer
-from wepa_vllm.detection.text.candidates import TokenizedInput, TokenizerNumber, Tokenizing
+from wepa_vllm.detection.selection import Selection
+from wepa_vllm.detection.text.candidates import TokenizedInput, Tokenizing
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 from wepa_vllm.detection.verdict import decision, pooled
-from wepa_vllm.detection.verdict.scope import KeyFacts, Scope
+from wepa_vllm.detection.verdict.scope import Scope
 from wepa_vllm.keyfile import KeyEntry
 
 _FEW_TEXTS = 8  # the least that are worth a thread
@@ -122,22 +123,28 @@ class Pipeline:
             return False
         return bool(options.use_model or self.model or options.prompt)
 
-    def chosen_keys(self, options: Options) -> list[KeyEntry]:
-        return keyring.choose(self.keys, options.keys)
+    @cached_property
+    def _all_keys(self) -> Selection:
+        return Selection(keyring.choose(self.keys, None), self.tokenizers, self.backend)
+
+    def selection(self, options: Options) -> Selection:
+        if options.keys is None:
+            return self._all_keys
+        return Selection(keyring.choose(self.keys, options.keys), self.tokenizers, self.backend)
 
     def work_per_token(self, options: Options) -> int:
         """The time that a token takes under the chosen keys. The unit is one state of a ring."""
-        keys = [key.automaton for key in self.chosen_keys(options)]
+        chosen = self.selection(options)
         if options.method == "levenshtein":
-            return levenshtein.work_per_token(keys, options.null_keys)
-        scorers = kinds.scorers(keys, self.backend)
-        return sum(scorer.work_per_token * len(scorer.keys) for scorer in scorers)
+            return levenshtein.work_per_token(chosen.by_tokenizer[None], options.null_keys)
+        return sum(scorer.work_per_token for scorer in chosen.scorers)
 
     def score(
         self, inputs: Sequence[TokenizedInput], options: Options, control: Control = UNLIMITED
     ) -> list[Evidence]:
         """The evidence in each input, in order."""
-        keys = self._keys_by_tokenizer(options)
+        chosen = self.selection(options)
+        keys = chosen.by_tokenizer
         if options.method == "levenshtein":
             return [
                 levenshtein.score(item, keys, self.backend, options, control.checkpoint)
@@ -153,7 +160,7 @@ class Pipeline:
 
         # Each spelling under each tokenizer and key is a hypothesis, with a share of alpha.
         hypotheses = [weights.of_spellings(item, keys) for item, _ in viewed]
-        by_input = scoring.score(hypotheses, keys[None], self.backend, options.alpha, control)
+        by_input = scoring.score(hypotheses, chosen.scorers, options.alpha, control)
 
         # Where nothing matched, a ring may have seen signs that the text's pieces were moved.
         for scores in by_input:
@@ -161,7 +168,7 @@ class Pipeline:
             if hints and not matches(scores, options.alpha):
                 orders = [each for score in hints for each in self._other_orders(score, viewer)]
                 quiet = control.reporting(0)
-                scores += scoring.score([orders], keys[None], self.backend, options.alpha, quiet)[0]
+                scores += scoring.score([orders], chosen.scorers, options.alpha, quiet)[0]
 
         return [
             Evidence(item, options.method, tuple(scores), notes)
@@ -181,19 +188,9 @@ class Pipeline:
 
     def test_pool(self, pool: Pool, options: Options, control: Control = UNLIMITED) -> Detection:
         """One result for the texts whose evidence is in the pool."""
-        keys = self._keys_by_tokenizer(options)
-        log_ps = pools.score(pool, keys, self.backend, options.alpha, control)
+        chosen = self.selection(options)
+        log_ps = pools.score(pool, chosen.by_tokenizer, chosen.scorers, options.alpha, control)
         return pooled.decide(pool, log_ps, self._scope(options))
-
-    def _keys_by_tokenizer(self, options: Options) -> KeysByTokenizer:
-        chosen = self.chosen_keys(options)
-        fitting = [chosen] * len(self.tokenizers)
-        if len(self.tokenizers) > 1:
-            fitting = keyring.by_tokenizer(chosen, [each.fingerprint for each in self.tokenizers])
-        keys: dict[TokenizerNumber, list[Automaton]] = {None: [key.automaton for key in chosen]}
-        for number, some in enumerate(fitting):
-            keys[number] = [key.automaton for key in some]
-        return keys
 
     def _other_orders(self, score: Score, viewer: Viewer | None) -> list[Hypothesis]:
         """The hypotheses of the other orders that a score points to, as texts of their own."""
@@ -206,24 +203,10 @@ class Pipeline:
         return [weights.of_other_order(score.hypothesis, text) for text in texts]
 
     def _scope(self, options: Options) -> Scope:
-        keys = self._keys_by_tokenizer(options)
-        fitting = [{key.id for key in keys[number]} for number in range(len(self.tokenizers))]
-        scorers = kinds.scorers(keys[None], self.backend)
-        costs = {scorer.keys[0].shape: scorer.search_cost for scorer in scorers}
-        facts = {
-            key.id: KeyFacts(
-                id=key.id,
-                name=key.name,
-                kind=key.automaton.shape.kind,
-                revoked=bool(key.revoked),
-                used_with=key.tokenizers,
-                tokenizers=tuple(number for number, ids in enumerate(fitting) if key.id in ids),
-                search_cost=costs[key.automaton.shape],
-            )
-            for key in self.chosen_keys(options)
-        }
+        chosen = self.selection(options)
         return Scope(
-            keys=facts,
+            names=chosen.names,
+            groups=chosen.groups,
             left_out=self.withheld_keys + keyring.left_out(self.keys, options.keys),
             tokenizers=self.tokenizers,
             options=options,

@@ -1,6 +1,6 @@
 """Everything that knows vLLM.
 
-`admission` decides in the API process whether and how a request is marked, and stamps it.
+`policy` decides in the API process whether and how a request is marked, and `admission` stamps it.
 `processor` and `marker` mark it in the workers. `served_model` lets the detector use the model,
 `pacing` keeps that from holding up streams, and `prompt_logprobs` from harming the engine. `hooks`
 wires these and `checks` into vLLM, through `api_hooks` and `worker_hooks`.

@@ -1,55 +1,46 @@
-"""Whether a request is marked, with which key, and from which nonce.
+"""Letting requests into an engine, each with the stamp of what was decided for it.
 
-The decision is made once, in the API process, and stamped on the request's own copy of its
-parameters. All ranks read the same stamp, and a preempted request comes back with it.
+The policy decides once, in the API process. The stamp goes on the request's own copy of its
+parameters, so all ranks read the same one, and a preempted request comes back with it.
 """
 
 import asyncio
 import copy
 import hashlib
 import secrets
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
+from dataclasses import replace
 
 import numpy as np
-from vllm.exceptions import VLLMValidationError
 from vllm.logger import init_logger
 from vllm.sampling_params import SamplingParams
 from vllm.v1.engine import EngineCoreRequest
 
-from wepa_vllm import keyring
-from wepa_vllm.detection.models.protocol import VIEW_ARGUMENT
-from wepa_vllm.engine import cold, reasoning, stamp
+from wepa_vllm.engine import cold, key_header, reasoning, stamp
 from wepa_vllm.engine.answer_samples import AnswerSampler
-from wepa_vllm.engine.cold import Floor, is_greedy
+from wepa_vllm.engine.policy import INTERNAL, Decision, Policy, Status, asks_for_a_view
 from wepa_vllm.engine.repeats import Repeats
+from wepa_vllm.engine.served_keys import ServedKeys
 from wepa_vllm.keyfile import KeyEntry
 
 logger = init_logger(f"vllm.{__name__}")
 
-# Begins the ids of the server's own requests, which are no traffic. Clients cannot guess it.
-INTERNAL = f"wepa-{secrets.token_hex(8)}-"
-# These begin the ids of vLLM's requests for /v1/decisions, and for speech. A transcript must follow
-# its recording, so no floor applies to it.
-_DECISION = "decision-"
-_SPEECH = "transcribe-", "translate-", "rt-"
 _AFTER_NO_REASONING = 8  # tokens; a template that switches reasoning off ends it this near its end
+_DECIDED = "_wepa_decided"  # an attribute of parameters, which neither a copy nor msgpack keeps
 
 
-class Status(StrEnum):
-    MARKED = "marked"
-    OPTED_OUT = "opted_out"
-    GREEDY = "greedy"
+class Observer:
+    """Is told of an engine's traffic. This one ignores it."""
 
+    sampler: AnswerSampler | None = None
 
-@dataclass(frozen=True)
-class Decision:
-    status: Status
-    key_id: str
-    is_traffic: bool  # and no step that vLLM takes for a request of another kind
-    marks: bool = False  # also for some that count as greedy, since a rare choice may remain
-    changes: Mapping[str, float] = field(default_factory=dict)  # that a floor makes to its settings
+    def decided(self, decision: Decision) -> None:
+        """Called in the request's own task, before any answer. vLLM may still refuse it."""
+
+    def admitted(self, decision: Decision) -> None:
+        """The request goes to the engine."""
+
+    def woke(self) -> None:
+        """The engine has woken from sleep or a pause."""
 
 
 def _seeded_nonce(request: EngineCoreRequest, seed: int) -> str:
@@ -63,139 +54,54 @@ def _seeded_nonce(request: EngineCoreRequest, seed: int) -> str:
     return digest.hexdigest()[:32]
 
 
-def asks_for_a_view(params: SamplingParams) -> bool:
-    """Whether this is a detector's pass. It must be greedy, or it would be a way round the mark."""
-    claims = bool((params.extra_args or {}).get(VIEW_ARGUMENT))
-    return claims and is_greedy(params) and params.max_tokens == 1 and bool(params.prompt_logprobs)
-
-
-def _is_one_step(params: SamplingParams) -> bool:
-    return params.watermarking is False and params.max_tokens == 1
-
-
-def _only_scores(params: SamplingParams) -> bool:
-    """Whether this is like vLLM's own requests for /generative_scoring, or to tell a language."""
-    return _is_one_step(params) and bool(params.logprob_token_ids or params.allowed_token_ids)
-
-
-def _is_beam_step(params: SamplingParams) -> bool:
-    return _is_one_step(params) and bool(params.logprobs) and not params.detokenize
-
-
-def _is_traffic(params: SamplingParams, request_id: str) -> bool:
-    is_decision = request_id.startswith(_DECISION) and is_greedy(params) and params.max_tokens == 1
-    return not (
-        is_decision or _only_scores(params) or _is_beam_step(params) or asks_for_a_view(params)
-    )
-
-
-def _refusal(problem: str, parameter: str = "vllm_xargs") -> Exception:
-    """An error that vLLM answers with a 400."""
-    return VLLMValidationError(problem, parameter=parameter)
-
-
 class Admission:
-    def __init__(
-        self,
-        keys: Sequence[KeyEntry],
-        enforce: bool,
-        floor: Floor | None,
-        proven: bool,
-        passes: int,
-        reasoning_ends: reasoning.Markers,
-    ) -> None:
+    def __init__(self, policy: Policy, passes: int, reasoning_ends: reasoning.Markers) -> None:
+        self.policy = policy
+        self.observer = Observer()
+        self.turns = asyncio.Semaphore(passes)  # of all detectors; the other slots are generation's
         self._reasoning_ends = reasoning_ends
         self._repeats = Repeats()
-        self._with_main_lane = {
-            key.id for key in keys if getattr(key.automaton.shape, "main_lane", False)
-        }
-        self.turns = asyncio.Semaphore(passes)  # of all detectors; the other slots are generation's
-        self.keys = keys
-        self.enforce = enforce
-        self.floor = floor
-        self.proven = proven  # an untested vLLM takes no requests until a canary has passed
-        self.count: Callable[[Status], None] = lambda status: None
-        self.decided: Callable[[Decision], None] = lambda decision: None  # in the request's task
-        self.sampler: AnswerSampler | None = None
-        self.no_views: str | None = None  # why this engine must not be asked for one
-        self.woke: Callable[[], None] = lambda: None
 
-    def _key(self, wanted: object) -> KeyEntry:
-        try:
-            key = keyring.find(self.keys, wanted)
-        except keyring.UnusableKey:
-            raise _refusal("`wepa_key` names no single key that this server has loaded") from None
-        if key.revoked:
-            raise _refusal("`wepa_key` names a key that was revoked")
-        if not key.marks:
-            raise _refusal("`wepa_key` names a key imported from vLLM, which only detects")
-        return key
+    def use_keys(self, keys: ServedKeys) -> None:
+        self.policy = replace(self.policy, keys=keys)
 
-    def _allow_opting_out(self) -> None:
-        if self.enforce:
-            raise _refusal(
-                "this server enforces its watermark: `wepa: false`, `watermarking: false`, "
-                "beam search and trace replay are refused"
-            )
+    def prove(self) -> None:
+        self.policy = replace(self.policy, proven=True)
 
-    def _warming(self, params: SamplingParams, request_id: str) -> dict[str, float]:
-        if self.floor is None or request_id.startswith((INTERNAL, *_SPEECH)):
-            return {}
-        changes = self.floor.changes(params)
-        if changes and self.floor.refuses:
-            raise _refusal(self.floor.refusal(), next(iter(changes)))
-        return changes
-
-    def decide(self, params: SamplingParams, request_id: str = "") -> Decision:
-        """Decide whether a request is marked and with which key, or raise a validation error."""
-        decision = self._decide(params, request_id)
+    def decide(self, params: SamplingParams, request_id: str) -> tuple[SamplingParams, Decision]:
+        """The parameters to serve, and the decision. They carry it through the later hooks."""
+        decider, earlier = params.__dict__.get(_DECIDED, (None, None))
+        if decider is self:
+            return params, earlier
+        decision = self.policy.decide(params, request_id, key_header.values.get())
         if decision.is_traffic:
-            self.decided(decision)
-        return decision
-
-    def _decide(self, params: SamplingParams, request_id: str) -> Decision:
-        if self.no_views and asks_for_a_view(params):
-            raise _refusal(self.no_views)
-        if not self.proven and not request_id.startswith(INTERNAL):
-            raise _refusal("on an untested vLLM, WEPA needs its canary: use `wepa serve` or LLM()")
-        args = params.extra_args or {}
-        if any(str(name).startswith("wepa_") and name != "wepa_key" for name in args):
-            raise _refusal("unknown watermark argument; there are only `wepa` and `wepa_key`")
-        wanted = args.get("wepa", True)
-        if not isinstance(wanted, int) or wanted not in (0, 1):
-            raise _refusal("`wepa` must be true or false")
-        key = self._key(args["wepa_key"]) if "wepa_key" in args else self.keys[0]
-        is_traffic = _is_traffic(params, request_id)
-        # A client could send the same as vLLM's scoring does, so that is marked, not let through.
-        declines = params.watermarking is False and not (self.enforce and _only_scores(params))
-        is_replayed = params.trace_decode_token_ids is not None  # vLLM overwrites what we draw
-        if not wanted or declines or is_replayed:
-            self._allow_opting_out()
-            return Decision(Status.OPTED_OUT, key.id, is_traffic)
-        changes = self._warming(params, request_id) if is_traffic else {}
-        served = cold.changed(params, changes)
-        status = Status.GREEDY if cold.leaves_no_choice(served) else Status.MARKED
-        return Decision(status, key.id, is_traffic, not is_greedy(served), changes)
+            self.observer.decided(decision)
+        served = cold.changed(params.clone(), decision.changes)
+        if served.watermarking:  # or vLLM warns that the request will go unmarked
+            served.watermarking = None
+        served.__dict__[_DECIDED] = self, decision
+        return served, decision
 
     def admit_beam_search(self) -> None:
-        self._allow_opting_out()
-        self.count(Status.OPTED_OUT)
-        self.decided(Decision(Status.OPTED_OUT, self.keys[0].id, is_traffic=True))
+        decision = self.policy.decide_on_beam_search(key_header.values.get())
+        self.observer.decided(decision)
+        self.observer.admitted(decision)
 
-    def _marked(self, request: EngineCoreRequest, key_id: str, continued: int) -> stamp.Marked:
+    def _marked(self, request: EngineCoreRequest, key: KeyEntry, continued: int) -> stamp.Marked:
         params = request.sampling_params
         assert params is not None
         seed = params.seed
         nonce = secrets.token_hex(16) if seed is None else _seeded_nonce(request, seed)
         # The canary's prompt comes again and again, and needs all the evidence that it can get.
-        if key_id not in self._with_main_lane or request.request_id.startswith(INTERNAL):
-            return stamp.Marked(key_id, nonce)
+        has_main_lane = getattr(key.automaton.shape, "main_lane", False)
+        if not has_main_lane or request.request_id.startswith(INTERNAL):
+            return stamp.Marked(key.id, nonce)
         prompt = request.prompt_token_ids or []
         continued = max(0, min(continued, len(prompt) - 1))
         repeats = 0
         if seed is None:  # a seeded request must give the same answer again
-            repeats = self._repeats.count(request, key_id, params.n)
-            repeats += self._repeats.before_last(request, key_id, continued) if continued else 0
+            repeats = self._repeats.count(request, key.id, params.n)
+            repeats += self._repeats.before_last(request, key.id, continued) if continued else 0
         reasons = bool(self._reasoning_ends)
         near = continued + _AFTER_NO_REASONING
         if (
@@ -204,15 +110,14 @@ class Admission:
         ):
             reasons = False
             continued = min(continued, since)
-        return stamp.Marked(key_id, nonce, repeats=repeats, continued=continued, reasons=reasons)
+        return stamp.Marked(key.id, nonce, repeats=repeats, continued=continued, reasons=reasons)
 
     def admit(self, request: EngineCoreRequest, decision: Decision, continued: int) -> None:
         """Stamp the request, and count it. Its prompt ends in `continued` tokens of its answer."""
         params = request.sampling_params
-        internal = request.request_id.startswith(INTERNAL)
         assert params is not None
         if decision.marks:
-            stamp.put(params, self._marked(request, decision.key_id, continued))
+            stamp.put(params, self._marked(request, decision.key, continued))
             # The nonce now decides every token. A seed left in place would only cost vLLM its fast
             # sampler, and crash runner V1 on a CPU when the prompt is prefilled in chunks.
             params.seed = None
@@ -222,9 +127,9 @@ class Admission:
             params.detokenize = False  # decoding every favourite would stall the API process
         else:
             stamp.put(params, stamp.Unmarked())
-        if internal or not decision.is_traffic:
+        if not decision.is_traffic:
             return
-        self.count(decision.status)
+        self.observer.admitted(decision)
         if decision.status is Status.GREEDY:
             logger.warning_once(
                 "A greedy request (such as temperature 0) cannot carry the WEPA watermark. "

@@ -10,9 +10,10 @@ import contextlib
 import functools
 import sys
 from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Concatenate, ParamSpec
 
-from wepa_vllm.engine import checks, cold, continuing, environment
+from wepa_vllm.engine import checks, continuing, environment, stray
 from wepa_vllm.engine.wrapping import around
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from wepa_vllm.engine.admission import Admission
 
 Rest = ParamSpec("Rest")  # the arguments that a wrapper only passes on
+_answering: ContextVar[Admission | None] = ContextVar("wepa_responses", default=None)
 
 
 def admission_of(input_processor: InputProcessor) -> Admission | None:
@@ -53,8 +55,10 @@ def _admit_requests() -> None:
     from vllm.v1.engine.parallel_sampling import ParentRequest
 
     from wepa_vllm.engine import reasoning
-    from wepa_vllm.engine.admission import INTERNAL, Admission, Status, asks_for_a_view, for_child
+    from wepa_vllm.engine.admission import Admission, for_child
     from wepa_vllm.engine.pacing import passes_at_once
+    from wepa_vllm.engine.policy import Policy, Status, asks_for_a_view
+    from wepa_vllm.engine.served_keys import ServedKeys
 
     @around(InputProcessor, "__init__")
     def _start(
@@ -66,17 +70,24 @@ def _admit_requests() -> None:
         original(self, *args, **kwargs)
         if keys := environment.keys():
             checks.check_engine(self.vllm_config)
-            admission = Admission(
-                keys,
+            policy = Policy(
+                ServedKeys(keys),
                 enforce=environment.switch(environment.ENFORCE),
                 floor=environment.floor(),
+                key_header=environment.key_header(),
+                requires_key=environment.switch(environment.REQUIRE_KEY),
+                no_views=checks.why_no_views(self.vllm_config),
                 proven=not checks.is_untested(),
-                passes=passes_at_once(self.vllm_config),
-                reasoning_ends=reasoning.announced(self.vllm_config),
             )
-            vars(self)["_wepa_admission"] = admission
+            vars(self)["_wepa_admission"] = Admission(
+                policy, passes_at_once(self.vllm_config), reasoning.announced(self.vllm_config)
+            )
             _admit_beam_searches()
-            _refuse_responses_early(admission)
+            # Only a server or a batch job has imported these, before it starts its engine.
+            if "vllm.entrypoints.openai.responses.protocol" in sys.modules:
+                _decide_on_responses_early()
+            if "vllm.entrypoints.launchers.run_batch" in sys.modules:
+                _refuse_stray_arguments_in_batches()
 
     @around(InputProcessor, "process_inputs")
     def _stamp(
@@ -93,11 +104,7 @@ def _admit_requests() -> None:
         admission = admission_of(self)
         if admission is None or not isinstance(params, SamplingParams):
             return original(self, request_id, prompt, params, *args, **kwargs)
-        decision = admission.decide(params, request_id)
-        params = cold.changed(params, decision.changes)
-        if params.watermarking:  # or vLLM warns that the request will go unmarked
-            params = params.clone()
-            params.watermarking = None
+        params, decision = admission.decide(params, request_id)
         request = original(self, request_id, prompt, params, *args, **kwargs)
         admission.admit(request, decision, continuing.length(prompt, self.tokenizer))
         return request
@@ -118,17 +125,15 @@ def _admit_requests() -> None:
         admission = admission_of(self.input_processor)
         if admission is None:
             return original(self, prompt, sampling_params, request_id, *args, **kwargs)
-        decision = admission.decide(sampling_params, request_id)
-        outputs = original(self, prompt, sampling_params, request_id, *args, **kwargs)
-        if asks_for_a_view(sampling_params):
+        params, decision = admission.decide(sampling_params, request_id)
+        outputs = original(self, prompt, params, request_id, *args, **kwargs)
+        if asks_for_a_view(params):
             return _in_turn(admission, outputs)
-        is_answer = decision.is_traffic and not request_id.startswith(INTERNAL)
-        if admission.sampler and is_answer and decision.status is Status.MARKED:
+        sampler = admission.observer.sampler
+        if sampler and decision.is_traffic and decision.status is Status.MARKED:
             adapter = kwargs.get("lora_request")
             may_reason = kwargs.get("reasoning_ended") is not True
-            return admission.sampler.perhaps_watch(
-                outputs, sampling_params, decision.key_id, adapter, may_reason
-            )
+            return sampler.perhaps_watch(outputs, params, decision.key.id, adapter, may_reason)
         return outputs
 
     @around(ParentRequest, "get_child_info")
@@ -141,22 +146,58 @@ def _admit_requests() -> None:
         return request_id, for_child(params, index)
 
 
-def _refuse_responses_early(admission: Admission) -> None:
+@functools.cache
+def _decide_on_responses_early() -> None:
     """Decide on a Responses request as it is parsed: its stream calls `generate` after a 200."""
+    from vllm.entrypoints.openai.responses.protocol import ResponsesRequest
+    from vllm.entrypoints.openai.responses.serving import OpenAIServingResponses
     from vllm.sampling_params import SamplingParams
 
-    # Only a server has imported this, and it does so before it starts its engine.
-    protocol = sys.modules.get("vllm.entrypoints.openai.responses.protocol")
-    if protocol is None:
-        return
+    @around(OpenAIServingResponses, "create_responses")
+    async def _note_the_engine(
+        original: Callable[Concatenate[OpenAIServingResponses, Rest], Awaitable[object]],
+        self: OpenAIServingResponses,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> object:
+        token = _answering.set(admission_of(self.engine_client.input_processor))
+        try:
+            return await original(self, *args, **kwargs)
+        finally:
+            _answering.reset(token)
 
-    @around(protocol.ResponsesRequest, "to_sampling_params")
+    @around(ResponsesRequest, "to_sampling_params")
     def _decide(
         original: Callable[Rest, SamplingParams], *args: Rest.args, **kwargs: Rest.kwargs
     ) -> SamplingParams:
         params = original(*args, **kwargs)
-        # Later the request has an id that its client chose, which must not get it past a floor.
-        return cold.changed(params, admission.decide(params).changes)
+        if admission := _answering.get():
+            # Without the id that its client chose, which must not get it past a floor
+            params, _ = admission.decide(params, request_id="")
+        return params
+
+
+@functools.cache
+def _refuse_stray_arguments_in_batches() -> None:
+    """`vllm run-batch` has no HTTP request, in which the server would find them."""
+    from vllm.entrypoints.launchers import run_batch
+
+    from wepa_vllm.engine.policy import refusal
+
+    @around(run_batch, "run_request")
+    def _check(
+        original: Callable[Concatenate[object, run_batch.BatchRequestInput, Rest], object],
+        serving_engine_func: object,
+        request: run_batch.BatchRequestInput,
+        *args: Rest.args,
+        **kwargs: Rest.kwargs,
+    ) -> object:
+        problem = stray.problem(request.model_extra) or stray.problem(request.body.model_extra)
+
+        def refuse(body: object) -> None:
+            raise refusal(str(problem))
+
+        return original(refuse if problem else serving_engine_func, request, *args, **kwargs)
 
 
 @functools.cache
@@ -187,7 +228,7 @@ def _notice_waking() -> None:
     ) -> object:
         result = await original(self, *args, **kwargs)
         if (admission := admission_of(self.input_processor)) and not await self.is_sleeping():
-            admission.woke()
+            admission.observer.woke()
         return result
 
     around(AsyncLLM, "wake_up")(tell)
@@ -202,7 +243,7 @@ def _prove_offline() -> None:
     from vllm.v1.engine.llm_engine import LLMEngine
 
     from wepa_vllm.engine import canary
-    from wepa_vllm.engine.admission import INTERNAL
+    from wepa_vllm.engine.policy import INTERNAL
 
     @around(LLMEngine, "__init__")
     def _prove(
@@ -217,12 +258,13 @@ def _prove_offline() -> None:
         if admission is None:
             return
         prompt = {"prompt_token_ids": canary.prompt(config)}
-        requests = canary.requests(config)
+        active = admission.policy.keys.active
+        requests = canary.requests(config, active)
         for number, params in enumerate(requests):
             self.add_request(f"{INTERNAL}canary-{number}", prompt, params)
         texts = []
         while self.has_unfinished_requests():
             texts += [output.outputs[0].token_ids for output in self.step() if output.finished]
-        if len(texts) != len(requests) or not canary.all_marked(texts, admission.keys[0]):
+        if len(texts) != len(requests) or not canary.all_marked(texts, active):
             raise checks.unproven()
-        admission.proven = True
+        admission.prove()

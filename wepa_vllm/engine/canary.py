@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Literal, get_args
 
 from wepa_vllm.detection.common.options import Options
@@ -36,17 +37,16 @@ def prompt(config: ModelConfig) -> list[int]:
     return [*opening, size // 100]
 
 
-def requests(config: ModelConfig) -> list[SamplingParams]:
+def requests(config: ModelConfig, key: KeyEntry) -> list[SamplingParams]:
     """Short texts of high entropy: one without cuts, and one with all three, set wide."""
     from vllm.sampling_params import SamplingParams
 
     length = min(_TOKENS, config.max_model_len - len(prompt(config)))
     half = config.get_vocab_size() // 2
+    request = partial(SamplingParams, temperature=2.0, max_tokens=length, ignore_eos=True)
     return [
-        SamplingParams(temperature=2.0, max_tokens=length, ignore_eos=True),
-        SamplingParams(
-            temperature=2.0, max_tokens=length, ignore_eos=True, top_k=half, top_p=0.98, min_p=1e-9
-        ),
+        request(extra_args={"wepa_key": key.id}),
+        request(extra_args={"wepa_key": key.id}, top_k=half, top_p=0.98, min_p=1e-9),
     ]
 
 

@@ -1,6 +1,9 @@
 """Refusing to start an engine that would look healthy and mark nothing, or mark wrongly."""
 
+import os
 import re
+import shutil
+import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -86,6 +89,26 @@ def check_engine(config: "VllmConfig") -> None:
     check_installation()
     for problem in _problems(config):
         raise refusal(problem)
+
+
+def why_no_views(engine: "VllmConfig") -> str | None:
+    """Why this engine must not be asked for prompt logprobs."""
+    from vllm.platforms import current_platform
+
+    config = engine.model_config
+    if engine.is_mm_encoder_only:
+        return "this engine only encodes"
+    if engine.cache_config.kv_sharing_fast_prefill:
+        return "the engine gives no prompt logprobs under --kv-sharing-fast-prefill"
+    if config.skip_tokenizer_init or config.logprobs_mode != "raw_logprobs":
+        return "the engine needs a tokenizer and --logprobs-mode raw_logprobs"
+    if 0 <= config.max_logprobs < 2:
+        return "the engine needs --max-logprobs 2 at least"
+    # vLLM compiles its ranking of logprobs at first use, and the engine dies if that fails.
+    compiler = os.environ.get("CXX", "clang++" if sys.platform == "darwin" else "g++")
+    if current_platform.is_cpu() and not shutil.which(compiler):
+        return "vLLM needs a C++ compiler for logprobs on a CPU; install g++ or set CXX"
+    return None
 
 
 def announce(config: "VllmConfig") -> None:

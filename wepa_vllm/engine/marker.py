@@ -19,6 +19,7 @@ from wepa_kernels.layout import I32, I64, REQUEST, History, marker_table
 from wepa_vllm import devices
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.context import Context
+from wepa_vllm.automata.ring import Ring
 from wepa_vllm.engine import reasoning, stamp
 from wepa_vllm.engine.cold import is_greedy
 from wepa_vllm.requests import Occasion, SamplingRule, SubkeyTable
@@ -93,11 +94,25 @@ class Marker:
             torch.cpu._init_amx()
         sampling_check.compare(str(device), self._vocabulary)  # which compiles the kernels too
         self._mirror: Mirror | None = None
-        if any(isinstance(key, Context) for key in keys):
+        self._reads_contexts = any(isinstance(key, Context) for key in keys)
+        if self._reads_contexts:
             context_check.compare(str(device))
             if tokens_to_mirror is not None and self._backend == "triton":
                 self._mirror = _new_mirror(slots, tokens_to_mirror, device)
         logger.info("WEPA marks output with key %s on the %s kernels.", keys[0].id, self._backend)
+
+    def has(self, key_id: str) -> bool:
+        return key_id in self._keys
+
+    def can_add(self, key: Automaton) -> bool:
+        """A context key needs memory and settings of the runner that only a start can arrange."""
+        return self._reads_contexts or not isinstance(key, Context)
+
+    def add(self, keys: Sequence[Automaton]) -> None:
+        self._keys |= {key.id: key for key in keys}
+        if rings := [key for key in keys if isinstance(key, Ring)]:
+            self._subkeys.add(rings)
+            self._on_device = None
 
     def request(
         self, params: SamplingParams, origin: int, already_scaled: bool = False

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from wepa_vllm import devices
-from wepa_vllm.engine import checks, environment, stamp
+from wepa_vllm.engine import checks, environment, stamp, worker_keys
 from wepa_vllm.engine.outputs import OutputTable
 
 if TYPE_CHECKING:
@@ -119,8 +119,9 @@ class WepaLogitsProcessor(BaseV1, BaseV2):
             slots = vllm_config.scheduler_config.max_num_seqs
             tokens_to_mirror = None
         self._outputs = OutputTable(slots)  # V1
-        automata = [key.automaton for key in environment.in_use(keys)]
+        automata = [key.automaton for key in keys if key.is_in_use]
         self._marker = Marker(automata, vllm_config, torch.device(device), slots, tokens_to_mirror)
+        worker_keys.MARKERS.add(self._marker)
 
     @classmethod
     def validate_params(cls, sampling_params: SamplingParams) -> None:

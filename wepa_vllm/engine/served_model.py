@@ -1,14 +1,10 @@
-"""What the HTTP service asks of the engine beside it: model views and the canary's text."""
+"""What the HTTP service asks of the engine beside it: model views, the canary's text, new keys."""
 
 import asyncio
 import copy
-import os
-import shutil
-import sys
 import uuid
 from collections.abc import Iterator, Sequence
 
-from vllm.config import VllmConfig
 from vllm.engine.protocol import EngineClient
 from vllm.entrypoints.openai.chat_completion.protocol import ChatCompletionRequest
 from vllm.entrypoints.openai.models.serving import OpenAIServingModels
@@ -27,32 +23,17 @@ from wepa_vllm.detection.common.view import TOP, ModelView
 from wepa_vllm.detection.models.protocol import VIEW_ARGUMENT, ModelUnavailable, Pass
 from wepa_vllm.detection.models.waiting import in_order
 from wepa_vllm.devices import backend_name
-from wepa_vllm.engine import canary, pacing, reasoning
-from wepa_vllm.engine.admission import INTERNAL, Status
+from wepa_vllm.engine import canary, pacing, reasoning, worker_keys
 from wepa_vllm.engine.api_hooks import admission_of
+from wepa_vllm.engine.policy import INTERNAL
+from wepa_vllm.engine.served_keys import ServedKeys
 from wepa_vllm.keyfile import KeyEntry
 
-__all__ = ["EngineClient", "ServedModel", "Status"]
+__all__ = ["EngineClient", "ServedModel"]
 
 logger = init_logger(f"vllm.{__name__}")
 
 _OWN_SECONDS = 120  # for the canary and the warm-up, waits in the engine's queue included
-
-
-def _obstacle(engine: VllmConfig) -> str | None:
-    """Why this engine must not be asked for prompt logprobs."""
-    config = engine.model_config
-    if engine.cache_config.kv_sharing_fast_prefill:
-        return "the engine gives no prompt logprobs under --kv-sharing-fast-prefill"
-    if config.skip_tokenizer_init or config.logprobs_mode != "raw_logprobs":
-        return "the engine needs a tokenizer and --logprobs-mode raw_logprobs"
-    if 0 <= config.max_logprobs < 2:
-        return "the engine needs --max-logprobs 2 at least"
-    # vLLM compiles its ranking of logprobs at first use, and the engine dies if that fails.
-    compiler = os.environ.get("CXX", "clang++" if sys.platform == "darwin" else "g++")
-    if current_platform.is_cpu() and not shutil.which(compiler):
-        return "vLLM needs a C++ compiler for logprobs on a CPU; install g++ or set CXX"
-    return None
 
 
 class ServedModel:
@@ -72,11 +53,7 @@ class ServedModel:
         self._loop = asyncio.get_running_loop()
         self._at_once = pacing.passes_at_once(client.vllm_config)
         self.samples = not client.vllm_config.is_mm_encoder_only
-        self._obstacle = (
-            _obstacle(client.vllm_config) if self.samples else "this engine only encodes"
-        )
-        admission.no_views = self._obstacle
-        self.keys: Sequence[KeyEntry] = admission.keys
+        self._obstacle = admission.policy.no_views
         self.base_names: list[str] = [each.name for each in listed.base_model_paths]
         self.reasoning_ends = reasoning.announced(client.vllm_config)
         self.backend = backend_name(current_platform.device_type)
@@ -84,6 +61,13 @@ class ServedModel:
         self.max_length = pacing.longest_pass(client.vllm_config)
         has_tokenizer = not self._config.skip_tokenizer_init
         self.tokenizer = copy.deepcopy(client.renderer.tokenizer) if has_tokenizer else None
+
+    @property
+    def keys(self) -> ServedKeys:
+        return self.admission.policy.keys
+
+    async def load_keys(self, ids: Sequence[str]) -> worker_keys.Lacking:
+        return await worker_keys.load_everywhere(self._client, ids)
 
     def names(self, checkpoint: Checkpoint) -> list[str]:
         return [*self.base_names, *self._listed.lora_requests.copy()]
@@ -121,14 +105,13 @@ class ServedModel:
             raise canary.NotNow("paused")
         return output
 
-    async def canary_texts(self) -> list[list[int]]:
+    async def canary_texts(self, key: KeyEntry) -> list[list[int]]:
         prompt = canary.prompt(self._config)
         try:
             async with asyncio.timeout(_OWN_SECONDS):
                 # One at a time, so that a queue with one free place is enough.
-                outputs = [
-                    await self._complete(prompt, each) for each in canary.requests(self._config)
-                ]
+                requests = canary.requests(self._config, key)
+                outputs = [await self._complete(prompt, each) for each in requests]
         except TimeoutError:
             # An engine that hangs does not answer this either, and that is an error.
             await asyncio.wait_for(self._check_awake(), _OWN_SECONDS)

@@ -13,7 +13,7 @@ import numpy as np
 
 from wepa_kernels.layout import I64, Flags
 from wepa_vllm.automata.context import Context
-from wepa_vllm.engine import environment, prompt_logprobs, stamp
+from wepa_vllm.engine import environment, prompt_logprobs, stamp, worker_keys
 from wepa_vllm.engine.wrapping import around
 
 if TYPE_CHECKING:
@@ -28,7 +28,9 @@ _PROCESSOR = "WepaLogitsProcessor"
 
 def install() -> None:
     from vllm.v1.worker.gpu.sample.logits_processor import loader
+    from vllm.v1.worker.worker_base import WorkerBase
 
+    setattr(WorkerBase, worker_keys.METHOD, worker_keys.load)
     around(loader, "_load_v2_logitsprocs")(_run_last)
     _skip_sampling_v2()
     _pace_detection()
@@ -134,8 +136,8 @@ def _keep_output_tokens_v1() -> None:
         **kwargs: Rest.kwargs,
     ) -> None:
         original(self, *args, **kwargs)
-        keys = environment.in_use(environment.keys())
-        needed = any(isinstance(key.automaton, Context) for key in keys)
+        keys = environment.keys()
+        needed = any(key.is_in_use and isinstance(key.automaton, Context) for key in keys)
         self.logitsprocs_need_output_token_ids |= needed
 
 

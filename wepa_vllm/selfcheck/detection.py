@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from wepa_kernels import cpu, interface
 from wepa_kernels.interface import ContextLikelihood, DetectionKernels
-from wepa_kernels.layout import F64, I64
+from wepa_kernels.layout import F64, I64, ScreenedTexts
 from wepa_kernels.reference import context_likelihood as reference_likelihood
 from wepa_vllm.automata.context import Context
 from wepa_vllm.automata.ring import Ring
@@ -17,8 +17,11 @@ from wepa_vllm.detection.evidence.context.compositions import of_a_text
 from wepa_vllm.detection.evidence.context.scorer import ContextScorer
 from wepa_vllm.detection.evidence.ring import prior
 from wepa_vllm.detection.text.candidates import Candidate
+from wepa_vllm.detection.text.repeats import Repeats
 from wepa_vllm.detection.text.traits import Trait, Traits
 from wepa_vllm.selfcheck import Mismatch
+
+_SCREENED_KEYS = 3  # the reference takes them one by one
 
 Job = Callable[[DetectionKernels], ArrayLike]
 
@@ -57,6 +60,11 @@ def jobs(states: int, length: int) -> dict[str, tuple[Job, float]]:
     weights = (rng.dirichlet(np.ones(5), length) * (rng.random((length, 1)) < 0.8)).astype("f4")
     seeds = np.ones((1, 2), np.uint32)
     degree = key.shape.degree
+    secrets = rng.integers(2**32, size=(_SCREENED_KEYS, 4), dtype=np.uint32)
+    lanes = np.full(4, 0.25, np.float32)
+    few = tokens % 3  # so that contexts come again
+    own_states = cpu.screen.own_states(few, Repeats.of(few).counts)
+    screened = ScreenedTexts(offsets, few, own_states, np.full(length, 0.1, "f4"), traits > 0)
     return {
         "noise": (lambda k: k.noise.levels(subkeys, tokens, bits), 0),
         "exponentials": (lambda k: np.log(k.race.exponentials(subkeys, tokens)), 1e-5),
@@ -64,6 +72,7 @@ def jobs(states: int, length: int) -> dict[str, tuple[Job, float]]:
         "race": (lambda k: k.race.levels(noise, racers, weights).mean(axis=2), 0.01),
         "likelihood": (lambda k: k.likelihood.forward(levels, text), 1e-3),
         "context keys": (lambda k: _under_a_context_key(k, tokens % 5, traits), 1e-3),
+        "screen of keys": (lambda k: np.log(k.screen.rough_es(secrets, lanes, screened)), 1e-2),
         "levenshtein": (
             lambda k: k.levenshtein.distances(tokens, offsets, subkeys, degree, bits),
             1e-2,

@@ -65,6 +65,17 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefer_wide_vectors(_: Any) -> Any:
+    """Let LLVM give the calling function's loops 512 bits, where the CPU has them."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        # llvmlite's own `add` takes only the attributes that it knows.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.void(), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of one element. It is only a hint, so it may lie past the end."""
 

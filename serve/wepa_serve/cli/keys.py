@@ -19,7 +19,7 @@ from wepa_vllm.internal.keys import (
 )
 from wepa_vllm.internal.text import TextTokenizer
 
-_RELOAD = "Back up the file, and restart vLLM servers to load it."
+_RELOAD = "Back up the file. `wepa serve` and `wepa detector` load it within seconds."
 
 
 def _bits(value: str) -> int | None:
@@ -65,7 +65,9 @@ def add_commands(commands: Commands) -> None:
     )
     keygen.set_defaults(run=_keygen)
 
-    keys = commands.add_parser("keys", help="list, add, import, rotate or revoke a file's keys")
+    keys = commands.add_parser(
+        "keys", help="list, add, import, rotate, retire or revoke a file's keys"
+    )
     actions = keys.add_subparsers(dest="action", required=True, metavar="ACTION")
 
     def action(
@@ -82,6 +84,9 @@ def add_commands(commands: Commands) -> None:
     rotate = action("rotate", _rotate, "add a new active key and keep the old ones")
     for parser in (add, rotate):
         _add_shape(parser, like_active=True)
+    rotate.add_argument(
+        "--replace", metavar="KEY", help="retire this key instead, and give its name to the new one"
+    )
     importing = action("import", _import, "add the key of vLLM's own watermark, to detect it")
     importing.add_argument(
         "--vllm-config",
@@ -92,7 +97,9 @@ def add_commands(commands: Commands) -> None:
     for parser in (keygen, add, rotate, importing):
         parser.add_argument("--name", help="shown in results, and usable in place of the id")
     naming = action("name", _name, "give a key a name")
-    for parser in (naming, action("revoke", _revoke, "stop a leaked key from marking or matching")):
+    retiring = action("retire", _retire, "stop a key from marking; its text is still found")
+    revoking = action("revoke", _revoke, "stop a leaked key from marking or matching")
+    for parser in (naming, retiring, revoking):
         parser.add_argument("key", metavar="KEY", help="an id or a name")
     naming.add_argument("name", metavar="NAME")
 
@@ -122,13 +129,27 @@ def _shape_columns(shape: Shape) -> str:
 
 def _list(args: argparse.Namespace) -> None:
     row = "{:<19}  {:<7}  {:<20}  {:<20}  {}".format
-    files = [keyfile.load(path) for path in ([args.file] if args.file else key_files(args))]
+    loaded = [keyring.load([path]) for path in ([args.file] if args.file else key_files(args))]
     print(row("id", "status", "states  degree  bits", "created", "name"))
-    for keys in files:
+    for keys in loaded:
         for key in keys:
-            status = "revoked" if key.revoked else "active" if key is keys[0] else "kept"
             shape = _shape_columns(key.automaton.shape)
-            print(row(key.id, status, shape, key.created or "-", key.name or "-"))
+            print(row(key.id, _status(key, keys[0]), shape, key.created or "-", key.name or "-"))
+
+
+def _status(key: keyfile.KeyEntry, active: keyfile.KeyEntry) -> str:
+    if key.revoked:
+        return "revoked"
+    if key.retired:
+        return "retired"
+    return "active" if key is active else "kept"
+
+
+def _located(args: argparse.Namespace, wanted: str) -> tuple[keyfile.KeyEntry, keyfile.StrPath]:
+    """A key by its id or name, and its file, which may be one of a folder."""
+    path = args.file or key_file(args)
+    key = keyring.find(keyring.load([path]), wanted)
+    return key, next(file for file in keyring.files(path) if keyfile.pick(file, [key.id]))
 
 
 def _add(args: argparse.Namespace) -> None:
@@ -137,8 +158,21 @@ def _add(args: argparse.Namespace) -> None:
 
 
 def _rotate(args: argparse.Namespace) -> None:
-    key = keyfile.rotate(args.file or key_file(args), args.name, **_shape(args))
-    print(f"Key {_label(key)} is now active. {_RELOAD}")
+    if args.replace is None:
+        key = keyfile.rotate(args.file or key_file(args), args.name, **_shape(args))
+        print(f"Key {_label(key)} is now active. {_RELOAD}")
+        return
+    if args.name is not None:
+        raise ValueError("with --replace the new key takes the old one's name, so leave out --name")
+    old, path = _located(args, args.replace)
+    key = keyfile.succeed(path, old, **_shape(args))
+    print(f"Key {_label(key)} replaces {old.id}, whose text is still found. {_RELOAD}")
+
+
+def _retire(args: argparse.Namespace) -> None:
+    key, path = _located(args, args.key)
+    keyfile.retire(path, key)
+    print(f"Key {_label(key)} is retired. It marks no more, and its text is still found. {_RELOAD}")
 
 
 def _read_config(path: str) -> bytes:
@@ -161,15 +195,13 @@ def _import(args: argparse.Namespace) -> None:
 
 
 def _name(args: argparse.Namespace) -> None:
-    path = args.file or key_file(args)
-    key = keyring.find(keyfile.load(path), args.key)
+    key, path = _located(args, args.key)
     keyfile.rename(path, key, args.name)
     print(f"Key {key.id} is now called {args.name}.")
 
 
 def _revoke(args: argparse.Namespace) -> None:
-    path = args.file or key_file(args)
-    key = keyring.find(keyfile.load(path), args.key)
+    key, path = _located(args, args.key)
     successor = keyfile.revoke(path, key)
     replaced = f" It was the active key, and {successor.id} is now." if successor else ""
     print(f"Key {_label(key)} is revoked.{replaced} {_RELOAD}")

@@ -33,6 +33,15 @@ def add_commands(commands: Commands) -> None:
         "--enforce-watermark", action="store_true", help="refuse requests that opt out, with a 400"
     )
     serve.add_argument(
+        "--key-header", metavar="NAME", help="let only this request header choose a key"
+    )
+    serve.add_argument(
+        "--require-key", action="store_true", help="refuse requests that name no key, with a 400"
+    )
+    serve.add_argument(
+        "--count-by-key", action="store_true", help="count requests for each key in the metrics"
+    )
+    serve.add_argument(
         "--min-temperature", metavar="T", help="serve colder requests at T, so that they are marked"
     )
     serve.add_argument(
@@ -92,6 +101,12 @@ def _serve(args: argparse.Namespace) -> None:
     os.environ["VLLM_PLUGINS"] = ",".join(launch.plugin_names())
     if args.enforce_watermark:
         os.environ[environment.ENFORCE] = "1"
+    if args.key_header is not None:
+        os.environ[environment.KEY_HEADER] = args.key_header
+    if args.require_key:
+        os.environ[environment.REQUIRE_KEY] = "1"
+    if args.count_by_key:
+        os.environ[settings.COUNT_BY_KEY] = "1"
     if args.min_temperature is not None:
         os.environ[environment.MIN_TEMPERATURE] = args.min_temperature
     if args.refuse_cold:

@@ -30,7 +30,7 @@ def complain(error: Exception) -> None:
 
 def add_key_file(parser: argparse.ArgumentParser, several: bool = False) -> None:
     text = (
-        f"default: ${environment.KEY_FILE}"
+        f"a key file or a folder of them (default: ${environment.KEY_FILE})"
         + "; repeat it to use the keys of several files" * several
     )
     parser.add_argument("--key-file", metavar="FILE", action="append", help=text)

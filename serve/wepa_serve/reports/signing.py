@@ -4,6 +4,7 @@ import base64
 import contextlib
 import hashlib
 import json
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -24,6 +25,7 @@ FORMAT = 1
 _ALGORITHM = "EdDSA"
 REPORT_TYPE = "wepa-report+jwt"
 _RECEIPT = "wepa-receipt+jwt"
+_MOST_KEYS_LISTED = 10
 _MAX_FILE_BYTES = 2**20
 _UNUSABLE_JSON = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 _UNUSABLE_PEM = (ValueError, TypeError, UnsupportedAlgorithm)
@@ -95,6 +97,20 @@ class Asked:
     has_prompt: bool
 
 
+def _tested_keys(asked: Asked, matched: Sequence[str]) -> dict[str, Any]:
+    """A long list would tell a reader how many customers there are, so a hash stands in."""
+    if asked.options.keys is not None or len(asked.key_ids) <= _MOST_KEYS_LISTED:
+        return {"keys": list(asked.key_ids)}
+    digest = hashlib.sha256("".join(f"{each}\n" for each in sorted(asked.key_ids)).encode())
+    return {"keys": list(matched), "keys_sha256": digest.hexdigest()}
+
+
+def _without_folders(name: str) -> str:
+    """A model's or tokenizer's name, less the signer's path to it. A hub's name stays whole."""
+    is_path = os.path.isabs(name) or os.path.exists(name)
+    return Path(name).name if is_path else name
+
+
 class Signer:
     def __init__(self, key_file: str, name: str, earlier_files: Sequence[str] = ()) -> None:
         self._key = _private_key(key_file)
@@ -114,12 +130,14 @@ class Signer:
             "alpha": options.alpha,
             "method": options.method,
             "null_keys": options.null_keys if options.method == "levenshtein" else None,
-            "keys": list(asked.key_ids),
+            **_tested_keys(asked, result["key_ids"]),
             "keys_were_chosen": options.keys is not None,
-            "model": asked.model,
+            "model": _without_folders(asked.model),
             "model_was_declined": options.use_model is False,
             "with_prompt": bool(asked.has_prompt and result["used_model"]),
         }
+        if result.get("tokenizer"):
+            result = {**result, "tokenizer": _without_folders(result["tokenizer"])}
         claims = {
             "wepa_report": FORMAT,
             "technique": "watermark",

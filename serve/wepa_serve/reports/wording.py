@@ -192,7 +192,9 @@ def _limits(claims: Claims) -> Iterator[str]:
     notes = result.get("notes", [{"code": "", "text": result["note"]}])  # as release 0.1.0 has it
     said = (*_WARNING_NOTES, *_REPLACED_NOTES)
     yield from (note["text"] for note in notes if note["text"] and note["code"] not in said)
-    if not result["watermarked"]:
+    if not result["watermarked"] and "keys_sha256" in claims["settings"]:
+        yield "only this detector's own keys were tested"
+    elif not result["watermarked"]:
         yield f"only these keys were tested: {', '.join(claims['settings']['keys'])}"
     elif result.get("doubted") is None:
         yield "it does not say whether the model would have chosen each word"

@@ -18,7 +18,7 @@ from wepa_serve.service.metrics import VERDICTS, DetectionMetrics
 from wepa_serve.service.protocol import DetectRequest, DetectResponse, Refusal
 from wepa_serve.service.settings import ServiceSettings
 from wepa_vllm.internal import BadPrompt, Checkpoint, Pipeline
-from wepa_vllm.internal.keys import keyring
+from wepa_vllm.internal.keys import KeyEntry, keyring
 from wepa_vllm.internal.models import Catalogue
 from wepa_vllm.internal.text import TESTED_TOKENS
 
@@ -44,7 +44,7 @@ class DetectionService:
     ) -> None:
         self.metrics = metrics
         self.settings = settings
-        self.pipeline = pipeline  # replaced when the keys change
+        self.pipeline = pipeline
         self._names = names
         self._depth = 0
         self.is_stopping = False  # then no more bodies are waited for
@@ -56,6 +56,10 @@ class DetectionService:
             )
         )
         pipeline.warm_up(rare_too=True)
+
+    def use_keys(self, keys: Sequence[KeyEntry]) -> None:
+        if tuple(keys) != self.pipeline.keys:
+            self.pipeline = self.pipeline.with_keys(keys)
 
     @contextlib.contextmanager
     def _in_shared_queue(self) -> Iterator[None]:

@@ -144,7 +144,7 @@ class Call:
             has_prompt = bool(
                 self.options.prompt or (prompts if index is None else index in prompts)
             )
-            key_ids = [key.id for key in self.pipeline.chosen_keys(self.options)]
+            key_ids = list(self.pipeline.selection(self.options).names)
             asked = Asked(self.options, key_ids, self.model_name, has_prompt)
             report = signer.sign(self._named(index), fields, asked)
         return WatermarkDetection(index=index, report=report, **fields)

@@ -25,9 +25,10 @@ def is_long(
     work = tokens * work_per_token
     limit = MAX_WORK[options.method]
     if work > limit:
+        sent = sum(len(item.sent.tokens) for item in inputs)
         problem = (
-            f"the {options.method} test would take {work:.1e} steps (tokens * states * keys) and "
-            f"the limit is {limit:.0e}; {_ADVICE[options.method]}"
+            f"this call has {sent} tokens, and about {sent * limit // work} would fit the "
+            f"{options.method} test under these keys; {_ADVICE[options.method]}"
         )
         raise Refusal(
             400, "too_large", problem, "keys" if options.method == "likelihood" else "null_keys"

@@ -21,6 +21,7 @@ API_KEY = "WEPA_API_KEY"
 SIGNING_KEY = "WEPA_SIGNING_KEY_FILE"
 EARLIER_PUBLIC_KEYS = "WEPA_EARLIER_PUBLIC_KEY_FILES"
 DETECTOR_NAME = "WEPA_DETECTOR_NAME"
+COUNT_BY_KEY = "WEPA_COUNT_BY_KEY"
 SELF_TEST_SHARE = "WEPA_SELF_TEST_SHARE"
 
 
@@ -53,6 +54,7 @@ class ServiceSettings:
     queue: int = 32  # calls waiting or running
     device: str = DEFAULT_DEVICE
     self_test_share: float = 0  # of a server's marked answers
+    counts_by_key: bool = False
     signer: "Signer | None" = None
 
     @classmethod
@@ -66,5 +68,6 @@ class ServiceSettings:
             queue=int(_number(QUEUE, cls.queue, 1)),
             device=os.environ.get(DEVICE) or cls.device,
             self_test_share=share,
+            counts_by_key=environment.switch(COUNT_BY_KEY),
             signer=signer(),
         )

@@ -20,6 +20,7 @@ from wepa_serve.service.protocol import Refusal
 from wepa_serve.service.settings import ServiceSettings
 from wepa_vllm import __version__
 from wepa_vllm.internal import Pipeline
+from wepa_vllm.internal.keys import KeyEntry, keyring
 
 _GRACE_SECONDS = 20  # for calls under way at SIGTERM; Kubernetes waits 30
 
@@ -44,10 +45,18 @@ def create_app(
     metrics = DetectionMetrics(registry)
     service = DetectionService(pipeline, names, settings, metrics)
 
+    measured = KeyFileMetrics(pipeline.backend.kernels.name, registry)
+
+    async def adopt(keys: Sequence[KeyEntry]) -> bool:
+        service.use_keys(keys)
+        measured.show(keys, keys[0])
+        return True
+
     @contextlib.asynccontextmanager
     async def following_the_files(_: FastAPI) -> AsyncIterator[None]:
-        measured = KeyFileMetrics(registry, metrics.info, pipeline.backend.kernels.name)
-        watching = asyncio.gather(keywatch.watch(key_files, service, measured), gate.watch())
+        await adopt(pipeline.keys)
+        following = keywatch.watch(key_files, lambda: keyring.load(key_files), adopt, measured)
+        watching = asyncio.gather(following, gate.watch())
         yield
         watching.cancel()
         with contextlib.suppress(asyncio.CancelledError):

@@ -1,10 +1,12 @@
-"""Telling a client, in the headers of the response, what was decided for its request."""
+"""The header that chooses a request's key, and those that tell the client what was decided."""
 
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from wepa_vllm.internal.serving import key_header
 
 if TYPE_CHECKING:
     from wepa_vllm.internal.engine import Decision
@@ -36,7 +38,7 @@ class DecisionHeaders:
                 headers = MutableHeaders(scope=message)
                 headers[STATUS] = decisions[0].status
                 if decisions[0].status == "marked":
-                    headers[KEY] = decisions[0].key_id
+                    headers[KEY] = decisions[0].key.id
                 if changes := decisions[0].changes:
                     headers[SAMPLING] = ", ".join(f"{n}={each:g}" for n, each in changes.items())
                 headers.append("Access-Control-Expose-Headers", f"{STATUS}, {KEY}, {SAMPLING}")
@@ -49,3 +51,19 @@ class DecisionHeaders:
             await self._app(scope, receive, send_with_headers)
         finally:
             _decisions.reset(token)
+
+
+class KeyHeader:
+    """ASGI middleware that shows admission one header of the request under way."""
+
+    def __init__(self, app: ASGIApp, name: str) -> None:
+        self._app = app
+        self._name = name.lower().encode()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        sent = [value for name, value in scope.get("headers", ()) if name == self._name]
+        token = key_header.values.set([value.decode(errors="replace") for value in sent])
+        try:
+            await self._app(scope, receive, send)
+        finally:
+            key_header.values.reset(token)

@@ -23,11 +23,34 @@ class SelfTestMetrics:
         self.dropped = Counter("wepa:self_tests_dropped", "Samples that it had no time to test.")
 
 
-def request_counter(statuses: Iterable[str]) -> Counter:
-    counter = Counter("wepa:requests", "Generation requests, by their marking.", ["status"])
-    for status in statuses:
-        counter.labels(status)
-    return counter
+class RequestMetrics:
+    def __init__(self, statuses: Iterable[str], by_key: bool) -> None:
+        self._all = Counter("wepa:requests", "Generation requests, by their marking.", ["status"])
+        for status in statuses:
+            self._all.labels(status)
+        self._by_key = None
+        if by_key:
+            labels = ["key_id", "status"]
+            self._by_key = Counter("wepa:key_requests", "The same, by their key.", labels)
+
+    def count(self, status: str, key_id: str) -> None:
+        self._all.labels(status).inc()
+        if self._by_key:
+            self._by_key.labels(key_id, status).inc()
+
+
+class WorkerKeyMetrics:
+    def __init__(self) -> None:
+        self.waiting = Gauge(
+            "wepa:keys_waiting",
+            "New keys that some worker does not have yet. Requests under them are refused.",
+            multiprocess_mode="livemax",
+        )
+        self.restart_needed = Gauge(
+            "wepa:restart_needed",
+            "1 if the key file has a key that this server can use only after a restart.",
+            multiprocess_mode="livemax",
+        )
 
 
 class CanaryMetrics:

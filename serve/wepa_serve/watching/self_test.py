@@ -3,7 +3,7 @@
 import logging
 import threading
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from queue import Full, Queue
 from typing import TYPE_CHECKING
@@ -31,8 +31,8 @@ _NICENESS = 10  # no lower: a starved thread that holds the GIL would stall the 
 
 
 class SelfTest:
-    def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline = pipeline
+    def __init__(self, pipeline: Callable[[], Pipeline]) -> None:
+        self._pipeline = pipeline  # with the keys of the moment
         self._metrics = SelfTestMetrics(_LENGTHS.values())
         self._samples: Queue[Sample] = Queue(_WAITING)
         self._round_trips: list[bool] = []
@@ -59,7 +59,7 @@ class SelfTest:
 
     def _result(self, sample: "Sample") -> str:
         """The model costs the engine a prefill, so it is asked only where the text alone fails."""
-        pipeline = self._pipeline
+        pipeline = self._pipeline()
         if sample.adapter and isinstance(pipeline.model, Catalogue):
             pipeline = pipeline.with_model(pipeline.model.named(sample.adapter))
         tokens = sample.tokens[-_MOST_TOKENS:]

@@ -1,4 +1,4 @@
-"""Refusing our arguments at the top level of a body, where vLLM would ignore them."""
+"""Refusing our arguments in the places of a body where vLLM would ignore them."""
 
 import json
 
@@ -6,7 +6,7 @@ from fastapi import HTTPException
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-_ARGUMENTS = "wepa", "wepa_key"
+from wepa_vllm.internal.serving import stray
 
 
 def _check(body: bytes) -> None:
@@ -16,10 +16,8 @@ def _check(body: bytes) -> None:
         fields = json.loads(body)
     except (ValueError, RecursionError):
         return  # vLLM says what is wrong with it
-    for name in _ARGUMENTS:
-        if isinstance(fields, dict) and name in fields:
-            where = f'"vllm_xargs": {{"{name}": ...}}'
-            raise HTTPException(400, f"`{name}` has no effect at the top level; send {where}")
+    if problem := stray.problem(fields):
+        raise HTTPException(400, problem)
 
 
 class StrayArguments:

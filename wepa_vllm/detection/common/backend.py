@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from wepa_kernels import interface
-from wepa_kernels.layout import F64, I64, U8, U32, Alignments
+from wepa_kernels.layout import F32, F64, I64, U8, U32, Alignments, ScreenedTexts
 
 DEFAULT_DEVICE = "cpu"
 
@@ -51,3 +51,7 @@ class Backend:
     def forward(self, levels: U8, batch: Alignments) -> F64:
         with self.out_of_turn():
             return self.kernels.likelihood.forward(levels, batch, self.threads)
+
+    def rough_es(self, secrets: U32, lanes: F32, texts: ScreenedTexts) -> F32:
+        with self.out_of_turn():
+            return self.kernels.screen.rough_es(secrets, lanes, texts, self.threads)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
 
 from wepa_kernels.layout import F32, F64
 from wepa_vllm.automata.base import Automaton
@@ -91,20 +91,28 @@ class SearchCost:
 class Scorer(ABC, Generic[SomeKey]):
     """Scores candidates under some keys that have one shape, and so can share their work."""
 
-    work_per_token: int  # the time that a token takes under one key, in states of a ring
+    work_per_token: int  # the time that a token takes under all the keys, in states of a ring
     search_cost: SearchCost
+    screens = False
 
     def __init__(self, keys: Sequence[SomeKey], backend: Backend) -> None:
         self.keys = keys
         self.backend = backend
 
+    def only(self, keys: Sequence[Any]) -> Self:
+        """A scorer for some of the keys."""
+        return self if len(keys) == len(self.keys) else type(self)(keys, self.backend)
+
     @abstractmethod
     def score(self, candidates: Sequence[Candidate], control: Control) -> Iterator[RawScore]:
         """A score for each candidate under each key, in any order."""
 
-    def first_look(self, candidate: Candidate) -> dict[str, float]:
-        """By key id, a rough E that takes far less time than a score. Empty if there is none."""
-        return {}
+    def rough_es(self, texts: Sequence[Candidate], control: Control, pooled: bool = False) -> F32:
+        """[texts, keys] an E that takes far less time than a score, if the scorer `screens`.
+
+        If the texts are `pooled`, there is one row for them all.
+        """
+        raise NotImplementedError
 
     def pool(self, texts: Sequence[Candidate], control: Control) -> list[Product]:
         """Under each key, the product of the texts' evidence. See `SearchCost.adds_up`."""

@@ -13,10 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wepa_vllm.automata.base import Automaton
-from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.common.control import Control
 from wepa_vllm.detection.common.result import Note
-from wepa_vllm.detection.evidence import importance, kinds, weights
+from wepa_vllm.detection.evidence import importance, screening, weights
 from wepa_vllm.detection.evidence.interface import Scorer
 from wepa_vllm.detection.evidence.scores import Evidence
 from wepa_vllm.detection.text.candidates import Candidate, TokenizerNumber
@@ -122,33 +121,43 @@ def _of_best_or_sum(texts: Sequence[Reading], key_id: str, weight: float) -> flo
 
 def _log_ps(
     scorer: Scorer[Automaton], texts: Sequence[Reading], pairs: int, alpha: float, control: Control
-) -> list[float]:
-    """For each of a scorer's keys, the least log p of the pool's tests."""
+) -> dict[str, float]:
+    """For each of a scorer's keys that has hope, the least log p of the pool's tests."""
     spellings = [text.spellings for text in texts]
     of_each_text, of_products = weights.of_pool(spellings, pairs, scorer.search_cost.adds_up)
-    log_ps = [_of_best_or_sum(texts, key.id, of_each_text) for key in scorer.keys]
+    scored = {key_id for text in texts for key_id in text.log_ps}
+    own = (key.id for key in scorer.keys if key.id in scored)
+    log_ps = {key_id: _of_best_or_sum(texts, key_id, of_each_text) for key_id in own}
     for rank, weight in enumerate(of_products):
         chosen = [each[min(rank, len(each) - 1)] for each in spellings]
         progress = control.reporting(weight / sum(of_products))
         log_weight = math.log(weight)
-        for number, (log_e, calibration) in enumerate(scorer.pool(chosen, progress)):
+        hopeful = screening.for_pool(scorer, chosen, control)
+        for key, (log_e, calibration) in zip(
+            hopeful.keys, hopeful.pool(chosen, progress), strict=True
+        ):
             raw = importance.where_it_matters(log_e, log_weight, alpha, calibration)
-            log_ps[number] = min(log_ps[number], raw - log_weight)
+            log_ps[key.id] = min(log_ps.get(key.id, 0), raw - log_weight)
     return log_ps
 
 
 def score(
-    pool: Pool, keys: weights.KeysByTokenizer, backend: Backend, alpha: float, control: Control
+    pool: Pool,
+    keys: weights.KeysByTokenizer,
+    scorers: Sequence[Scorer[Automaton]],
+    alpha: float,
+    control: Control,
 ) -> dict[weights.Pair, float]:
-    """The pool's log p under each key and tokenizer. The least of them is valid."""
-    found = {}
+    """The pool's log p under each key and tokenizer that has hope. The least of them is valid."""
+    found: dict[weights.Pair, float] = {}
     pairs = weights.count_pairs(keys, pool.tokenizers)
     control = control.reporting(1 / len(pool.tokenizers))
     for tokenizer in pool.tokenizers:
         readings = (member.under(tokenizer) for member in pool.members)
         texts = sorted((each for each in readings if each.spellings), key=Reading.digest)
-        for scorer in kinds.scorers(keys[tokenizer], backend) if texts else ():
-            log_ps = _log_ps(scorer, texts, pairs, alpha, control)
-            for key, log_p in zip(scorer.keys, log_ps, strict=True):
-                found[key.id, tokenizer] = min(0.0, log_p)
+        fitting = {key.id for key in keys[tokenizer]}
+        for scorer in scorers if texts else ():
+            if some := [key for key in scorer.keys if key.id in fitting]:
+                log_ps = _log_ps(scorer.only(some), texts, pairs, alpha, control)
+                found |= {(key_id, tokenizer): min(0.0, each) for key_id, each in log_ps.items()}
     return found

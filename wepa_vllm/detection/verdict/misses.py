@@ -8,7 +8,7 @@ from wepa_vllm.detection.common.result import Detection, Note, with_notes
 from wepa_vllm.detection.text.candidates import Candidate, TokenizerNumber
 from wepa_vllm.detection.verdict import notes
 from wepa_vllm.detection.verdict.power import Room
-from wepa_vllm.detection.verdict.scope import KeyFacts, Scope
+from wepa_vllm.detection.verdict.scope import KeyGroup, Scope
 
 LIKELY = 0.7  # with less power, a miss says nothing
 _LEVENSHTEIN_EFFICIENCY = 0.6  # beside the likelihood test
@@ -36,44 +36,43 @@ class Miss:
 
 @dataclass(frozen=True)
 class _Judged:
-    """Keys that are equally hard to find."""
-
-    keys: Sequence[KeyFacts]
+    keys: KeyGroup
     power: float
     room: Room
 
 
 def _judge_keys(miss: Miss, scope: Scope) -> Iterator[_Judged]:
-    pairs = len(scope.keys)
+    pairs = len(scope.names)
     if miss.has_strings:
-        pairs = sum(len(keys) * len(keys[0].tokenizers) for keys in scope.alike)
+        pairs = sum(len(ids) * len(keys.tokenizers) for keys, ids in scope.groups.items())
     log_alpha = math.log(scope.options.alpha) - math.log(pairs)
     rooms: dict[TokenizerNumber, Room] = {}
-    for keys in scope.alike:
-        key = keys[0]
+    for keys in scope.groups:
         # A text's own tokenizer is likely the one that needs the fewest tokens for it. Under a
         # key of another tokenizer, only token ids count.
-        fitting = () if scope.is_mismatched(key) else key.tokenizers
+        fitting = () if scope.is_mismatched(keys) else keys.tokenizers
         own = min(fitting, key=miss.tokens_under, default=None)
         if own not in rooms:
             rooms[own] = Room.of([text for text in miss.texts if text.tokenizer in (own, None)])
-        cost = key.search_cost
+        cost = keys.search_cost
         if scope.options.method == "levenshtein":
             cost = replace(cost, efficiency=cost.efficiency * _LEVENSHTEIN_EFFICIENCY)
         yield _Judged(keys, rooms[own].power(cost, log_alpha), rooms[own])
 
 
-def _weak_keys(judged: Sequence[_Judged]) -> Iterator[Note]:
-    """A note on the keys with little power. It gives ids, as a name may be another customer's."""
-    keys = [key for each in judged if each.power < LIKELY for key in each.keys]
-    if keys:
-        named = ", ".join(f"{key.id} ({key.kind})" for key in keys[:_NAMED_KEYS])
-        more = f" and {len(keys) - _NAMED_KEYS:,} more" if len(keys) > _NAMED_KEYS else ""
-        which = "the keys" if len(keys) > 1 else "the key"
-        yield Note("weak_for_some_keys", f"a mark of {which} {named}{more} could have been missed")
+def _weak_keys(judged: Sequence[_Judged], scope: Scope) -> Iterator[Note]:
+    """A note on the keys with little power. It gives away no customer's name, nor their number."""
+    weak = (each.keys for each in judged if each.power < LIKELY)
+    named = [
+        f"{each} ({keys.kind})" for keys in weak for each in scope.groups[keys][: _NAMED_KEYS + 1]
+    ]
+    if named:
+        which = "the keys" if len(named) > 1 else "the key"
+        listed = ", ".join(named[:_NAMED_KEYS]) + " and others" * (len(named) > _NAMED_KEYS)
+        yield Note("weak_for_some_keys", f"a mark of {which} {listed} could have been missed")
 
 
-def _remedies(miss: Miss, key: KeyFacts, scope: Scope) -> Iterator[str]:
+def _remedies(miss: Miss, keys: KeyGroup, scope: Scope) -> Iterator[str]:
     """What would raise the power under a key, and has not been tried."""
     views = [text.view for text in miss.texts if text.view]
     tried_prompt = miss.has_note("prompt_left_out") or any(view.prompted for view in views)
@@ -84,7 +83,7 @@ def _remedies(miss: Miss, key: KeyFacts, scope: Scope) -> Iterator[str]:
             yield "the model"
         elif views and not tried_prompt:
             yield "the prompt"
-    if not key.search_cost.adds_up:
+    if not keys.search_cost.adds_up:
         yield "a longer text"
     elif miss.is_pool:
         yield "more texts from the same source"
@@ -100,22 +99,22 @@ def _reason(miss: Miss, best: _Judged, scope: Scope) -> Note:
         tenths = round(10 * best.power)
         how_often = f"about {tenths} in 10" if tenths else "hardly any"
         reason = f"of marked texts this {code.removeprefix('too_')}, {how_often} would be found"
-    advice = " or ".join(_remedies(miss, best.keys[0], scope))
+    advice = " or ".join(_remedies(miss, best.keys, scope))
     return Note(code, f"{reason}, so try {advice}")
 
 
 def judge(result: Detection, miss: Miss, scope: Scope) -> Detection:
     """The result with its outcome, and with its notes, the reason first."""
     judged = list(_judge_keys(miss, scope))
-    in_use = [each for each in judged if not each.keys[0].revoked] or judged
+    in_use = [each for each in judged if not each.keys.revoked and not each.keys.retired] or judged
     if miss.has_strings:  # more of them would not help a key of another tokenizer
         in_use = [
-            each for each in in_use if each.power >= LIKELY or not scope.is_mismatched(each.keys[0])
+            each for each in in_use if each.power >= LIKELY or not scope.is_mismatched(each.keys)
         ]
     others = [*notes.on_miss(miss.has_strings, scope), *miss.notes]
     if in_use and not miss.has_note("too_few_null_keys"):
         best = max(in_use, key=lambda each: each.power)
         if best.power >= LIKELY:
-            return with_notes(result, [*_weak_keys(judged), *others])
+            return with_notes(result, [*_weak_keys(judged, scope), *others])
         others.insert(0, _reason(miss, best, scope))
     return with_notes(replace(result, outcome="too_little_text"), others)

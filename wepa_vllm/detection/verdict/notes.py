@@ -24,39 +24,37 @@ def as_match(
     key_ids = list(dict.fromkeys(key_id for key_id, _ in pairs))
     key_id, tokenizer = pairs[0]
     result = replace(result, watermarked=True, outcome="watermarked", key_ids=key_ids)
-    result = replace(result, key_id=key_id, key_name=scope.keys[key_id].name)
+    result = replace(result, key_id=key_id, key_name=scope.names[key_id])
     if tokenizer is not None and len(scope.tokenizers) > 1:
         result = replace(result, tokenizer=scope.tokenizers[tokenizer].name)
     meaning = f"{what} carries the mark, which does not show that each word is the model's"
     if only_traces is None:
         meaning += f" ({_NOT_CHECKED})"
     notes = [Note("mark_only", meaning), *[_TRACES_ONLY] * bool(only_traces)]
-    for each in key_ids:
-        if scope.keys[each].revoked:
-            notes.append(Note("key_revoked", f"key {each} is revoked"))
+    revoked = {each for keys, ids in scope.groups.items() if keys.revoked for each in ids}
+    notes += [Note("key_revoked", f"key {each} is revoked") for each in key_ids if each in revoked]
     return with_notes(result, notes)
 
 
 def _on_tokenizers(scope: Scope) -> Iterator[Note]:
     """Name the tokenizers that a key is known to have been served with, and that were not tried."""
     named: set[str] = set()
-    for keys in scope.alike:
-        key = keys[0]
-        untried = scope.untried(key)
+    for keys, ids in scope.groups.items():
+        untried = scope.untried(keys)
         if named.issuperset(untried):
             continue
         named.update(untried)
-        if scope.is_mismatched(key):
+        if scope.is_mismatched(keys):
             tried = ", ".join(str(each.fingerprint) for each in scope.tokenizers)
             yield Note(
                 "tokenizer_mismatch",
-                f"tokenizer mismatch: key {key.id} was used with {', '.join(untried)} but this "
+                f"tokenizer mismatch: key {ids[0]} was used with {', '.join(untried)} but this "
                 f"detector has {tried}; detect with the generating model's tokenizer",
             )
         else:
             yield Note(
                 "tokenizer_not_tried",
-                f"key {key.id} was also used with the tokenizer {', '.join(untried)}, which was "
+                f"key {ids[0]} was also used with the tokenizer {', '.join(untried)}, which was "
                 "not tried; add it with another --tokenizer",
             )
 

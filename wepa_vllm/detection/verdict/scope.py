@@ -1,9 +1,7 @@
 """What is public about a test: its keys, its tokenizers and its options."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from wepa_vllm.detection.common.options import Options
 from wepa_vllm.detection.evidence.interface import SearchCost
@@ -12,38 +10,32 @@ from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
 
 @dataclass(frozen=True)
-class KeyFacts:
-    id: str
-    name: str | None
+class KeyGroup:
+    """What some keys have in common, which makes them equally hard to find."""
+
     kind: str
     revoked: bool  # and tested all the same
-    used_with: tuple[str, ...]  # the fingerprints of the tokenizers that its file records
-    tokenizers: tuple[TokenizerNumber, ...]  # under which strings were tested for it
+    retired: bool
+    used_with: tuple[str, ...]  # the fingerprints of the tokenizers that their files record
+    tokenizers: tuple[TokenizerNumber, ...]  # under which strings were tested for them
     search_cost: SearchCost
 
 
 @dataclass(frozen=True)
 class Scope:
-    keys: Mapping[str, KeyFacts]  # by id
+    names: Mapping[str, str | None]  # of all the keys, by id
+    groups: Mapping[KeyGroup, Sequence[str]]  # and the ids of the keys in each
     left_out: int  # revoked keys that were not tested
     tokenizers: Sequence[TextTokenizer]
     options: Options
     asked_for_model: bool
 
-    def untried(self, key: KeyFacts) -> list[str]:
-        """The tokenizers that a key is known to have been served with, and that were not tried."""
-        tried = [each.fingerprint for each in self.tokenizers] if key.used_with else []
+    def untried(self, keys: KeyGroup) -> list[str]:
+        """The tokenizers that keys are known to have been served with, and that were not tried."""
+        tried = [each.fingerprint for each in self.tokenizers] if keys.used_with else []
         if not tried or None in tried:
             return []
-        return [each for each in key.used_with if each not in tried]
+        return [each for each in keys.used_with if each not in tried]
 
-    def is_mismatched(self, key: KeyFacts) -> bool:
-        return 0 < len(self.untried(key)) == len(key.used_with)
-
-    @cached_property
-    def alike(self) -> list[list[KeyFacts]]:
-        """The keys, in groups that are equally hard to find."""
-        groups = defaultdict[object, list[KeyFacts]](list)
-        for key in self.keys.values():
-            groups[key.revoked, key.used_with, key.tokenizers, key.search_cost].append(key)
-        return list(groups.values())
+    def is_mismatched(self, keys: KeyGroup) -> bool:
+        return 0 < len(self.untried(keys)) == len(keys.used_with)

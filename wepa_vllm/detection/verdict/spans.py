@@ -68,10 +68,11 @@ def located(item: TokenizedInput, found: Iterable[tuple[Score, Runs]], scope: Sc
     """
     spans: list[tuple[Span, TokenizerNumber]] = []
     for score, its_runs in found:
-        key = scope.keys[score.hypothesis.key_id]
+        key_id = score.hypothesis.key_id
         candidate = score.hypothesis.candidate
         taken = [span for span, tokenizer in spans if tokenizer != candidate.tokenizer]
         for span in item.locate(candidate, its_runs):
             if not any(_overlap(span, other) for other in taken):
-                spans.append((replace(span, key_id=key.id, key_name=key.name), candidate.tokenizer))
+                named = replace(span, key_id=key_id, key_name=scope.names[key_id])
+                spans.append((named, candidate.tokenizer))
     return sorted((span for span, _ in spans), key=lambda span: (span.start or 0, span.token_start))

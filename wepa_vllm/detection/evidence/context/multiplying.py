@@ -21,7 +21,9 @@ from wepa_vllm.detection.evidence.context.states import States
 from wepa_vllm.detection.evidence.interface import Calibration, Passage, Product, RawScore, SomeKey
 from wepa_vllm.detection.text.candidates import Candidate
 
-WORK_PER_LANE = 512  # a token in a lane takes about as long as in this many states of a ring
+# A token takes about as long as in this many states of a ring: once, and in each lane of each key.
+WORK_OF_PRIOR = 1536
+WORK_PER_LANE = 128
 _CALIBRATED_POOL_TOKENS = 2**14  # calibration needs all the priors at once
 
 

@@ -9,7 +9,11 @@ from wepa_kernels.layout import F32, F64, GUESSES, U32
 from wepa_vllm.automata.imported import Imported
 from wepa_vllm.detection.common.backend import Backend
 from wepa_vllm.detection.evidence.context.compositions import Lanes
-from wepa_vllm.detection.evidence.context.multiplying import WORK_PER_LANE, StateScorer
+from wepa_vllm.detection.evidence.context.multiplying import (
+    WORK_OF_PRIOR,
+    WORK_PER_LANE,
+    StateScorer,
+)
 from wepa_vllm.detection.evidence.context.prior import Prior
 from wepa_vllm.detection.evidence.context.states import States
 from wepa_vllm.detection.evidence.imported import states as vllm_states
@@ -24,7 +28,9 @@ class VllmScorer(StateScorer[Imported]):
         super().__init__(keys, backend)
         self.shape = shape = keys[0].shape
         self.lanes = Lanes(1, has_main=False, opening=min(shape.context_width, _LONGEST_OPENING))
-        self.work_per_token = 2 * WORK_PER_LANE + 8 * shape.context_width
+        self.work_per_token = WORK_OF_PRIOR + len(keys) * (
+            2 * WORK_PER_LANE + 8 * shape.context_width
+        )
         efficiency = 0.7 if shape.has_two_keys else 1
         self.search_cost = SearchCost(0, efficiency, nats_in_a_pool=0.3)
 

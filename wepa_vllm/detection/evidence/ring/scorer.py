@@ -55,7 +55,7 @@ class RingScorer(interface.Scorer[Ring]):
     def __init__(self, keys: Sequence[Ring], backend: Backend) -> None:
         super().__init__(keys, backend)
         self.shape = shape = keys[0].shape
-        self.work_per_token = shape.states * (shape.degree + 1) // 2
+        self.work_per_token = len(keys) * (shape.states * (shape.degree + 1) // 2)
         search = max(0, math.log(shape.states) - _WON_BACK)
         of_bits = min(1, (shape.bits or _ENOUGH_BITS) / _ENOUGH_BITS)
         self.search_cost = SearchCost(search, efficiency=of_bits / math.sqrt(shape.degree))
@@ -72,7 +72,7 @@ class RingScorer(interface.Scorer[Ring]):
         for score in self._score_parts(candidate, progress, windows.parts(len(candidate.tokens))):
             log_es[score.key_id].append(score.log_e)
         for ring in self.keys:
-            alone = RingScorer([ring], self.backend)
+            alone = self.only([ring])
             rescore = partial(alone._score_parts, candidate, control.reporting(0))
             yield windows.together(candidate, ring.id, np.array(log_es[ring.id]), rescore)
 
