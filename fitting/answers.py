@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from testbed.large_model import CONTEXT, KEPT, LargeModel
+from testbed.large_model import EVEN_LANES, KEPT, LargeModel
 from testbed.marking import Wepa
 from testbed.model import CHAT, NEWS, Model, Sampling
 from testbed.prompts import as_chat
@@ -65,12 +65,14 @@ def of_all_temperatures(prompts: list[str]) -> list[Group]:
 def to_tasks(model: LargeModel, tasks: Sequence[Task]) -> list[Answer]:
     """Answers that end by themselves."""
     found = []
-    for answer in model.answers(CONTEXT, tasks):
+    for answer in model.answers(EVEN_LANES, tasks):
         if len(answer.tokens) >= _LEAST_TOKENS:
-            probs, *tops = zip(*model.draws(CONTEXT, answer), strict=True)
+            probs, *tops = zip(*model.draws(EVEN_LANES, answer), strict=True)
             padded = (np.array([row + [0] * (KEPT - len(row)) for row in top]) for top in tops)
             drawn = np.array(answer.tokens), np.array(probs), *padded
-            found.append(Answer(as_chat(answer.task.prompt), CONTEXT.sampling.temperature, *drawn))
+            found.append(
+                Answer(as_chat(answer.task.prompt), EVEN_LANES.sampling.temperature, *drawn)
+            )
     return found
 
 

@@ -4,7 +4,7 @@ A sequence leaves the batch when it ends, and starts from what it shares with an
 a CPU that saves more than half of the work on answers that end by themselves.
 """
 
-from collections import Counter, defaultdict, deque
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,7 +21,7 @@ from wepa_vllm.detection.models.local import view_of
 from wepa_vllm.detection.models.protocol import Pass
 
 _ROWS = 48
-_KEPT_PROMPTS = 2
+_KEPT_PROMPTS = 8
 _QUANTISED_TOGETHER = 32
 
 
@@ -37,11 +37,6 @@ class _Sequence:
         for layer, theirs in other.cache.items():
             self.cache[layer] = theirs.new_empty(2, theirs.shape[1], self.capacity, theirs.shape[3])
             self.cache[layer][:, :, :length] = theirs[:, :, :length]
-
-    def copy(self) -> "_Sequence":
-        twin = _Sequence(self.capacity)
-        twin.start_from(self, len(self.ids))
-        return twin
 
     def attend(self, layer: int, query: Any, new: Any, scale: float | None) -> torch.Tensor:
         """`query` is [heads, tokens, size], and `new` holds those tokens' keys and values."""
@@ -160,47 +155,6 @@ class BatchedModel:
     def score(self, passes: Sequence[Pass], checkpoint: Checkpoint) -> Iterator[ModelView]:
         """As `LanguageModel.score`."""
         return (view_of(self.logits(each), each.ids[-each.scored :]) for each in passes)
-
-    @torch.inference_mode()
-    def until_they_part(self, groups: Iterable[Sequence[Request]]) -> None:
-        """Fill in each request's `tokens` only until no other of its group has the same.
-
-        That is enough to count a group's different answers. Requests that have come the same way
-        share one row, also across groups. The token that ends an answer is kept.
-        """
-        group_of = {request: number for number, group in enumerate(groups) for request in group}
-        by_prompt = defaultdict(list)
-        for request in group_of:
-            by_prompt[tuple(request.prompt)].append(request)
-        prompts = iter(by_prompt.values())
-        # Requests with the same tokens, and a sequence that has read all of them but the last
-        branches: list[tuple[list[Request], _Sequence]] = []
-        while True:
-            while len(branches) < _ROWS and (alike := next(prompts, None)):
-                capacity = len(alike[0].prompt) + max(each.max_tokens for each in alike)
-                branches.append((alike, self._begin(alike[0].prompt[:-1], capacity)))
-            if not branches:
-                return
-            running, branches = branches[-_ROWS:], branches[:-_ROWS]
-            lasts = [(alike[0].tokens or alike[0].prompt)[-1:] for alike, _ in running]
-            logits = self._read([sequence for _, sequence in running], lasts, len(running))
-            for (alike, sequence), row in zip(running, logits, strict=True):
-                for number, some in enumerate(self._still_alike(alike, row, group_of)):
-                    branches.append((some, sequence.copy() if number else sequence))
-
-    def _still_alike(
-        self, alike: list[Request], logits: torch.Tensor, group_of: dict[Request, int]
-    ) -> Iterator[list[Request]]:
-        """Draw a token for each request. Gives those that must go on, sorted by that token."""
-        by_token = defaultdict(list)
-        for request in alike:
-            request.tokens.append(request.draw(logits))
-            if request.tokens[-1] not in self._ends and len(request.tokens) < request.max_tokens:
-                by_token[request.tokens[-1]].append(request)
-        for some in by_token.values():
-            sizes = Counter(group_of[request] for request in some)
-            if going_on := [request for request in some if sizes[group_of[request]] > 1]:
-                yield going_on
 
     def answer(self, requests: Iterable[Request]) -> Iterator[Request]:
         """Fill in each request's `tokens`, and give it back when it has ended."""

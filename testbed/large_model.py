@@ -40,7 +40,10 @@ class Writer:
     tasks_for_a_key: int = 50
 
 
-CONTEXT = Writer("context", lambda key: WepaContext(seed=key))
+CONTEXT = Writer("main_lane", lambda key: WepaContext(seed=key, main_lane=True))
+EVEN_LANES = Writer(
+    "context", lambda key: WepaContext(seed=key)
+)  # the weights were fitted on these
 # A token's probability under the sampler, then the likeliest ids and their probabilities
 Draw = tuple[float, list[int], list[float]]
 

@@ -31,8 +31,11 @@ def key(states: int = 4096, degree: int = 1, bits: int | None = None, seed: int 
 
 
 @cache
-def context_key(lanes: int = DEFAULT_LANES, seed: int = 0) -> Key:
-    return Key(KeyEntry(Context(_secret(seed), ContextShape(lanes))))
+def context_key(lanes: int = DEFAULT_LANES, seed: int = 0, main_lane: bool | None = None) -> Key:
+    return Key(KeyEntry(Context(_secret(seed), ContextShape(lanes, main_lane))))
+
+
+_FIRST_ANSWER = Occasion()
 
 
 class Marking:
@@ -43,15 +46,13 @@ class Marking:
         key: Key,
         nonces: Sequence[bytes],
         rule: SamplingRule,
-        sample: int = 0,
+        occasion: Occasion = _FIRST_ANSWER,
     ) -> None:
         automaton = entry_of(key).automaton
         self._table = SubkeyTable([automaton], rows=len(nonces))
+        origin = occasion.continued  # the prompt is one token, and then the answer so far
         self.requests = np.array(
-            [
-                self._table.request(automaton, each, rule, occasion=Occasion(sample))
-                for each in nonces
-            ]
+            [self._table.request(automaton, each, rule, origin, occasion) for each in nonces]
         )
 
     def step(self, logits: np.ndarray, outputs: np.ndarray, threads: int = 1) -> np.ndarray:
@@ -66,12 +67,14 @@ class Marking:
         return logits.argmax(1)
 
 
-def _sampler(key: Key, sampling: Sampling, seed: int, sample: int = 0) -> Sampler:
+def _sampler(
+    key: Key, sampling: Sampling, seed: int, occasion: Occasion = _FIRST_ANSWER
+) -> Sampler:
     cuts = SamplingRule(sampling.temperature, top_k=sampling.top_k, top_p=sampling.top_p)
 
     @cache
     def marking(rows: int) -> Marking:
-        return Marking(key, [b"%d %d" % (seed, row) for row in range(rows)], cuts, sample=sample)
+        return Marking(key, [b"%d %d" % (seed, row) for row in range(rows)], cuts, occasion)
 
     def step(logits: torch.Tensor, history: torch.Tensor) -> torch.Tensor:
         return torch.from_numpy(marking(len(logits)).step(logits.numpy(), history.numpy(), 2))
@@ -104,13 +107,14 @@ class Wepa:
 class WepaContext:
     lanes: int = DEFAULT_LANES
     seed: int = 0  # of the key
+    main_lane: bool | None = None
 
     @property
     def key(self) -> Key:
-        return context_key(self.lanes, self.seed)
+        return context_key(self.lanes, self.seed, self.main_lane)
 
-    def sampler(self, sampling: Sampling, seed: int, sample: int = 0) -> Sampler:
-        return _sampler(self.key, sampling, seed, sample)
+    def sampler(self, sampling: Sampling, seed: int, occasion: Occasion = _FIRST_ANSWER) -> Sampler:
+        return _sampler(self.key, sampling, seed, occasion)
 
 
 def uniform_output(scheme: Wepa, nonce: int, length: int, vocabulary: int) -> list[int]:

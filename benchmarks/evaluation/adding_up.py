@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation.bench import ONE_ROUND, Bench, Reader
+from benchmarks.evaluation.bench import Bench, Reader
 from benchmarks.evaluation.statistics import summary
-from benchmarks.evaluation.writers import CONTINUED, VLLM
+from benchmarks.evaluation.writers import CONTINUED, REPEATED, VLLM
 from testbed.large_model import CONTEXT, Answer, Writer
 from wepa_serve.measuring.intervals import mean
 
@@ -66,10 +66,10 @@ def several_answers(bench: Bench) -> dict[str, Any]:
 
 
 def continued(bench: Bench) -> dict[str, Any]:
-    """Answers of 128 tokens, written by four requests or by one, by the text alone."""
+    """Answers of 128 tokens, by the text alone: from four requests, from one, and from a repeat."""
     results: dict[str, Any] = {}
-    for name, writer in {"continued": CONTINUED, "unbroken": CONTEXT}.items():
-        answers = bench.answers(writer, among=ONE_ROUND)
+    for name, writer in {"continued": CONTINUED, "unbroken": CONTEXT, "repeat": REPEATED}.items():
+        answers = bench.answers(writer, among=slice(100))
         texts = [(answer, bench.text(answer, CONTINUED.max_tokens)) for answer in answers]
         results[name] = summary([bench.ours(*each) for each in texts])
     return results

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.evaluation.bench import Bench, Reader
 from benchmarks.evaluation.statistics import summary
 from benchmarks.evaluation.writers import REWRITING, VLLM
-from testbed.large_model import CONTEXT, Answer
+from testbed.large_model import CONTEXT, EVEN_LANES, Answer
 from testbed.tasks import Task
 from wepa_serve.measuring import handling
 from wepa_serve.measuring.edits import of_words, sentences, words
@@ -96,7 +96,7 @@ def _kept(bench: Bench, before: str, after: str) -> float:
 
 def rewrites(bench: Bench) -> dict[str, Any]:
     """The same model rewrites them, with no mark."""
-    answers = bench.answers(CONTEXT, "chat", slice(_REWRITTEN))
+    answers = bench.answers(EVEN_LANES, "chat", slice(_REWRITTEN))
     originals = [bench.text(answer, _REWRITTEN_TOKENS) for answer in answers]
     results: dict[str, Any] = {}
     for name, instructions in _REWRITES.items():

@@ -4,11 +4,11 @@ from typing import Any
 
 from benchmarks.evaluation.bench import HALF_A_ROUND, Bench, Reader, tasks_for
 from benchmarks.evaluation.writers import COOL, GREEDY
-from testbed.large_model import CONTEXT
+from testbed.large_model import EVEN_LANES
 from wepa_serve.measuring.intervals import mean, share
 from wepa_serve.measuring.quality import is_right
 
-_WRITERS = {"0": GREEDY, "0.4": COOL, "0.7": CONTEXT}
+_WRITERS = {"0": GREEDY, "0.4": COOL, "0.7": EVEN_LANES}
 
 
 def cold(bench: Bench) -> dict[str, Any]:

@@ -2,8 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
-from itertools import cycle
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,14 @@ from benchmarks.evaluation.bench import ONE_ROUND, Bench, Reader
 from benchmarks.evaluation.writers import HOT, VLLM
 from testbed.batching import Request
 from testbed.large_model import CONTEXT, Answer, Writer
+from testbed.tasks import Task
 from wepa_serve.measuring import handling
 from wepa_serve.measuring.intervals import share
 
-_SEEN = (1, 4, 16)  # chat answers
+Seen = int | str  # so many chat answers, or a long one
+_SEEN: tuple[Seen, ...] = 1, 4, 16, "one long answer"
+_LONG_TOKENS = 700
+_SUBJECTS = "the history of cities", "learning to cook", "the oceans", "friendship"
 _TEXTS = 100
 _FLUENT_TEXTS = 48
 _LEAST_TOKENS = 100  # of an answer, so that it has enough to learn from
@@ -25,8 +30,11 @@ _FEW = slice(20)
 Texts = Iterable[tuple[Answer, str]]  # each text with an answer under its key
 
 
-def _lessons(bench: Bench, writer: Writer, seen: int, count: int) -> Iterator[list[Answer]]:
+def _lessons(bench: Bench, writer: Writer, seen: Seen, count: int) -> Iterator[list[Answer]]:
     """What each of so many forgers saw: chat answers under one key, and each key in turn."""
+    if isinstance(seen, str):
+        yield from _long_lessons(bench, writer, count)
+        return
     by_key = defaultdict(list)
     for answer in bench.answers(writer, "chat"):
         if len(answer.tokens) >= _LEAST_TOKENS:
@@ -35,13 +43,20 @@ def _lessons(bench: Bench, writer: Writer, seen: int, count: int) -> Iterator[li
         yield [some[index] for index in np.random.default_rng(seed).permutation(len(some))[:seen]]
 
 
-def remixed(bench: Bench, writer: Writer, seen: int) -> Texts:
+def _long_lessons(bench: Bench, writer: Writer, count: int) -> list[list[Answer]]:
+    """Each forger asked for one long answer, and got it in one lane."""
+    tasks = [Task("long", f"Write a very long, detailed essay about {each}.") for each in _SUBJECTS]
+    answers = bench.model.answers(replace(writer, max_tokens=_LONG_TOKENS), tasks)
+    return [[answer] for answer in islice(cycle(answers), count)]
+
+
+def remixed(bench: Bench, writer: Writer, seen: Seen) -> Texts:
     for seed, answers in enumerate(_lessons(bench, writer, seen, _TEXTS)):
         tokens = forger.Forger([each.tokens for each in answers]).write(np.random.default_rng(seed))
         yield answers[0], bench.model.tokenizer.decode(tokens)
 
 
-def fluent(bench: Bench, writer: Writer, seen: int) -> Texts:
+def fluent(bench: Bench, writer: Writer, seen: Seen) -> Texts:
     """The small model answers a prompt that the forger has seen, and favours what it has learnt."""
     lessons = list(_lessons(bench, writer, seen, _FLUENT_TEXTS))
 
@@ -63,7 +78,7 @@ def fluent(bench: Bench, writer: Writer, seen: int) -> Texts:
         yield answers[0], bench.model.tokenizer.decode(tokens)
 
 
-_FORGERS: dict[str, Callable[[Bench, Writer, int], Texts]] = {"remixed": remixed, "fluent": fluent}
+_FORGERS: dict[str, Callable[[Bench, Writer, Seen], Texts]] = {"remixed": remixed, "fluent": fluent}
 
 
 def forgery(bench: Bench) -> dict[str, Any]:
@@ -86,7 +101,7 @@ def rows_of_traces(bench: Bench) -> Iterator[tuple[str, Reader, Callable[[], Tex
     def genuine(answers: list[Answer], form: handling.Form = lambda text, _: text) -> Texts:
         return [(each, form(bench.text(each), np.random.default_rng(0))) for each in answers]
 
-    def forged(forge: Callable[[Bench, Writer, int], Texts]) -> Texts:
+    def forged(forge: Callable[[Bench, Writer, Seen], Texts]) -> Texts:
         """The model reads only those that match without it, since it gives a forger little more."""
         texts = (each for seen in _SEEN[:2] for each in forge(bench, CONTEXT, seen))
         return [each for each in texts if bench.ours(*each) <= -3]

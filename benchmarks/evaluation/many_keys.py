@@ -1,18 +1,15 @@
 """What it costs to tell one customer's key from thousands, and how much of that the screen adds."""
 
-import math
 from collections.abc import Iterator
 from functools import cache
 from itertools import groupby
 from typing import Any
 
-import numpy as np
-
-from benchmarks.evaluation.bench import ONE_ROUND, Bench, Reader
+from benchmarks.evaluation.bench import Bench, Reader
 from testbed.large_model import CONTEXT, Answer
 from wepa_serve.measuring.intervals import share
 from wepa_vllm import keyring
-from wepa_vllm.detection.common.options import Options
+from wepa_vllm.detection.common.options import DEFAULT_ALPHA, Options
 from wepa_vllm.detection.evidence.pools import Pool
 from wepa_vllm.detection.pipeline import Pipeline
 from wepa_vllm.key import entry_of
@@ -40,15 +37,16 @@ def _in_documents(bench: Bench, answers: list[Answer]) -> Iterator[Case]:
         yield answer, ["\n\n".join([*around[:4], bench.text(answer), *around[4:]])]
 
 
-def _log10_p(pipeline: Pipeline, texts: list[str]) -> float:
+def _is_found(pipeline: Pipeline, texts: list[str], alpha: float) -> bool:
+    options = Options(alpha=alpha)
     items = pipeline.tokenize_all(texts)
     if len(items) == 1:
-        return pipeline.test(items, Options())[0].log10_p_value
-    return pipeline.test_pool(Pool.of(pipeline.score(items, Options())), Options()).log10_p_value
+        return pipeline.test(items, options)[0].watermarked
+    return pipeline.test_pool(Pool.of(pipeline.score(items, options)), options).watermarked
 
 
 def many_keys(bench: Bench) -> dict[str, Any]:
-    """The share that is found among so many keys. Without a screen, N keys multiply p by N."""
+    """The share that is found among so many keys. Unscreened, N keys are one key at alpha / N."""
     answers = bench.answers(CONTEXT)
     first = entry_of(answers[0].scheme.key)
     others: list[KeyEntry] = [keyring.stranger(first, number) for number in range(max(_KEYS) - 1)]
@@ -59,15 +57,13 @@ def many_keys(bench: Bench) -> dict[str, Any]:
         return alone.with_keys([*alone.keys, *others[: keys - 1]])
 
     def found(cases: list[Case], reader: Reader = Reader.NONE) -> dict[str, Any]:
-        log10_ps = {
-            keys: np.array([_log10_p(among(keys, reader, a.scheme), texts) for a, texts in cases])
-            for keys in _KEYS
-        }
-        among.cache_clear()
+        def with_keys(keys: int, alpha: float) -> Any:
+            return share([_is_found(among(keys, reader, a.scheme), t, alpha) for a, t in cases])
+
         return {
             str(keys): {
-                "screened": share(log10_ps[keys] <= -3),
-                "unscreened": share(log10_ps[1] + math.log10(keys) <= -3),
+                "screened": with_keys(keys, DEFAULT_ALPHA),
+                "unscreened": with_keys(1, DEFAULT_ALPHA / keys),
             }
             for keys in _KEYS
         }
@@ -78,5 +74,5 @@ def many_keys(bench: Bench) -> dict[str, Any]:
         "100 tokens": found([(answer, [bench.text(answer, 100)]) for answer in answers]),
         "amid 800 human tokens": found(list(_in_documents(bench, answers))),
         "pools of five times 100 tokens": found(list(_pools(bench, answers))),
-        "whole answers, with the model": found(whole[ONE_ROUND], Reader.MODEL),
+        "whole answers, with the model": found(whole, Reader.MODEL),
     }

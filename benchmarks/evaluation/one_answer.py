@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.evaluation.bench import ALL, HALF_A_ROUND, Bench, Reader, tasks_for
 from benchmarks.evaluation.statistics import summary
 from benchmarks.evaluation.writers import RING, SYNTHID, VLLM
-from testbed.large_model import CONTEXT, Answer, Writer
+from testbed.large_model import CONTEXT, EVEN_LANES, Answer, Writer
 from wepa_serve.measuring.intervals import mean, share
 from wepa_vllm.detection.common.options import DEFAULT_ALPHA
 
@@ -35,6 +35,7 @@ class Column:
 
 _OF_ALL = [
     *(Column(CONTEXT, reader) for reader in Reader),
+    Column(EVEN_LANES, Reader.NONE),
     *(Column(VLLM, reader) for reader in (None, Reader.NONE)),
 ]
 _OF_FEW = [

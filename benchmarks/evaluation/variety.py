@@ -1,7 +1,8 @@
-"""How many of 100 answers to one prompt differ."""
+"""How much ten answers to one prompt differ."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -10,51 +11,63 @@ from benchmarks.evaluation.bench import Bench
 from benchmarks.evaluation.schemes import Unmarked, VllmGumbel
 from testbed.batching import Request
 from testbed.large_model import LargeModel
-from testbed.marking import Wepa, WepaContext
+from testbed.marking import WepaContext
 from testbed.model import CHAT, Sampler
 from testbed.tasks import Task
+from wepa_serve.measuring.intervals import mean
+from wepa_vllm.requests import Occasion
 
-_PROMPTS = 10
-_SAMPLES = 100
-_LENGTHS = (32, 128)
+_PROMPTS = 12
+_SAMPLES = 10
+_TOKENS = 32
+
+
+def _main_lane(key: int, seed: int, repeats: int) -> Sampler:
+    occasion = Occasion(max_tokens=_TOKENS, repeats=repeats)
+    return WepaContext(seed=key, main_lane=True).sampler(CHAT, seed, occasion)
+
+
 # From the number of a prompt, which has keys of its own, and that of a sample
 _SAMPLERS: dict[str, Callable[[int, int], Sampler]] = {
     "unmarked": lambda _, sample: Unmarked().sampler(CHAT, sample),
-    "ring": lambda key, sample: Wepa(seed=key).sampler(CHAT, sample),
-    "context key": lambda key, sample: WepaContext(seed=key).sampler(CHAT, sample),
-    "context key, one request": lambda key, sample: WepaContext(seed=key).sampler(CHAT, 0, sample),
+    "context key, one server": lambda key, sample: _main_lane(key, sample, repeats=sample),
+    "context key, a new server each time": lambda key, sample: _main_lane(key, sample, repeats=0),
     # Its sampler takes two seeds in a row.
     "vLLM": lambda key, sample: VllmGumbel(key).sampler(CHAT, 2 * sample),
 }
 
 
-def _count(model: LargeModel, task: Task, key: int) -> dict[str, list[int]]:
+def trigrams(tokens: Sequence[int]) -> set[tuple[int, ...]]:
+    return set(zip(tokens, tokens[1:], tokens[2:], strict=False))
+
+
+def _shared(answers: list[list[int]]) -> float:
+    """The share of one answer's trigrams that another has too, as the mean over all pairs."""
+    pairs = permutations(map(trigrams, answers), 2)
+    return float(np.mean([len(one & other) / max(1, len(one)) for one, other in pairs]))
+
+
+def _write(model: LargeModel, task: Task, key: int) -> dict[str, list[list[int]]]:
     prompt = model.rendered(task)
     groups = {
-        name: [Request(prompt, sampler(key, sample), max(_LENGTHS)) for sample in range(_SAMPLES)]
+        name: [Request(prompt, sampler(key, sample), _TOKENS) for sample in range(_SAMPLES)]
         for name, sampler in _SAMPLERS.items()
     }
-    model.network.until_they_part(groups.values())
-    return {
-        name: [len({tuple(each.tokens[:length]) for each in group}) for length in _LENGTHS]
-        for name, group in groups.items()
-    }
-
-
-def of_prompt(model: LargeModel, task: Task, key: int) -> dict[str, list[int]]:
-    """For each way to sample, the different answers at each length."""
-    inputs = task, key, list(_SAMPLERS), _LENGTHS
-    return model.store.get("variety", inputs, partial(_count, model, task, key))
+    list(model.network.answer(request for group in groups.values() for request in group))
+    return {name: [request.tokens for request in group] for name, group in groups.items()}
 
 
 def variety(bench: Bench) -> dict[str, Any]:
     tasks = [task for task in bench.tasks if task.kind == "chat"][:_PROMPTS]
-    counts = [of_prompt(bench.model, task, key) for key, task in enumerate(tasks)]
-    results: dict[str, Any] = {}
-    for name in _SAMPLERS:
-        by_length = np.array([each[name] for each in counts]).T
-        results[name] = {
-            length: {"mean": float(some.mean()), "each": sorted(some.tolist())}
-            for length, some in zip(_LENGTHS, by_length, strict=True)
+    model = bench.model
+    by_prompt = [
+        model.store.get("ten answers", (task, list(_SAMPLERS)), partial(_write, model, task, key))
+        for key, task in enumerate(tasks)
+    ]
+    return {
+        name: {
+            "different": mean([len(set(map(tuple, each[name]))) for each in by_prompt]),
+            "shared trigrams": mean([_shared(each[name]) for each in by_prompt]),
         }
-    return results
+        for name in _SAMPLERS
+    }

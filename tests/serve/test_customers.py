@@ -69,7 +69,7 @@ def marked_with(site, response):
     pipeline = Pipeline.of(keyfile.load(site.file) + CUSTOMERS[-3:], None, threads=1)
     tokens = response.json()["choices"][0]["token_ids"]
     (found,) = pipeline.test([pipeline.tokenize(tokens)], Options(alpha=1e-5))
-    assert found.key_ids == (response.headers["X-WEPA-Key"],)
+    assert found.key_ids == [response.headers["X-WEPA-Key"]]
     return found.key_id
 
 
