@@ -40,11 +40,11 @@ def test_every_part_passes_its_rehearsal(rehearsed):
     assert setup["versions"]["vllm"].startswith(V2_NEWEST.vllm)
     assert setup["commit"]
     assert {name: (each["outcome"], len(each["checks"])) for name, each in found.items()} == {
-        "kernels": ("passed", 9),
+        "kernels": ("passed", 10),
         "engine": ("passed", 3),
         "step": ("passed", 5),
         "throughput": ("passed", 4),
-        "detection": ("passed", 8),
+        "detection": ("passed", 10),
     }
     _, busy, speculating = found["engine"]["checks"].values()
     assert busy["async_scheduling"]

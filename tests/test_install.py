@@ -166,7 +166,7 @@ def test_it_serves_beside_vllm_and_changes_none_of_its_packages(wheel, tmp_path)
 
     key_file = shutil.copy(FIXTURES / "keys-v1.json", tmp_path)
     env = environment(V2_NEWEST)
-    env["PYTHONPATH"] += f":{tmp_path / 'site'}"
+    env["PYTHONPATH"] = f"{tmp_path / 'site'}:{env['PYTHONPATH']}"  # before the checkout
     _, (serve, _, *flags), _ = image("server")
     command = [tmp_path / "site/bin/wepa", serve, tiny_model, *flags, "--enforce-eager"]
     # As if this release were newer than the plugin, so that it must prove itself first.

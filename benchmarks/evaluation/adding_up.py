@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.evaluation.bench import Bench, Reader
+from benchmarks.evaluation.bench import ONE_ROUND, Bench, Reader
 from benchmarks.evaluation.statistics import summary
 from benchmarks.evaluation.writers import CONTINUED, REPEATED, VLLM
 from testbed.large_model import CONTEXT, Answer, Writer
@@ -69,7 +69,7 @@ def continued(bench: Bench) -> dict[str, Any]:
     """Answers of 128 tokens, by the text alone: from four requests, from one, and from a repeat."""
     results: dict[str, Any] = {}
     for name, writer in {"continued": CONTINUED, "unbroken": CONTEXT, "repeat": REPEATED}.items():
-        answers = bench.answers(writer, among=slice(100))
+        answers = bench.answers(writer, among=ONE_ROUND)
         texts = [(answer, bench.text(answer, CONTINUED.max_tokens)) for answer in answers]
         results[name] = summary([bench.ours(*each) for each in texts])
     return results
