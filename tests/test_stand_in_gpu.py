@@ -41,7 +41,6 @@ def test_few_files_ask_which_device_they_are_on():
         *("backend.py", "plugin.py", "check.py"),  # they read the user's choice of a device
         # These have something to add on a CPU, or a constant for each.
         *("checks.py", "marker.py", "own_sampler.py", "pacing.py", "prompt_logprobs.py"),
-        "served_model.py",
     }
 
 
