@@ -24,6 +24,13 @@ SHAPES: dict[str, Callable[[int], str]] = {
     "blocks of all widths": lambda size: "".join(
         f"{'a' * (20 + n % 99)}\nb" * 3 + "\n\n" for n in range(size // 220)
     ),
+    "numbered lines": lambda size: "".join(f"{n} | + a\n" for n in range(size // 11)),
+    "rows of a box": _repeated("\u2502 some words \u2502\n"),
+    "events": _repeated("data:\n:\n:\n"),
+    "framing alone": lambda size: "\ndata: a" * 9 + "\nid: 1" * (size // 6),
+    "quoted tokens": lambda size: "".join(f'0:" a{n}"\n' for n in range(size // 11)),
+    "nested fields": lambda size: "".join(f"{' ' * (n % 40)}a: 'b\n" for n in range(size // 26)),
+    "heads": _repeated("1. Head: *a\n"),
     "lines of spaces": _repeated("\n  "),
     **{f"a run of {character!a}": _repeated(character) for character in " \na\\=%&>-\u0301\uff21"},
 }

@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks.evaluation.bench import Bench, Reader
 from benchmarks.evaluation.statistics import summary
 from benchmarks.evaluation.writers import REWRITING, VLLM
+from testbed import tools
 from testbed.large_model import CONTEXT, EVEN_LANES, Answer
 from testbed.tasks import Task
 from wepa_serve.measuring import handling
@@ -71,6 +72,15 @@ def travel(bench: Bench) -> dict[str, Any]:
     """Chat answers in each form that handling gives them, by the text alone."""
     human = bench.human_posts(100, 200)
     return {name: _row(bench, form, "chat") for name, form in forms(human).items()}
+
+
+def through_tools(bench: Bench) -> dict[str, Any]:
+    """The same, for what chat tools, terminals and streams make of them."""
+
+    def row(form: tools.Form) -> dict[str, Any]:
+        return _row(bench, lambda text, _: form(text), "chat")
+
+    return {name: row(form) for name, form in tools.FORMS.items()}
 
 
 def edits(bench: Bench) -> dict[str, Any]:

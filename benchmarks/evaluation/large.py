@@ -37,6 +37,7 @@ EXPERIMENTS = {
         one_answer.outcomes,
         changes.edits,
         changes.travel,
+        changes.through_tools,
         changes.rewrites,
         changes.first_look,
         adding_up.several_answers,

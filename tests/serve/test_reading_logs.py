@@ -1,11 +1,13 @@
 """A model's output as people log and export it."""
 
 import json
+from itertools import zip_longest
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from testbed import tools
 from tests.serve import files
 from tests.serve.files import documents
 from tests.serve.test_reading_tables import SEEDED
@@ -187,3 +189,100 @@ def test_all_prose_in_any_record_is_tested_or_named(records):
             assert not is_prose(text) or any(
                 each.problem or each.skipped or text in each.content for each in own
             )
+
+
+WORDS = tools.pieces(FIRST), tools.pieces(SECOND)
+OTHER_STREAMS = {
+    "delta": lambda words, n: [
+        {"type": "text-start", "id": "0"},
+        *({"type": "text-delta", "id": "0", "delta": each} for each in words),
+        {"type": "text-end", "id": "0"},
+    ],
+    "answer": lambda words, n: [
+        {"event": "message", "message_id": f"m{n}", "id": f"e{n}.{at}", "answer": each}
+        for at, each in enumerate(words)
+    ],
+    "token.text": lambda words, n: [
+        *({"token": {"id": 7, "text": each}, "generated_text": None} for each in words[:-1]),
+        {"token": {"id": 7, "text": words[-1]}, "generated_text": "".join(words)},
+    ],
+}
+
+
+@pytest.mark.parametrize("path", OTHER_STREAMS)
+@pytest.mark.parametrize("name", ["stream.txt", "a.jsonl", "a.json"])
+@pytest.mark.parametrize("is_named", [False, True])
+def test_a_stream_of_any_shape_is_joined(path, name, is_named):
+    events = [e for n, words in enumerate(WORDS) for e in OTHER_STREAMS[path](words, n)]
+    saved = SAVED[name](list(map(json.dumps, events))).encode()
+    found = documents(name, saved, field=path if is_named else None)
+    assert [(each.content, each.skipped) for each in found] == [(FIRST, []), (SECOND, [])]
+
+
+def test_streams_that_were_logged_side_by_side_stay_apart():
+    streams = (OTHER_STREAMS["answer"](words, n) for n, words in enumerate(WORDS))
+    events = [event for pair in zip_longest(*streams) for event in pair if event]
+    assert contents("a.json", events) == [FIRST, SECOND]
+
+
+def test_short_posts_of_several_authors_are_never_joined():
+    rows = [{"author": n % 2, "text": f" post {n}"} for n in range(20)]
+    found = documents("a.jsonl", files.lines(rows), group_field="author")
+    assert all(int(n) % 2 == each.group for each in found for n in each.content.split()[1::2])
+    assert {each.group for each in found} == {0, 1}
+    rows = [{"prompt": f"{ASKED} {n}", "label": f" class {n}"} for n in range(20)]
+    assert len(documents("a.jsonl", files.lines(rows), field="label")) == 20
+
+
+def test_a_stream_of_plain_tokens_is_one_text():
+    stream = tools.FORMS["plain events"](FIRST)
+    assert [each.content for each in documents("a.sse", stream.encode())] == [stream]
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        ["The ", {"type": "bold", "text": "ferry"}, FIRST[9:]],
+        [{"text": "The "}, {"text": "ferry", "style": {"bold": True}}, {"text": FIRST[9:]}],
+        [{"text": "The "}, {"text": "ferry", "marks": [{"type": "strong"}]}, {"text": FIRST[9:]}],
+        [
+            {"insert": "The "},
+            {"insert": "ferry", "attributes": {"bold": True}},
+            {"insert": FIRST[9:]},
+        ],
+    ],
+)
+@pytest.mark.parametrize("field", [None, "body"])
+def test_runs_of_rich_text_are_joined(runs, field):
+    (found,) = documents("a.jsonl", files.lines([{"body": runs, "again": runs}]), field=field)
+    assert (found.content, found.skipped) == (FIRST.replace("ferry", "**ferry**"), [])
+
+
+def test_a_list_of_whole_texts_is_not_joined():
+    assert contents("a.json", {"text": [f" {FIRST}", f" {SECOND}"]}) == [f" {FIRST}", f" {SECOND}"]
+
+
+@pytest.mark.parametrize("field", [None, "reply"])
+def test_a_logs_row_with_no_text_is_no_error(field):
+    rows = [{"level": "info", "msg": "started"}, {"reply": FIRST}, {"reply": None}]
+    found = documents("a.jsonl", files.lines(rows), field=field)
+    assert [(each.content, each.problem) for each in found] == [(FIRST, None), ("", None)]
+
+
+def test_a_field_that_no_row_has_is_an_error():
+    (found,) = documents("a.jsonl", files.lines([{"msg": "started"}] * 3), field="reply")
+    assert found.problem == "it has no field 'reply'; choose one with --field from msg"
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"response": json.dumps({"choices": [{"message": {"content": f"{FIRST}\n{SECOND}"}}]})},
+        {"role": "assistant", "content": [{"type": "tool_use", "input": {"a": f"{FIRST}\n"}}]},
+        {"role": "assistant", "content": FIRST, "raw": f"{FIRST}\n"},
+    ],
+)
+def test_a_text_that_was_tested_is_never_called_untested(record):
+    (found,) = documents("a.jsonl", files.lines([record]))
+    assert FIRST in found.content
+    assert found.skipped == []

@@ -3,6 +3,7 @@
 from wepa_vllm.detection.text.candidates import TESTED_TOKENS, TokenizedInput, total_tokens
 from wepa_vllm.detection.text.originals import markup
 from wepa_vllm.detection.text.originals.spelling import Spelling, well_formed
+from wepa_vllm.detection.text.originals.streams import are_pieces
 from wepa_vllm.detection.text.sizing import TooLong
 from wepa_vllm.detection.text.tokenizer import TextTokenizer
 
@@ -12,6 +13,7 @@ __all__ = [
     "TextTokenizer",
     "TokenizedInput",
     "TooLong",
+    "are_pieces",
     "markup",
     "total_tokens",
     "well_formed",

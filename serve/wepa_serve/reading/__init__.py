@@ -5,7 +5,8 @@ raises for a bad file: that becomes a Document with a problem.
 
 `opening` unpacks a file, has `sniffing` name its format, and calls that format's module in
 `readers/`, as the table in `formats` says. A reader gives documents, records or inner files.
-`fields` finds the texts in records, with `conversations` for what a model wrote.
+`fields` finds the texts in records, with `conversations` for what a model wrote. `streams` and
+`rich_text` put together a text that was split over records, or within one.
 """
 
 import hashlib

@@ -30,7 +30,7 @@ def _dicts(value: Any) -> list[Message]:
     return [each for each in value if isinstance(each, dict)] if isinstance(value, list) else []
 
 
-def _dict(value: Any) -> Message:
+def as_object(value: Any) -> Message:
     """The object, also if it was logged as a string of JSON."""
     if isinstance(value, str) and value.lstrip().startswith("{"):
         with contextlib.suppress(ValueError, RecursionError):
@@ -51,7 +51,7 @@ def joined(content: Any) -> str | None:
 
 def _role(message: Message) -> str | None:
     role = message.get("role") or message.get("from") or message.get("sender")
-    role = role or _dict(message.get("author")).get("role")
+    role = role or as_object(message.get("author")).get("role")
     return _ROLES.get(role.lower(), role.lower()) if isinstance(role, str) else None
 
 
@@ -61,7 +61,7 @@ def _content(message: Message) -> Any:
 
 def _arguments(call: Message) -> str:
     """A tool call's arguments as JSON, which is how the model wrote them."""
-    found = _dict(call.get("function", call)).get("arguments", call.get("input"))
+    found = as_object(call.get("function", call)).get("arguments", call.get("input"))
     return found if isinstance(found, str) else json.dumps(found, ensure_ascii=False, default=str)
 
 
@@ -75,7 +75,7 @@ def _texts_of(message: Message) -> Iterator[Answer]:
         if (text := joined(content)) is not None:
             yield Answer(text)
     thoughts += [joined(part.get("thinking")) for part in _dicts(content)]
-    thoughts += [joined(each.get("content")) for each in _dicts(_dict(content).get("thoughts"))]
+    thoughts += [joined(each.get("content")) for each in _dicts(as_object(content).get("thoughts"))]
     yield from (Answer(text, "reasoning") for text in dict.fromkeys(thoughts) if text)
     if refusal := joined(message.get("refusal")):
         yield Answer(refusal, "refusal")
@@ -132,12 +132,12 @@ def _of_tree(record: Message, nodes: Message) -> list[Answer]:
     """ChatGPT and Open WebUI keep each branch of a chat, as nodes that name their parents."""
 
     def message_of(node: Message) -> Message:
-        return _dict(node.get("message", node))
+        return as_object(node.get("message", node))
 
     def before(node: Message) -> list[Message]:
         path: list[Message] = []
         for _ in range(_MAX_HISTORY):
-            node = _dict(nodes.get(str(node.get("parent", node.get("parentId")))))
+            node = as_object(nodes.get(str(node.get("parent", node.get("parentId")))))
             if not node:
                 break
             path.append(message_of(node))
@@ -151,11 +151,11 @@ def _of_response(body: Message) -> list[Answer] | None:
     """The texts in an API's answer."""
     choices = _dicts(body.get("choices"))
     if any("message" in each or "text" in each for each in choices):
-        messages = [_dict(each.get("message", each)) for each in choices]
+        messages = [as_object(each.get("message", each)) for each in choices]
     elif body.get("object") == "response":
         messages = _dicts(body.get("output"))
-    elif _role(_dict(body.get("message"))) == "assistant":  # Ollama
-        messages = [_dict(body["message"])]
+    elif _role(as_object(body.get("message"))) == "assistant":  # Ollama
+        messages = [as_object(body["message"])]
     elif body.get("role") == "assistant":
         messages = [body]
     else:
@@ -167,16 +167,16 @@ def _of_exchange(record: Message) -> list[Answer] | None:
     """A response by itself, or logged beside its request."""
     found = _of_response(record)
     for name in (*_RESPONSES, "body"):
-        response = _dict(record.get(name))
+        response = as_object(record.get(name))
         if found is None:
-            found = _of_response(_dict(response.get("body", response)))
+            found = _of_response(as_object(response.get("body", response)))
     if found is None and any(name in record for name in _REQUESTS):
         plain = [record[name] for name in _RESPONSES if isinstance(record.get(name), str)]
         found = [Answer(text, turn=number) for number, text in enumerate(plain)] or None
     if found is None:
         return [] if "custom_id" in record and "response" in record else None  # a failed Batch call
-    request = _dict(record.get("request", record))
-    prompt = _prompt(_dict(request.get("body", request)) or request)
+    request = as_object(record.get("request", record))
+    prompt = _prompt(as_object(request.get("body", request)) or request)
     return [replace(answer, prompt=prompt) for answer in found]
 
 
@@ -186,8 +186,10 @@ def answers(value: Any) -> list[Answer] | None:
         return None
     if (found := _of_exchange(value)) is not None:
         return found
-    chat = _dict(value.get("chat")) or value
-    nodes = _dict(value.get("mapping")) or _dict(_dict(chat.get("history")).get("messages"))
+    chat = as_object(value.get("chat")) or value
+    nodes = as_object(value.get("mapping")) or as_object(
+        as_object(chat.get("history")).get("messages")
+    )
     if found := _of_tree(value, nodes):
         return found
     for name in _TURNS:

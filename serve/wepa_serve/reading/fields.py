@@ -4,12 +4,13 @@ Whichever way they are found, the record is then searched for prose that they do
 named in each result, so no rule here can drop a text in silence.
 """
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any
 
-from wepa_serve.reading import conversations, paths
+from wepa_serve.reading import conversations, paths, rich_text
 from wepa_serve.reading.document import (
     MAX_CHARACTERS,
     TOO_LONG,
@@ -42,6 +43,10 @@ def _answers(value: Any, how: ReadOptions) -> list[conversations.Answer] | None:
     return None if how.format in _TABLES else conversations.answers(value)
 
 
+def _has_prose(value: Any) -> bool:
+    return any(is_prose(text) for _, text in paths.strings(value))
+
+
 def _by_shape(answers: list[conversations.Answer]) -> list[_Text]:
     """Turns are numbered if there are several. Empty content beside a tool call is no text."""
     answers = [each for each in answers if each.text] or answers
@@ -56,12 +61,17 @@ def _by_shape(answers: list[conversations.Answer]) -> list[_Text]:
 def _by_path(value: Any, how: ReadOptions) -> list[_Text]:
     assert how.field is not None
     found = paths.at(value, how.field)
+    found = rich_text.joined(found) or found
     if isinstance(found, list) and found and all(isinstance(each, str | list) for each in found):
         several = enumerate(paths.strings(found), 1)
         if texts := [_Text(text, str(number)) for number, (_, text) in several]:
             return texts
     content = (conversations.joined(found) or found) if isinstance(found, list) else found
-    if content is None and not (isinstance(value, dict) and how.field in value):
+    if content is None and isinstance(value, dict) and how.field in value:
+        content = ""
+    if content is None and not _has_prose(value):
+        return []
+    if content is None:
         raise Unreadable(f"it has no field {how.field!r} (see --field)")
     if not isinstance(content, str | list):
         raise Unreadable(f"field {how.field!r} is neither text nor token ids")
@@ -79,6 +89,7 @@ def _by_default_field(value: Any) -> list[_Text]:
 
 def _by_looks(value: Any, columns: Sequence[str]) -> list[_Text]:
     """The field `text`, the fields that hold prose in most files' rows, and any other prose."""
+    value = rich_text.with_lists_joined(value)
     named = _by_default_field(value)
     usual = set(columns)  # a record may have as many as a table has cells
     others = [
@@ -141,7 +152,14 @@ def _left_out(record: Record, texts: list[_Text], how: ReadOptions) -> list[Skip
 
 def _is_held(text: str, tested: set[str]) -> bool:
     """Whether it is a part of a tested text. With many, the search would be slow: say no."""
-    return len(tested) <= _SAMPLED_RECORDS and any(text in each for each in tested)
+    if len(tested) > _SAMPLED_RECORDS:
+        return False
+    # A tool call's arguments are tested as JSON, and a response may be logged as a string of it.
+    forms = text.strip(), json.dumps(text, ensure_ascii=False)[1:-1]
+    if any(form in each for form in forms for each in tested):
+        return True
+    inner = [each for _, each in paths.strings(conversations.as_object(text))]
+    return bool(inner) and all(_is_held(each, tested) for each in filter(is_prose, inner))
 
 
 def _fields_side_by_side(texts: list[_Text], columns: Sequence[str]) -> list[str]:
@@ -152,7 +170,7 @@ def _fields_side_by_side(texts: list[_Text], columns: Sequence[str]) -> list[str
 
 
 def documents_of(record: Record, how: ReadOptions, columns: Sequence[str]) -> list[Document]:
-    """The texts in a record. It has none only if neither it nor `columns` shows any prose."""
+    """The texts in a record. A log's row with no prose and none of the `columns` has none."""
     blank = Document(record.source, None, record.skipped, record.remarks, record.problem)
     if record.problem:
         return [blank]
@@ -166,7 +184,10 @@ def documents_of(record: Record, how: ReadOptions, columns: Sequence[str]) -> li
         texts = _texts(record, how, columns)
     except Unreadable as error:
         return [replace(blank, problem=str(error))]
-    if not texts and columns:
+    if not texts and isinstance(record.value, dict):
+        empty = (column for column in columns if record.value.get(column, "") is None)
+        texts = [_Text("", field=column) for column in islice(empty, 1)]
+    if not texts and (record.skipped or _left_out(record, texts, how)):
         return [replace(blank, problem=f"it has no text in {paths.listed(columns)} (see --field)")]
 
     blank = replace(blank, skipped=[*blank.skipped, *_left_out(record, texts, how)])
@@ -189,10 +210,14 @@ def documents_of(record: Record, how: ReadOptions, columns: Sequence[str]) -> li
 def columns_of(sample: Sequence[Record], how: ReadOptions) -> list[str]:
     """The fields that hold the texts in these records. Even a short value there is tested."""
     found = []
-    for value in (record.value for record in sample if not record.problem):
+    for record in sample:
+        if record.problem:
+            continue
+        value = record.value
         if how.field or isinstance(value, str) or _answers(value, how) is not None:
             found.append(how.field or DEFAULT_FIELD)
             continue
+        value = rich_text.with_lists_joined(value)
         found += [DEFAULT_FIELD] * len(_by_default_field(value))
         prose = (paths.general(path) for path, text in paths.strings(value) if is_prose(text))
         found += [path for path in prose if path.casefold() != DEFAULT_FIELD]
@@ -215,4 +240,6 @@ def documents(table: Records, how: ReadOptions) -> Iterator[Document]:
         names = paths.listed(path for record in sample for path, _ in paths.strings(record.value))
         choice = f" from {names}" if names else ""
         problem = f"no field looks like a text; choose one with --field{choice}"
+        if how.field:
+            problem = f"it has no field {how.field!r}; choose one with --field{choice}"
         yield Document.unreadable(table.source, problem)

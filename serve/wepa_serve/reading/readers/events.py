@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
-from wepa_serve.reading import chat_chunks
+from wepa_serve.reading import streams, unpacking
 from wepa_serve.reading.document import Part, ReadOptions, Record, Records, is_prose
-from wepa_serve.reading.readers import json_lines
+from wepa_serve.reading.readers import json_lines, text
 
 _FRAMING = re.compile(r"(?:event|id|retry)?:|HTTP/|[\w-]+: |data: ?\[DONE\]$")
+_PLAIN_DATA = re.compile(rb"^data:(?! ?\{| ?\[DONE)", re.MULTILINE)
 
 
 def _events(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Record]:
@@ -27,4 +28,8 @@ def _events(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Record]:
 
 
 def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
-    yield Records(name, chat_chunks.joined(_events(name, stream, how)))
+    head, stream = unpacking.look_ahead(stream)
+    if 2 * len(_PLAIN_DATA.findall(head)) > head.count(b"data:"):  # detection joins such pieces
+        yield text.document(name, stream, how.encoding)
+    else:
+        yield Records(name, streams.joined(_events(name, stream, how), how))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
-from wepa_serve.reading import chat_chunks, decoding, tables
+from wepa_serve.reading import decoding, streams, tables
 from wepa_serve.reading.document import (
     MAX_CHARACTERS,
     TOO_LONG,
@@ -42,7 +42,7 @@ def parsed(line: Record) -> Record:
 
 
 def records(name: str, stream: IO[bytes], how: ReadOptions, first: int = 1) -> Iterator[Record]:
-    return chat_chunks.joined(map(parsed, lines(name, stream, how, first)))
+    return streams.joined(map(parsed, lines(name, stream, how, first)), how)
 
 
 def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:

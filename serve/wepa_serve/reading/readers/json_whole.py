@@ -9,11 +9,12 @@ from itertools import repeat
 from typing import IO, Any
 
 from wepa_serve.reading import (
-    chat_chunks,
     conversations,
     decoding,
     fields,
     paths,
+    rich_text,
+    streams,
     tables,
     unpacking,
 )
@@ -41,7 +42,7 @@ def values(stream: IO[bytes], how: ReadOptions) -> tuple[list[Any], list[str]]:
 
 
 def _has_prose(value: Any) -> bool:
-    return any(is_prose(text) for _, text in paths.strings(value))
+    return any(is_prose(text) for _, text in paths.strings(rich_text.with_lists_joined(value)))
 
 
 def _wrapped(value: Any) -> list[Any] | None:
@@ -68,7 +69,7 @@ def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:
     items = _items(found, how)
     is_alone = len(items) == 1 and items[0] is found[0]
     sources = [name] if is_alone else [f"{name}:{n}" for n in range(1, len(items) + 1)]
-    records = list(chat_chunks.joined(map(Record, sources, items, repeat(()), repeat(remarks))))
+    records = list(streams.joined(map(Record, sources, items, repeat(()), repeat(remarks)), how))
     if len(head) < unpacking.HEAD_BYTES and found and not fields.columns_of(records, how):
         # A model may write JSON itself.
         whole = text.document(name, io.BytesIO(head), how.encoding)

@@ -13,17 +13,22 @@ from wepa_vllm.detection.text.originals import (
     case,
     characters,
     citations,
+    emphasis,
     escapes,
     formatters,
     formulas,
+    gutters,
     json_layout,
     lists,
     lookalikes,
     markup,
     misread,
     prefixes,
+    streams,
     tables,
+    terminal,
     wrapping,
+    yaml_strings,
 )
 from wepa_vllm.detection.text.originals.spelling import DOUBTFUL, Change, Spelling, Step, TokenCount
 
@@ -35,9 +40,20 @@ _LAYERS: list[Step] = [
     misread.wrong_encoding,
     characters.line_ends,
     escapes.quoted_printable,
+    streams.plain_events,
+    streams.quoted_pieces,
+    terminal.colours,
+    terminal.box,
+    terminal.right_margin,
+    terminal.hanging_marks,
+    gutters.times,
+    gutters.line_numbers,
+    gutters.diff_signs,
+    yaml_strings.strings,
     prefixes.quote_marks,
     prefixes.shared_prefixes,
     escapes.string_literal,
+    escapes.in_markdown,
     escapes.percent,
     formulas.in_brackets,
     formulas.in_dollars,
@@ -45,6 +61,8 @@ _LAYERS: list[Step] = [
 ]
 _ROUNDS = 4
 _LATER: list[Step] = [
+    escapes.doubled_quotes,
+    wrapping.doubled_line_ends,
     characters.invisibles,
     characters.odd_spaces,
     characters.decomposed,
@@ -59,22 +77,31 @@ _LATER: list[Step] = [
     tables.padded,
     tables.plain,
     characters.list_tabs,
+    terminal.cut_lines,
     wrapping.wrapped_lines,
     wrapping.split_words,
     wrapping.runs_of_spaces,
     citations.markers,
     lists.on_one_line,
-    lists.rendered_numbers,
-    lists.rendered_bullets,
     characters.typography,
     characters.long_dashes,
     case.restore,
+]
+# What Markdown has lost can only be guessed, so these keep one spelling more.
+_OF_MARKDOWN: list[Step] = [
+    emphasis.other_signs,
+    lists.rendered_numbers,
+    lists.rendered_numbers_and_colons,
+    lists.rendered_bullets,
+    emphasis.bold_heads,
+    emphasis.bold_heads_and_colons,
 ]
 # Code has of its own accord what these take for handling,
 _NOT_FOR_CODE = {
     *(tables.padded, tables.plain, characters.list_tabs, citations.markers, case.restore),
     *(wrapping.wrapped_lines, wrapping.split_words, wrapping.runs_of_spaces),
-    *(lists.rendered_numbers, lists.rendered_bullets),
+    escapes.doubled_quotes,
+    *_OF_MARKDOWN,
 }
 # and these are doubted unless they touch most of its lines.
 _DOUBTED_IN_CODE = {
@@ -132,18 +159,20 @@ def _split(guess: Original, step: Step, proposed: Change) -> list[Original]:
     ]
 
 
-def _likeliest(branches: list[Original]) -> list[Original]:
+def _likeliest(branches: list[Original], most: int) -> list[Original]:
     """The few that are worth testing. Equal texts pool their shares."""
     by_text: dict[str, Original] = {}
     for branch in branches:
         if twin := by_text.get(branch.spelling.text):
             branch = replace(twin, share=twin.share + branch.share)
         by_text[branch.spelling.text] = branch
-    kept = sorted(by_text.values(), key=lambda guess: -guess.share)[:_KEPT]
+    kept = sorted(by_text.values(), key=lambda guess: -guess.share)[:most]
     return [guess for guess in kept if guess.share >= _LEAST_SHARE * kept[0].share]
 
 
-def _branch(guesses: list[Original], steps: Iterable[Step], count: TokenCount) -> list[Original]:
+def _branch(
+    guesses: list[Original], steps: Iterable[Step], count: TokenCount, most: int = _KEPT
+) -> list[Original]:
     """Split each guess at each step, and keep the likeliest."""
     for step in steps:
         branches = []
@@ -156,7 +185,7 @@ def _branch(guesses: list[Original], steps: Iterable[Step], count: TokenCount) -
             else:
                 branches.append(guess)
         if len(branches) > len(guesses):  # most steps find nothing to undo
-            guesses = _likeliest(branches)
+            guesses = _likeliest(branches, most)
     return guesses
 
 
@@ -169,6 +198,7 @@ def originals(sent: Spelling, count: TokenCount) -> list[Original]:
         if {guess.spelling.text for guess in guesses} <= before:
             break
     guesses = _branch(guesses, _LATER, count)
+    guesses = _branch(guesses, _OF_MARKDOWN, count, most=_KEPT + 1)
 
     others = [guess for guess in guesses if guess.spelling.text != sent.text]
     others_share = sum(guess.share for guess in others)

@@ -1,4 +1,4 @@
-"""Encodings that carry a text inside something else: mail, JSON, Python and URLs."""
+"""Encodings that carry a text inside something else: mail, JSON, Python, URLs, Markdown and SQL."""
 
 import codecs
 import quopri
@@ -28,6 +28,13 @@ _SINGLE = {"n": "\n", "r": "\r", "t": "\t"}
 _SURE_ESCAPE = re.compile(r"\\(?:n\\n|n[A-Z0-9-]|u[0-9a-f]{4}|[\"'])")  # not LaTeX, not a path
 # An unclosed literal runs to the end of its line, so no character is read twice.
 _LITERAL = re.compile(r""""((?:[^"\\\n]|\\.?)*+)"?|(?<![\w'])b?'((?:[^'\\\n]|\\.?)*+)'?""")
+_BEFORE_PUNCTUATION = re.compile(r"\\[!-/:-@\[-`{-~]")
+# Formulas and patterns have backslashes too, but not before these.
+_ONLY_IN_MARKDOWN = re.compile(
+    r"(?<!\\)\\(?:[.!*](?!\S)|\*\\\*|`|\[[A-Za-z]{3}[A-Za-z ]{0,40}\\\])|^ *\\[-#] |[a-z]\\-[a-z]",
+    re.MULTILINE,
+)
+_DOUBLED_QUOTE = re.compile(r"(?<=\w)'{2}(?=\w)|\"{2}(?=\w)|(?<=[\w.,!?])\"{2}")
 _CONTAINED = 0.5  # a literal with this share of the characters is the text, and the rest its frame
 
 
@@ -78,6 +85,11 @@ def _unescape(match: re.Match[str]) -> str:
     return _SINGLE.get(match[0][1], match[0][1])
 
 
+def unescaped(text: str) -> str:
+    """What the inside of a string of JSON or Python stands for."""
+    return _BACKSLASHES.sub(_unescape, text)
+
+
 def string_literal(text: str, _: TokenCount) -> Change | None:
     """Decode JSON's and Python's escapes. Where one string holds most of the text, cut it out."""
     if "\\" not in text:
@@ -96,3 +108,19 @@ def string_literal(text: str, _: TokenCount) -> Change | None:
     # Models write JSON and code over many short lines, and logs hold it in few long ones.
     in_long_lines = len(text) > 200 * (text.count("\n") + 1)
     return Change(undone, 0.8 if in_long_lines else DOUBTFUL, found)
+
+
+def in_markdown(text: str, _: TokenCount) -> Change | None:
+    """Remove the backslashes that Telegram and converters to Markdown put before punctuation."""
+    if "\\" not in text or len(_ONLY_IN_MARKDOWN.findall(text)) < 2:
+        return None
+    found = edits(_BEFORE_PUNCTUATION, lambda match: match[0][1], text)
+    return Change("backslashes before punctuation", SURE, outside_code(found, text))
+
+
+def doubled_quotes(text: str, _: TokenCount) -> Change | None:
+    """Undo the doubling of quotes within a string of SQL or a cell of a CSV file."""
+    if ("''" not in text and '""' not in text) or '"""' in text[1:-3]:
+        return None
+    found = outside_code(edits(_DOUBLED_QUOTE, lambda match: match[0][0], text), text)
+    return Change("doubled quotes", 0.9, found) if len(found) > 1 else None

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from wepa_vllm.detection.text.originals.emphasis import in_bold
 from wepa_vllm.detection.text.originals.spelling import Change, Edit, TokenCount, has_any
 
 _LINE_START = re.compile(  # of an item, a heading, a comment or a fence; a sum has digits round it
@@ -48,42 +49,60 @@ def _continues(items: list[re.Match[str]], line: re.Match[str]) -> bool:
     return line.start() == items[-1].end() + 1 or bool(line["title"] and items[0]["title"])
 
 
-def _rendered_lists(text: str) -> Iterator[list[re.Match[str]]]:
-    """The items of each list of two or more that follows a line with a colon at its end."""
-    items: list[re.Match[str]] | None = None  # None outside a list
+def _runs(text: str) -> Iterator[tuple[list[re.Match[str]], bool]]:
+    """Lines that may be a list's items, and whether a line with a colon at its end led to them."""
+    items: list[re.Match[str]] = []
+    is_announced = False
     for line in _LINE.finditer(text):
-        if items is not None and _continues(items, line):
+        if (items or is_announced) and _continues(items, line):
             items.append(line)
             continue
-        if items and len(items) > 1:
-            yield items
-        items = [] if line[0].rstrip().endswith(":") else None
-    if items and len(items) > 1:
-        yield items
+        yield items, is_announced
+        is_announced = line[0].rstrip().endswith(":")
+        items = [line] if line["title"] and not is_announced else []
+    yield items, is_announced
 
 
-def _markers(text: str, numbered: bool) -> list[Edit]:
-    """Edits that put back the items' markers, and the bold type of their titles."""
-    if ":\n" not in text or _MARKED_UP.search(text):
-        return []
+def _rendered_lists(text: str) -> tuple[list[list[re.Match[str]]], bool]:
+    """The items of each list, and whether the lists were announced. Others show by their titles."""
+    runs = list(_runs(text))
+    if announced := [items for items, is_announced in runs if is_announced and len(items) > 1]:
+        return announced, True
+    titles = ((items, {item["title"] for item in items} - {None}) for items, _ in runs)
+    return [items for items, different in titles if len(different) == len(items) > 2], False
+
+
+def _restored(text: str, chance: float, numbered: bool, colon_is_bold: bool) -> Change | None:
+    """Put back the items' markers, and the bold type of their titles."""
+    if ":" not in text or "\n" not in text or _MARKED_UP.search(text):
+        return None
+    lists, are_announced = _rendered_lists(text)
+    have_titles = any(items[0]["title"] for items in lists)
+    if (colon_is_bold and not have_titles) or not (numbered or are_announced):
+        return None
+    if not are_announced:
+        chance /= 8
+    elif not have_titles:  # only the markers are at stake, and models write such lines too
+        chance /= 2
     found: list[Edit] = []
-    for items in _rendered_lists(text):
+    for items in lists:
         for number, item in enumerate(items, 1):
-            bold = "**" if item["title"] and items[0]["title"] else ""
-            marker = f"{number}. " if numbered else "- "
-            found.append((item.start(), item.start(), marker + bold))
-            if bold:
-                found.append((item.end("title"), item.end("title"), bold))
-    return found
+            found.append((item.start(), item.start(), f"{number}. " if numbered else "- "))
+            if item["title"] and items[0]["title"]:
+                found += in_bold(item.start(), item.end("title") + colon_is_bold)
+    return Change(_RENDERED, chance, found)
 
 
 def rendered_numbers(text: str, _: TokenCount) -> Change | None:
     """Take rendered lists for numbered ones."""
-    found = _markers(text, numbered=True)
-    return Change(_RENDERED, 0.45, found) if found else None
+    return _restored(text, 0.4, numbered=True, colon_is_bold=False)
+
+
+def rendered_numbers_and_colons(text: str, _: TokenCount) -> Change | None:
+    """Take them for numbered ones whose titles were bold up to and with the colon."""
+    return _restored(text, 0.22, numbered=True, colon_is_bold=True)
 
 
 def rendered_bullets(text: str, _: TokenCount) -> Change | None:
     """Take rendered lists for bulleted ones."""
-    found = _markers(text, numbered=False)
-    return Change(_RENDERED, 0.35, found) if found else None
+    return _restored(text, 0.25, numbered=False, colon_is_bold=False)

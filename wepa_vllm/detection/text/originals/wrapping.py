@@ -30,7 +30,7 @@ _ENDS_SENTENCE = re.compile(rf"[{_STOPS}][\"')\]*\u2019\u201c\u201d\u00bb\u00ab\
 _HAN_AND_KANA = r"\u2e80-\u2fff\u3001-\u312f\u3190-\u9fff\uf900-\ufaff\uff01-\uff5e"
 # Thai, Lao, Burmese and Khmer have them only between phrases.
 _IS_THAI_OR_LIKE = re.compile(r"[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]")
-_BEGINS_ITEM = re.compile(r"(?:[-*+\u2022|]|#{1,6}|\d{1,3}[.)]) |```")
+BEGINS_ITEM = re.compile(r"(?:[-*+\u2022|]|#{1,6}|\d{1,3}[.)]) |```")
 _SET_APART = re.compile(r"1\. |\d+\. \*\*|#|```\w")  # items that Markdown has after an empty line
 _FIRST_WORD = re.compile(rf"[{_HAN_AND_KANA}]|[^\s-]{{1,200}}-?|-")
 _FIRST_SYLLABLE = re.compile(r"[A-Za-z][a-z]{1,8}?(?<=[a-z]{2})(?=[^aeiou\W][aeiou][a-z])")
@@ -158,7 +158,7 @@ def wrapped_lines(text: str, count: TokenCount) -> Change | None:
         least = len(syllable[0]) + 1 if syllable else len(word[0])
         word_would_not_fit = len(line) + 1 + least > width
         breaks_off = len(line) >= _RAGGED * width and not _ends_sentence(line)
-        if _BEGINS_ITEM.match(following):
+        if BEGINS_ITEM.match(following):
             if lost_empty_lines and (line.endswith(":") or _SET_APART.match(following)):
                 found.append((end, next_start, "\n\n"))
         elif word_would_not_fit or breaks_off:
@@ -196,3 +196,11 @@ def runs_of_spaces(text: str, _: TokenCount) -> Change | None:
         return Change("runs of spaces", 0.96 if is_throughout else 0.5, found)
     chance = 0.1 if before_words else DOUBTFUL
     return Change("runs of spaces", chance, found)
+
+
+def doubled_line_ends(text: str, _: TokenCount) -> Change | None:
+    """Halve the line ends, if all come in pairs, even between paragraphs or lines of code."""
+    is_spread_out = "\n\n\n\n" in text or text.count("\n\n    ") > 4
+    if not is_spread_out or "\n" in text.strip().replace("\n\n", ""):
+        return None
+    return Change("doubled line ends", 0.9, edits(re.compile("\n\n"), "\n", text))

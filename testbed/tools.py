@@ -1,0 +1,113 @@
+"""What chat tools, coding agents, terminals and streams do to a text."""
+
+import difflib
+import json
+import re
+import textwrap
+from collections.abc import Callable
+
+import yaml
+
+Form = Callable[[str], str]
+
+_BOLD = re.compile(r"\*\*(.+?)\*\*")
+
+
+def pieces(text: str) -> list[str]:
+    """About as a tokenizer cuts it."""
+    return re.findall(r" ?\w{1,6}| ?[^\w\s]|\s", text)
+
+
+def _gutter(before: str, first: int = 1) -> Form:
+    """`before` is a format with the line's number as `n`."""
+    return lambda text: "\n".join(
+        before.format(n=n) + line for n, line in enumerate(text.split("\n"), first)
+    )
+
+
+def _boxed(top: str, side: str, bottom: str) -> Form:
+    def form(text: str) -> str:
+        lines = (part for line in text.split("\n") for part in textwrap.wrap(line, 76) or [""])
+        rows = [f"{side} {line:76} {side}" for line in lines]
+        return "\n".join(
+            [top[0] + top[1] * 78 + top[2], *rows, bottom[0] + bottom[1] * 78 + bottom[2]]
+        )
+
+    return form
+
+
+def _diff(text: str, old: Callable[[list[str]], list[str]]) -> str:
+    lines = text.split("\n")
+    return "\n".join(difflib.unified_diff(old(lines), lines, "a/f", "b/f", n=999, lineterm=""))
+
+
+def _cut(text: str, width: int = 80) -> str:
+    lines = text.split("\n")
+    return "\n".join(
+        line[at : at + width].rstrip() for line in lines for at in range(0, len(line) or 1, width)
+    )
+
+
+def _stream(event: Callable[[str], str]) -> Form:
+    return lambda text: "".join(map(event, pieces(text)))
+
+
+def _event(piece: str, padding: str) -> str:
+    return "".join(f"data:{padding}{line}\n" for line in piece.split("\n")) + "\n"
+
+
+def _yaml(style: str | None) -> Form:
+    return lambda text: yaml.dump(
+        {"runs": [{"id": 1, "output": text}]}, default_style=style
+    ).replace('"output"', "output")
+
+
+CHAT_TOOLS: dict[str, Form] = {
+    "bold as Slack writes it": lambda text: _BOLD.sub(r"*\1*", text),
+    "bold with underscores": lambda text: _BOLD.sub(r"__\1__", text),
+    "stars dropped": lambda text: text.replace("**", ""),
+    "escaped for Telegram": lambda text: re.sub(r"[_*\[\]()~`>#+=|{}.!-]", r"\\\g<0>", text),
+    "escaped by a converter": lambda text: re.sub(r"[*_`\[\]]|(?<=\d)\.(?= )", r"\\\g<0>", text),
+    "double spaced": lambda text: text.replace("\n", "\n\n"),
+}
+GUTTERS: dict[str, Form] = {
+    "cat -n": _gutter("{n:6}\t"),
+    "an editor's numbers": _gutter("{n:4} ", 95),
+    "numbers aligned on the left": _gutter("{n:<3} ", 7),
+    "numbers and bars": _gutter("{n:3} | "),
+    "numbers and arrows": _gutter("{n:6}\u2192"),
+    "grep -n": _gutter("src/notes.md:{n}:"),
+    "a log's times": _gutter("2026-03-01T10:00:07.{n:04}Z "),
+    "a log's times and levels": _gutter("[10:00:07.{n:03}] INFO "),
+    "a new file's diff": lambda text: _diff(text, lambda _: []),
+    "a changed file's diff": lambda text: _diff(text, lambda lines: [lines[0], "an old line"]),
+    "an agent's numbered diff": _gutter("{n:5} +  "),
+}
+TERMINALS: dict[str, Form] = {
+    "a round box": _boxed("\u256d\u2500\u256e", "\u2502", "\u2570\u2500\u256f"),
+    "a double box": _boxed("\u2554\u2550\u2557", "\u2551", "\u255a\u2550\u255d"),
+    "an ASCII box": _boxed("+-+", "|", "+-+"),
+    "a bar on the left": _gutter("\u258c "),
+    "cat -E": lambda text: text.replace("\n", "$\n"),
+    "an agent's mark": lambda text: "\u23fa " + text.replace("\n", "\n  "),
+    "colours": lambda text: "\x1b[32m" + _BOLD.sub("\x1b[1m\\1\x1b[22m", text) + "\x1b[0m",
+    "cut at 80 columns": _cut,
+}
+DUMPS: dict[str, Form] = {
+    "YAML as PyYAML likes it": _yaml(None),
+    "YAML in double quotes": _yaml('"'),
+    "a YAML block": _yaml("|"),
+    "a folded YAML block": _yaml(">"),
+}
+STREAMS: dict[str, Form] = {
+    "plain events": _stream(lambda piece: _event(piece, "")),
+    "plain events with a space": _stream(lambda piece: "event: token\n" + _event(piece, " ")),
+    "events with raw line ends": _stream(lambda piece: f"data: {piece}\n\n"),
+    "Vercel's data stream": _stream(lambda piece: f"0:{json.dumps(piece)}\n"),
+    "Vercel's text-delta": _stream(
+        lambda piece: f"data: {json.dumps({'type': 'text-delta', 'id': '0', 'delta': piece})}\n\n"
+    ),
+    "printed chunks": _stream(lambda piece: f"content={piece!r} id='run-1'\n"),
+    "a list of tokens": lambda text: repr(pieces(text)),
+}
+FORMS = CHAT_TOOLS | GUTTERS | TERMINALS | DUMPS | STREAMS
