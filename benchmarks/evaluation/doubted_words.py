@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.evaluation import slanders
 from benchmarks.evaluation.bench import HALF_A_ROUND, Bench, Reader, tasks_for
 from benchmarks.evaluation.writers import HOT
-from testbed.large_model import EVEN_LANES, Answer
+from testbed.large_model import CONTEXT, Answer
 from wepa_serve.measuring import handling
 from wepa_serve.measuring.intervals import share
 from wepa_vllm import Span
@@ -69,8 +69,8 @@ def _edits(bench: Bench, some: list[Answer]) -> Any:
 
 def doubted_words(bench: Bench) -> dict[str, Any]:
     return {
-        "untouched": _untouched(bench, bench.answers(EVEN_LANES, among=tasks_for(Reader.PROMPT))),
-        "edits": _edits(bench, bench.answers(EVEN_LANES, among=HALF_A_ROUND)),
+        "untouched": _untouched(bench, bench.answers(CONTEXT, among=tasks_for(Reader.PROMPT))),
+        "edits": _edits(bench, bench.answers(CONTEXT, among=HALF_A_ROUND)),
     }
 
 
@@ -79,6 +79,6 @@ def doubts_in_hard_cases(bench: Bench) -> dict[str, Any]:
     return {
         "temperature 1": _untouched(bench, bench.answers(HOT, among=_FEW)),
         "Markdown rendered": _untouched(
-            bench, bench.answers(EVEN_LANES, among=_FEW), handling.rendered
+            bench, bench.answers(CONTEXT, among=_FEW), handling.rendered
         ),
     }

@@ -19,6 +19,7 @@ from benchmarks.evaluation import (
     large_forgery,
     many_keys,
     one_answer,
+    plots,
     tails,
     variety,
 )
@@ -76,7 +77,9 @@ def main() -> None:
     bench = Bench(model, tasks, Store(args.cache, SMALL_MODEL))
     experiments = {name: partial(EXPERIMENTS[name], bench) for name in args.only}
     file = args.out / ("large-tuning.json" if args.tuning else "large.json")
-    results.collect(file, {"model": args.model}, experiments)
+    measured = results.collect(file, {"model": args.model}, experiments)
+    if "one_answer" in measured:
+        plots.found_by_length(measured["one_answer"], file.with_suffix(".png"))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ from testbed.large_model import CONTEXT, EVEN_LANES, Answer, Writer
 from wepa_serve.measuring.intervals import mean, share
 from wepa_vllm.detection.common.options import DEFAULT_ALPHA
 
-LENGTHS = {"whole": None, "200": 200, "100": 100, "50": 50}  # the longest view serves the others
+# The longest comes first, since its view serves the others.
+LENGTHS = {"whole": None, "200": 200, "150": 150, "100": 100, "50": 50, "25": 25}
 _HUMAN_TOKENS = 250
 _HUMAN_TEXTS = {Reader.NONE: 100, Reader.MODEL: 10}
 
@@ -36,7 +37,7 @@ class Column:
 _OF_ALL = [
     *(Column(CONTEXT, reader) for reader in Reader),
     Column(EVEN_LANES, Reader.NONE),
-    *(Column(VLLM, reader) for reader in (None, Reader.NONE)),
+    *(Column(VLLM, reader) for reader in (None, Reader.NONE, Reader.MODEL)),
 ]
 _OF_FEW = [
     *(Column(writer, reader) for writer in (CONTEXT, RING) for reader in Reader),

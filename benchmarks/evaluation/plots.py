@@ -80,3 +80,28 @@ def draw(results: dict[str, Any], folder: Path) -> None:
     if "states" in results and "bits" in results:
         panels = [(results[name], name, "at_1e-3") for name in ("states", "bits")]
         _rows(folder / "shapes.png", {"WEPA's two tests on 8 tokens": panels}, True)
+
+
+_BY_LENGTH = {  # a column of the results: its label, colour and dashes
+    "vllm, with the model": ("vLLM's mark, our detector with the model", "#009e73", "-"),
+    "main_lane, with the model": ("our mark, with the model", "#0b4f9e", "-"),
+    "vllm, text alone": ("vLLM's mark, our detector by the text alone", "#009e73", "--"),
+    "main_lane, text alone": ("our mark, by the text alone", "#0b4f9e", "--"),
+    "vllm, its own detector": ("vLLM's mark and detector", "#d55e00", "--"),
+}
+
+
+def found_by_length(one_answer: dict[str, Any], path: Path) -> None:
+    """The README's plot: how many of the large model's answers are found, if cut to a length."""
+    lengths = sorted(int(each) for each in one_answer if each.isdigit())
+    figure = Figure((8.6, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for column, (label, colour, dashes) in _BY_LENGTH.items():
+        cells = (one_answer[str(length)]["all"][column]["at_1e-3"] for length in lengths)
+        shares = [100 * cell["value"] for cell in cells]
+        axes.plot(lengths, shares, dashes, c=colour, lw=2, marker="o", ms=4, label=label)
+    axes.set(xlabel="the answer's first tokens", ylabel="answers found, %", ylim=(0, 100))
+    axes.set_xticks(lengths)
+    axes.grid(alpha=0.25)
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    figure.savefig(path, dpi=100)

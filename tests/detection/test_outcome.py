@@ -69,12 +69,18 @@ def test_the_note_names_what_would_help_and_was_not_tried(demo_model):
     ways = {"use_model": False}, {}, {"prompt": "one two three " * 4}
     notes = [advice(detector.detect([dull], **way)[0]) for way in ways]
     pool = "a pool of more texts from the same source"
-    assert notes == [f"the model or {pool}", f"the prompt or {pool}", pool]
+    assert notes == [f"testing it with the model or {pool}", f"giving the prompt or {pool}", pool]
     assert advice(detector.detect([STORY[:20]], use_model=False)[0]) == pool
     without_one = Detector(context_key(), demo_model)
     assert advice(without_one.detect([dull], use_model=True)[0]) == pool
-    assert advice(without_one.pool([dull])) == "the model or more texts from the same source"
-    assert advice(Detector(key(), demo_model).pool([dull])) == "the model or a longer text"
+    assert (
+        advice(without_one.pool([dull]))
+        == "testing it with the model or more texts from the same source"
+    )
+    assert (
+        advice(Detector(key(), demo_model).pool([dull]))
+        == "testing it with the model or a longer text"
+    )
 
 
 POSTS = STORY.split(". ")

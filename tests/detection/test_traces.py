@@ -15,7 +15,7 @@ from wepa_vllm.key import entry_of
 from wepa_vllm.requests import SamplingRule
 
 KEYS = pytest.mark.parametrize("any_key", [context_key(), vllm_key()], ids=lambda each: each.kind)
-NOT_CHECKED = "only traces of the mark, as an imitation does, was not checked"
+NOT_CHECKED = "an imitation can match too, and the check for that was not made"
 
 
 def logits_of(seed, length=200):

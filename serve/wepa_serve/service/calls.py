@@ -96,7 +96,7 @@ class Call:
                 self.inputs, replace(self.options, use_model=False), control
             )
             limit = f"the model takes at most {control.max_model_tokens} tokens a call"
-            note = Note(WITHOUT_MODEL, f"judged by the text alone: {limit}")
+            note = Note(WITHOUT_MODEL, f"tested without the model: {limit}")
             return [replace(each, notes=(*each.notes, note)) for each in found]
         pairs = [(item, prompts.get(index)) for index, item in enumerate(self.inputs)]
         if self.question.request.prompts is None:  # the page's, which may come from a file

@@ -100,7 +100,7 @@ class Viewer:
             each for each in readable if each.tokenizer in tokenizers and each.share >= _LEAST_SHARE
         ]
         viewed = dict(zip(wanted, self.with_views(wanted), strict=True))
-        note = Note(WITHOUT_MODEL, f"judged by the text alone: {self.problem}")
+        note = Note(WITHOUT_MODEL, f"tested without the model: {self.problem}")
         notes = {each: (note,) for each in wanted if not viewed[each].view}
         seen = (TokenizedInput([viewed.get(each, each) for each in i.candidates]) for i in inputs)
         return [(item, notes.get(item.likeliest, ())) for item in seen]

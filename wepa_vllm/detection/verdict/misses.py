@@ -15,6 +15,10 @@ _LEVENSHTEIN_EFFICIENCY = 0.6  # beside the likelihood test
 _FEW_TOKENS = 20
 _USUAL_NATS = 0.05  # of a token; a text with less is called predictable
 _NAMED_KEYS = 5  # in a note
+_WHY = {
+    "too_short": "the text is too short to tell",
+    "too_predictable": "as it stands, the text has too few free choices of words to tell",
+}
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,8 @@ def _weak_keys(judged: Sequence[_Judged], scope: Scope) -> Iterator[Note]:
     if named:
         which = "the keys" if len(named) > 1 else "the key"
         listed = ", ".join(named[:_NAMED_KEYS]) + " and others" * (len(named) > _NAMED_KEYS)
-        yield Note("weak_for_some_keys", f"a mark of {which} {listed} could have been missed")
+        meaning = f"this is too little text for {which} {listed}, whose mark could have been missed"
+        yield Note("weak_for_some_keys", meaning)
 
 
 def _remedies(miss: Miss, keys: KeyGroup, scope: Scope) -> Iterator[str]:
@@ -80,9 +85,9 @@ def _remedies(miss: Miss, keys: KeyGroup, scope: Scope) -> Iterator[str]:
         if scope.options.method != "likelihood":
             yield "the likelihood method"
         elif not scope.asked_for_model:
-            yield "the model"
+            yield "testing it with the model"
         elif views and not tried_prompt:
-            yield "the prompt"
+            yield "giving the prompt"
     if not keys.search_cost.adds_up:
         yield "a longer text"
     elif miss.is_pool:
@@ -93,12 +98,12 @@ def _remedies(miss: Miss, keys: KeyGroup, scope: Scope) -> Iterator[str]:
 
 def _reason(miss: Miss, best: _Judged, scope: Scope) -> Note:
     if miss.num_tokens < _FEW_TOKENS:
-        code, reason = "too_few_tokens", f"too little text (under {_FEW_TOKENS} tokens)"
+        code, reason = "too_few_tokens", f"too little text to test (under {_FEW_TOKENS} tokens)"
     else:
         code = "too_predictable" if best.room.nats_per_token < _USUAL_NATS else "too_short"
         tenths = round(10 * best.power)
-        how_often = f"about {tenths} in 10" if tenths else "hardly any"
-        reason = f"of marked texts this {code.removeprefix('too_')}, {how_often} would be found"
+        how_often = f"in only about {tenths} of 10 cases" if tenths else "hardly ever"
+        reason = f"{_WHY[code]}: if it were marked, the test would find that {how_often}"
     advice = " or ".join(_remedies(miss, best.keys, scope))
     return Note(code, f"{reason}, so try {advice}")
 

@@ -7,7 +7,7 @@ from wepa_vllm.detection.common.result import Detection, Note, with_notes
 from wepa_vllm.detection.evidence.weights import Pair
 from wepa_vllm.detection.verdict.scope import Scope
 
-_NOT_CHECKED = "whether it has only traces of the mark, as an imitation does, was not checked"
+_NOT_CHECKED = "an imitation can match too, and the check for that was not made here"
 _TRACES_ONLY = Note(
     "traces_only",
     "the text has only traces of the mark: it was heavily changed, pieced together or imitated",

@@ -13,9 +13,9 @@ from wepa_vllm.detection.verdict.scope import Scope
 def _meaning(count: int, is_match: bool) -> Note:
     texts = f"{count:,} texts" if count != 1 else "1 text"
     if is_match:
-        meaning = "it shows that some of them carry the mark, and not which, or that all do"
+        meaning = "at least some of them carry the mark, and this result does not say which"
     else:
-        meaning = "a few marked ones among many others can go unnoticed, so see each text's own"
+        meaning = "a few marked ones among many others can go unnoticed, so see each text's result"
     return Note("pooled", f"this is one result for {texts}: {meaning}")
 
 

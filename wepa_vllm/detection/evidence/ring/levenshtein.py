@@ -21,7 +21,9 @@ _ENOUGH = 100  # null keys at least as close as the real one, after which p is c
 _FIRST_ROUND = 512
 _ROUND_WORK = 2**29  # bounds the time between checkpoints
 _TIE = 1e-5  # relative; a float32 near-tie counts against us
-_TOO_FEW = Note("too_few_null_keys", "no text can reach this alpha; raise null_keys")
+_TOO_FEW = Note(
+    "too_few_null_keys", "with so few null keys, no text can reach this alpha; raise null_keys"
+)
 
 
 def tail_bound(z_score: float) -> float:

@@ -19,6 +19,7 @@ _EVENT_SEAM = re.compile(rf"(?:\A|\n\n){_FRAMING}data:(?: ?\[DONE\])?|\ndata:")
 _LINE_SEAM = re.compile(rf"(?:\A|\n){_FRAMING}data:(?: ?\[DONE\])?")
 _UNPADDED = re.compile(r"^data:\S", re.MULTILINE)
 _OF_JSON = re.compile(r'^data: ?(?:\{"|".*"$)', re.MULTILINE)
+_OPENS_VALUE = re.compile(r"""(?:[:=\n]|["'],) {0,16}+["']""")
 # A string, after its field's name if it has one
 _STRING = re.compile(
     r"""(?:(?P<name>(?<![\w"'])["']?\w{1,40}["']?) ?[:=] ?)?"""
@@ -64,7 +65,8 @@ def _are_framed_alike(spans: list[tuple[int, int]], text: str) -> bool:
 
 def quoted_pieces(text: str, _: TokenCount) -> Change | None:
     """Join the strings that hold the tokens, and drop all else: `0:"The"`, `{"delta": "The"}`."""
-    if text.count('" ') + text.count("' ") < 2 and "\u3002" not in text and "\\u3002" not in text:
+    quotes = text.count('"') + text.count("'")
+    if quotes < 2 * _LEAST_PIECES or len(_OPENS_VALUE.findall(text)) < _LEAST_PIECES - 1:
         return None
     by_name: dict[str | None, list[tuple[int, int]]] = defaultdict(list)
     for match in _STRING.finditer(text):

@@ -22,6 +22,7 @@ _BORDER = re.compile(
     r"^ {0,16}(?:[\u250c-\u257f][\u2500\u2501\u2550].*|\+[-=]{3}.*\+ *)(?:\n|\Z)", re.MULTILINE
 )
 _RIGHT_MARGIN = re.compile(rf"(?<![ \t])(?:[ \t]*+[{_BARS[1:]}$]|[ \t]++)$", re.MULTILINE)
+_MARGIN_ENDS = ["   \n", *(f"{sign}\n" for sign in f"{_BARS[1:]}$")]
 _HANGING = re.compile(r"^(?: {0,4}[\u23fa\u25cf\u2726\u23bf] {1,2})(?=\S)", re.MULTILINE)
 _LEAST_LINES = 3
 
@@ -77,9 +78,7 @@ def box(text: str, _: TokenCount) -> Change | None:
 def right_margin(text: str, _: TokenCount) -> Change | None:
     """Remove the padding or the sign that ends nearly all lines, such as a scroll bar."""
     lines = text.count("\n")
-    if lines < _LEAST_LINES or not has_any(
-        text, ["   \n", *(f"{sign}\n" for sign in f"{_BARS[1:]}$")]
-    ):
+    if lines < _LEAST_LINES or not has_any(text, _MARGIN_ENDS):
         return None
     found = edits(_RIGHT_MARGIN, "", text)
     return (
