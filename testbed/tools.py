@@ -77,6 +77,7 @@ GUTTERS: dict[str, Form] = {
     "numbers and bars": _gutter("{n:3} | "),
     "numbers and arrows": _gutter("{n:6}\u2192"),
     "grep -n": _gutter("src/notes.md:{n}:"),
+    "numbers on lines of their own": _gutter("{n}\n"),
     "a log's times": _gutter("2026-03-01T10:00:07.{n:04}Z "),
     "a log's times and levels": _gutter("[10:00:07.{n:03}] INFO "),
     "a new file's diff": lambda text: _diff(text, lambda _: []),
@@ -107,7 +108,9 @@ STREAMS: dict[str, Form] = {
     "Vercel's text-delta": _stream(
         lambda piece: f"data: {json.dumps({'type': 'text-delta', 'id': '0', 'delta': piece})}\n\n"
     ),
+    "printed tokens": _stream(lambda piece: f"{piece}\n"),
     "printed chunks": _stream(lambda piece: f"content={piece!r} id='run-1'\n"),
+    "a list of lines": lambda text: json.dumps(text.splitlines(keepends=True), indent=1),
     "a list of tokens": lambda text: repr(pieces(text)),
 }
 FORMS = CHAT_TOOLS | GUTTERS | TERMINALS | DUMPS | STREAMS

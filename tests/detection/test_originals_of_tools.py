@@ -23,6 +23,7 @@ CODE = (
     "    def add(self, plant, weight):\n        if plant.weight > weight:\n"
     "            self.crops.append(plant)\n        return len(self.crops)"
 )
+TESTED_APART = {"stars dropped", "cut at 80 columns", "a list of lines"}
 CHINESE = "我们明天早上九点出发，请不要迟到。如果下雨，就改在下午。"  # noqa: RUF001
 
 
@@ -38,14 +39,16 @@ def share_of(demo_model):
     return share
 
 
-@pytest.mark.parametrize("form", sorted(set(tools.FORMS) - {"stars dropped", "cut at 80 columns"}))
+@pytest.mark.parametrize("form", sorted(set(tools.FORMS) - TESTED_APART))
 def test_a_list_comes_back(share_of, form):
     handled = tools.FORMS[form](LIST)
     assert LIST not in handled
     assert share_of(LIST, handled) >= 0.35
 
 
-@pytest.mark.parametrize("form", tools.GUTTERS | tools.DUMPS | tools.STREAMS)
+@pytest.mark.parametrize(
+    "form", sorted({*tools.GUTTERS, *tools.DUMPS, *tools.STREAMS} - {"printed tokens"})
+)
 def test_code_comes_back(share_of, form):
     assert share_of(CODE, tools.FORMS[form](CODE)) >= 0.25
 
@@ -65,6 +68,11 @@ def test_lost_emphasis_is_guessed(share_of, colon, markers):
         copied = copied.replace("1. ", "").replace("2. ", "").replace("3. ", "")
     assert share_of(written, copied) >= 0.02
     assert share_of(copied, copied) > 0.8
+
+
+def test_numbers_that_a_terminal_rendered_get_their_stops(share_of):
+    rendered = LIST.replace(". **", " **")
+    assert share_of(LIST, rendered) > 0.5
 
 
 def test_words_that_a_terminal_cut_are_joined(share_of):

@@ -219,6 +219,13 @@ def test_a_stream_of_any_shape_is_joined(path, name, is_named):
     assert [(each.content, each.skipped) for each in found] == [(FIRST, []), (SECOND, [])]
 
 
+def test_long_chunks_of_one_response_are_joined():
+    chunks = [FIRST, f" {SECOND}", f" {THOUGHT}"]
+    events = [{"candidates": [{"content": {"parts": [{"text": each}]}}]} for each in chunks]
+    assert contents("a.json", events) == chunks
+    assert contents("a.json", [each | {"responseId": "r"} for each in events]) == ["".join(chunks)]
+
+
 def test_streams_that_were_logged_side_by_side_stay_apart():
     streams = (OTHER_STREAMS["answer"](words, n) for n, words in enumerate(WORDS))
     events = [event for pair in zip_longest(*streams) for event in pair if event]

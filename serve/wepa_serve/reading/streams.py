@@ -15,6 +15,7 @@ _MAX_OPEN = 10_000  # texts at a time; beyond that, the oldest is taken to have 
 _KINDS = ("type", "event", "event_type")  # fields that say what an event is
 _ENDING = re.compile(r"(?:\b|_)(?:end|finish|stop|done|complete)", re.IGNORECASE)
 _LAST_FLAGS = ("stop", "done", "is_finished", "finish_reason", "generated_text")
+_RESPONSE_ID = re.compile(r"(?:response|message|generation)_?id", re.IGNORECASE)
 _TIME = re.compile(r"\d\d:\d\d")
 
 Strings = dict[str, str]  # a record's, by path
@@ -64,6 +65,12 @@ def _columns(rows: Iterable[Strings]) -> dict[str, list[str]]:
     return columns
 
 
+def _holds_pieces(values: list[str], is_stream: bool) -> bool:
+    """In what is known to be a stream, the pieces may be of any length."""
+    padded = sum(value != value.strip() for value in set(values))
+    return (is_stream and 3 * padded >= len(values) > 1) or are_pieces(values)
+
+
 def _ends_text(value: Any) -> bool:
     if not isinstance(value, dict):
         return False
@@ -77,16 +84,17 @@ class _Joiner:
         self._naming: dict[str, list[str]] = {}  # by the path of a field that holds pieces
         self._open: dict[tuple[str, Names], _Text] = {}
 
-    def _holds_pieces(self, values: list[str]) -> bool:
-        """Server-sent events are known to be a stream, so their pieces may be of any length."""
-        padded = sum(value != value.strip() for value in set(values))
-        is_event = self._how.format == "events" and 3 * padded >= len(values) > 1
-        return is_event or are_pieces(values)
+    def _is_stream(self, columns: dict[str, list[str]]) -> bool:
+        """Whether records are known to be chunks: they are events, or all of one response."""
+        ids = (values for path, values in columns.items() if _RESPONSE_ID.fullmatch(path))
+        return self._how.format == "events" or any(len(set(each)) == 1 for each in ids)
 
     def learn(self, rows: list[Strings]) -> None:
         """Find the fields that hold pieces. Rows with prose of their own are no stream."""
-        for path, values in _columns(rows).items():
-            if path in self._naming or not self._holds_pieces(values):
+        columns = _columns(rows)
+        is_stream = self._is_stream(columns)
+        for path, values in columns.items():
+            if path in self._naming or not _holds_pieces(values, is_stream):
                 continue
             own = [row for row in rows if path in row]
             others = (text for row in own for name, text in row.items() if name != path)

@@ -6,7 +6,7 @@ describes. Draw N such keys and let E_i be their evidence. Then
     p = (1/E + sum of 1/E_i over the i with E_i >= E) / (N + 1)
 
 is a valid p-value for every N, with no confidence margin: giving the real key its own term makes
-it exchangeable with the draws under a change of measure (`docs/how-it-works.md` has the proof).
+it exchangeable with the draws under a change of measure (`docs/proofs.md` has the proof).
 Each term may be replaced by an upper bound.
 """
 

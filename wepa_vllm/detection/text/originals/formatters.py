@@ -25,10 +25,10 @@ def _other_quotes(text: str) -> list[Edit]:
 
 
 def _other_indents(text: str) -> list[Edit]:
-    """Four spaces for tabs and for two, and two for four."""
+    """Four spaces for tabs and for two, two for four, and a tab for a terminal's eight."""
     indents = Counter(_INDENT.findall(text))
     unit = min(indents, key=len, default="")
-    other = {"\t": "    ", "  ": "    ", "    ": "  "}.get(unit)
+    other = {"\t": "    ", "  ": "    ", "    ": "  ", " " * 8: "\t"}.get(unit)
     return edits(_INDENT, lambda match: match[0].replace(unit, other), text) if other else []
 
 

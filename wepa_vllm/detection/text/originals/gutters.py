@@ -10,6 +10,7 @@ from wepa_vllm.detection.text.originals.spelling import (
     Change,
     Edit,
     TokenCount,
+    edits,
     outside_code,
 )
 
@@ -30,6 +31,7 @@ _DIFF_LINE = re.compile(
     r"|@@|\\ No newline|\*\*\* [A-Z]).*\n?|(?P<removed>-).*\n?|(?P<added>\+)| )",
     re.MULTILINE,
 )
+_BULLETED = re.compile(r" \S")
 _HUNK = re.compile(r"^(?:@@ -\d|\*\*\* (?:Add|Update) File)", re.MULTILINE)
 _OF_GIT = re.compile(r"^(?:index [0-9a-f]{7,40}\.\.|--- /dev/null)", re.MULTILINE)
 
@@ -57,12 +59,18 @@ def _after_numbers(lines: list[re.Match[str]], text: str) -> tuple[list[int], st
 def line_numbers(text: str, _: TokenCount) -> Change | None:
     """Remove numbers that count the lines. A model's own list numbers no empty or indented line."""
     lines = list(_NUMBERED.finditer(text)) if text.count("\n") >= _LEAST_LINES - 1 else []
+    alone = [line for line in lines if not line["rest"]]
+    if 2 * len(alone) > len(lines) > 0.4 * text.count("\n"):
+        lines = alone
     if len(lines) < _LEAST_LINES:
         return None
     steps = [int(after["number"]) - int(before["number"]) for before, after in pairwise(lines)]
     spanned = text.count("\n", lines[0].start(), lines[-1].end()) + 1
     if steps.count(1) < len(steps) / 2 or len(lines) < spanned / 2:
         return None
+    if not any(line["rest"] for line in lines):  # a web page gives each number a line of its own
+        found = [(line.start(), min(line.end() + 1, len(text)), "") for line in lines]
+        return Change("line numbers", 0.6, found) if spanned > len(lines) + 2 else None
     starts, separator = _after_numbers(lines, text)
     ends = [
         min(start + len(separator), line.end()) for start, line in zip(starts, lines, strict=True)
@@ -106,12 +114,14 @@ def _padding(added: list[re.Match[str]], text: str) -> int:
 
 def diff_signs(text: str, _: TokenCount) -> Change | None:
     """Keep the new side of a diff. Models write diffs too, but in a fence and with no hashes."""
+    if "\n+++ /dev/null" in text and text.count("\n+") == 1:  # a file was deleted
+        return Change("the signs of a diff", SURE, edits(re.compile("^-", re.MULTILINE), "", text))
     if text.count("\n+") < _LEAST_LINES - 1:
         return None
     lines = list(_DIFF_LINE.finditer(text))
     hunk = _HUNK.search(text)
     added = [line for line in lines if line["added"]]
-    are_bullets = all(text.startswith(" ", line.end()) for line in added) and "\n+  " not in text
+    are_bullets = all(_BULLETED.match(text, line.end()) for line in added)
     if not hunk and (are_bullets or len(lines) < _MOST * text.count("\n")):
         return None
     padding = 0 if hunk else _padding(added, text)

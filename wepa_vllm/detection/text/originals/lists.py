@@ -11,6 +11,7 @@ _LINE_START = re.compile(  # of an item, a heading, a comment or a fence; a sum 
 )
 _MARKED_UP = re.compile(r"\*\*|```|^ *(?:[-*]|\d+\.) ", re.MULTILINE)
 _LINE = re.compile(r"^(?=\S)(?P<title>[A-Z][^:.!?\n]{1,60}(?=:\s))?.*", re.MULTILINE)
+_BARE_NUMBER = re.compile(r"^ {0,2}(\d{1,2}) (?=[A-Z*])", re.MULTILINE)
 _RENDERED = "Markdown lists that were rendered"
 
 
@@ -40,6 +41,14 @@ def on_one_line(text: str, _: TokenCount) -> Change | None:
             opens_paragraph = before == ":" or after.startswith("##")
         found.append((match.start(), match.end(), "\n\n" if opens_paragraph else "\n"))
     return Change("lists on one line", 0.7, found) if len(found) > 1 else None
+
+
+def bare_numbers(text: str, _: TokenCount) -> Change | None:
+    """Put back the stops that a terminal's renderer drops after the items' numbers."""
+    items = list(_BARE_NUMBER.finditer(text)) if "2 " in text else []
+    if len(items) < 3 or [int(item[1]) for item in items] != list(range(1, len(items) + 1)):
+        return None
+    return Change(_RENDERED, 0.8, [(*item.span(), f"{item[1]}. ") for item in items])
 
 
 def _continues(items: list[re.Match[str]], line: re.Match[str]) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from wepa_vllm.detection.text.originals import escapes
-from wepa_vllm.detection.text.originals.spelling import SURE, Change, Edit, TokenCount
+from wepa_vllm.detection.text.originals.spelling import SURE, Change, Edit, TokenCount, edits
 
 _LEAST_PIECES = 6
 _LONGEST_PIECE = 30  # characters, in the median
@@ -17,6 +17,8 @@ _UNDONE = "the pieces of a stream"
 _FRAMING = r"(?:(?:event|id|retry)?:.*\n){0,4}+"
 _EVENT_SEAM = re.compile(rf"(?:\A|\n\n){_FRAMING}data:(?: ?\[DONE\])?|\ndata:")
 _LINE_SEAM = re.compile(rf"(?:\A|\n){_FRAMING}data:(?: ?\[DONE\])?")
+_WORD_ALONE = re.compile(r"\n \w+(?=\n)")
+_LINE_ENDS = re.compile(r"\n+")
 _UNPADDED = re.compile(r"^data:\S", re.MULTILINE)
 _OF_JSON = re.compile(r'^data: ?(?:\{"|".*"$)', re.MULTILINE)
 _OPENS_VALUE = re.compile(r"""(?:[:=\n]|["'],) {0,16}+["']""")
@@ -28,10 +30,13 @@ _STRING = re.compile(
 
 
 def are_pieces(values: Sequence[str]) -> bool:
-    """Whether these strings look like the tokens of a text, and not like texts or names."""
+    """Whether these strings look like the tokens or lines of one text, and not like texts."""
     filled = sorted(filter(None, values), key=len)
     if len(set(filled)) < _LEAST_PIECES:
         return False
+    are_lines = all(value.find("\n") == len(value) - 1 for value in values[:-1] if value)
+    if are_lines and any(value[0].isspace() for value in filled):  # some are empty or indented
+        return True
     middle = len(filled[len(filled) // 2])
     spaced = sum(bool(_SPACED.search(value)) for value in filled)
     if middle <= _LONGEST_PIECE and 6 * spaced >= len(filled):
@@ -83,3 +88,12 @@ def quoted_pieces(text: str, _: TokenCount) -> Change | None:
         found += [(done, start, ""), (start, end, value)]
         done = end
     return Change(_UNDONE, SURE, [*found, (done, len(text), "")])
+
+
+def printed_pieces(text: str, _: TokenCount) -> Change | None:
+    """Join tokens that were printed one on each line."""
+    lines = text.count("\n")
+    if lines < 2 * _LEAST_PIECES or 3 * len(_WORD_ALONE.findall(text)) < lines:
+        return None
+    found = edits(_LINE_ENDS, lambda match: "\n" * (len(match[0]) // 2), text)
+    return Change(_UNDONE, SURE, found)

@@ -15,14 +15,14 @@ from wepa_vllm.detection.text.originals.spelling import (
 from wepa_vllm.detection.text.originals.wrapping import BEGINS_ITEM, WIDTHS
 
 _BARS = "|\u2502\u2503\u2551\u258c\u2590\u258e\u2588"
-_BOLD = re.compile(r"\x1b\[(?:0?;)?1(?:;[\d;]{1,20})?m([^\x1b\n]{1,120})\x1b\[(?:0|22)?m")
+_BOLD = re.compile(r"\x1b\[(?:0?;)?1(?:;[\d;]{1,20})?m(\w[^\x1b\n]{0,120})\x1b\[(?:0|22)?m")
 _COLOUR = re.compile(rf"{_BOLD.pattern}|\x1b\[[\d;?]{{0,40}}[A-Za-z]")
 _BOXED = re.compile(rf"^ {{0,16}}[{_BARS}](?P<inside>.*)[{_BARS}] *$", re.MULTILINE)
 _BORDER = re.compile(
     r"^ {0,16}(?:[\u250c-\u257f][\u2500\u2501\u2550].*|\+[-=]{3}.*\+ *)(?:\n|\Z)", re.MULTILINE
 )
-_RIGHT_MARGIN = re.compile(rf"(?<![ \t])(?:[ \t]*+[{_BARS[1:]}$]|[ \t]++)$", re.MULTILINE)
-_MARGIN_ENDS = ["   \n", *(f"{sign}\n" for sign in f"{_BARS[1:]}$")]
+_RIGHT_MARGIN = re.compile(rf"(?<![ \t])(?:[ \t]*+[{_BARS[1:]}$\\]|[ \t]++)$", re.MULTILINE)
+_MARGIN_ENDS = ["   \n", *(f"{sign}\n" for sign in _BARS[1:] + "$\\")]
 _HANGING = re.compile(r"^(?: {0,4}[\u23fa\u25cf\u2726\u23bf] {1,2})(?=\S)", re.MULTILINE)
 _LEAST_LINES = 3
 
@@ -45,7 +45,8 @@ def _was_wrapped(line: str, following: str, width: int) -> bool:
         or BEGINS_ITEM.match(following.lstrip())
     ):
         return False
-    return len(line) + 1 + len(words[0]) > width
+    is_numbered = words[0].isdigit() and line.endswith(".")
+    return not is_numbered and len(line) + 1 + len(words[0]) > width
 
 
 def box(text: str, _: TokenCount) -> Change | None:
@@ -81,9 +82,9 @@ def right_margin(text: str, _: TokenCount) -> Change | None:
     if lines < _LEAST_LINES or not has_any(text, _MARGIN_ENDS):
         return None
     found = edits(_RIGHT_MARGIN, "", text)
-    return (
-        Change("padding or signs after lines", SURE, found) if len(found) >= 0.8 * lines else None
-    )
+    chance = 0.3 if "\\\n" in text else SURE  # a model continues a shell command so
+    is_throughout = len(found) >= 0.8 * lines
+    return Change("padding or signs after lines", chance, found) if is_throughout else None
 
 
 def hanging_marks(text: str, _: TokenCount) -> Change | None:

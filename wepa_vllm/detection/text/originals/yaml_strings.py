@@ -7,10 +7,12 @@ import yaml
 
 from wepa_vllm.detection.text.originals.spelling import SURE, Change, Edit, TokenCount, outside_code
 
-# A field, and the lines under it that are empty or indented further than its name
+# A field, and the lines under it that are empty or indented further than its name.
+# Prose has "Note: ..." too, so only a name in small letters may have a value with no quotes.
 _FIELD = re.compile(
-    r"^(?P<indent> {0,40})(?:(?P<item>- )?[a-z_][\w.-]{0,60}:|-) (?P<value>[^\s\[{&*!#].*+"
-    r"(?:\n++(?:(?P=indent)(?(item)   | ).*+|['\"]$))++)",
+    r"^(?P<indent> {0,40})(?:(?P<item>- )?"
+    r"(?:[a-z_][\w.-]{0,60}:|\"?[\w. -]{1,60}\"?:(?= ['\"|>]))|-) "
+    r"(?P<value>[^\s\[{&*!#].*+(?:\n++(?:(?P=indent)(?(item)   | ).*+|['\"]$))++)",
     re.MULTILINE,
 )
 _WORD = re.compile(r"[A-Za-z0-9]+")
