@@ -40,6 +40,17 @@ def test_the_screen_loses_no_match_that_the_key_alone_gives(detector, demo_model
     assert all(found in (None, KEYS[97 * n].id) for n, found in enumerate(among_all))
 
 
+def test_a_passage_of_short_tokens_amid_english_passes_the_screen(detector, tokenizer):
+    """Each of its tokens looks more predictable than the English ones, as in Russian or Greek."""
+    human = tokenizer.encode(PROSE).ids
+    letters = sorted(set(tokenizer.encode("".join(map(chr, range(0x410, 0x450)))).ids))
+    texts = [
+        human[:900] + marked(key, 150, pool=letters, choices=3) + human[900:1800]
+        for key in KEYS[:4]
+    ]
+    assert [found.key_id for found in detector.detect(texts)] == [key.id for key in KEYS[:4]]
+
+
 def test_the_screen_only_raises_p(demo_model, monkeypatch):
     detector = Detector(KEYS[:200], demo_model, threads=1)
     texts = [marked(context_key(9999), 60, nonce, choices=3) for nonce in range(12)]
@@ -50,10 +61,10 @@ def test_the_screen_only_raises_p(demo_model, monkeypatch):
     assert min(screened) > 1e-3
 
 
-def test_the_screen_keeps_one_key_in_100_and_with_the_model_one_in_10():
+def test_the_screen_keeps_the_best_keys_and_more_of_them_with_the_model():
     rough_es = np.arange(5000, dtype=np.float32)
-    assert screening.best_keys(rough_es, with_model=False).tolist() == list(range(4950, 5000))
-    assert screening.best_keys(rough_es, with_model=True).tolist() == list(range(4500, 5000))
+    assert screening.best_keys(rough_es, with_model=False).tolist() == list(range(4875, 5000))
+    assert screening.best_keys(rough_es, with_model=True).tolist() == list(range(3500, 5000))
 
 
 def test_a_document_is_found_under_more_keys_than_the_screen_keeps(detector):
@@ -77,6 +88,6 @@ def test_a_call_takes_20000_tokens_and_a_refusal_says_how_many_fit():
         return limits.is_long([item], pipeline.work_per_token(options), options, with_model=False)
 
     assert admit(20_000)
-    with pytest.raises(Refusal, match=r"200000 tokens, and about 9\d{4} would fit"):
+    with pytest.raises(Refusal, match=r"200000 tokens, and about 6\d{4} would fit"):
         admit(200_000)
     assert admit(90_000)

@@ -27,14 +27,18 @@ _HOPELESS_E = (20, 200), (1.4, 2.0)
 _HOPELESS_POWER = 0.125  # of 1 / weight: a look sees little of the further evidence that it takes
 
 FEWEST_KEPT = 32  # keys
-_KEPT = 0.01
-_KEPT_WITH_MODEL = 0.1  # the rough E replays no race, so it sees less of what the test will
+_KEPT = 0.025
+# The rough E replays no race, so it sees less of what a test with the model will find.
+_FEWEST_KEPT_WITH_MODEL = 256
+_KEPT_WITH_MODEL = 0.3
 _ALWAYS_KEPT_E = 1e5  # as a document may have passages under many keys
 
 
 def kept_of(keys: int, with_model: bool = False) -> int:
     """How many of so many keys the screen keeps."""
-    return min(keys, max(FEWEST_KEPT, int(keys * (_KEPT_WITH_MODEL if with_model else _KEPT))))
+    if with_model:
+        return min(keys, max(_FEWEST_KEPT_WITH_MODEL, int(keys * _KEPT_WITH_MODEL)))
+    return min(keys, max(FEWEST_KEPT, int(keys * _KEPT)))
 
 
 def best_keys(rough_es: F32, with_model: bool) -> I64:

@@ -31,6 +31,7 @@ _HASHES_AT_ONCE = 2**26  # bounds the time between checkpoints
 # Under many keys, the screen skips this share of a text's tokens beyond so many.
 _THINNED_SHARE = 0.5
 _NEVER_THINNED = 256
+_STRETCH = 32  # tokens
 _LEAST_IN_A_POOL = 0.3  # nats that each text pays, even in a known lane
 
 
@@ -45,11 +46,17 @@ def _screened(texts: Sequence[Candidate]) -> ScreenedTexts:
 
 
 def _thinned(texts: ScreenedTexts) -> ScreenedTexts:
-    """The texts less the most predictable tokens of the long ones, which say least."""
+    """The long texts less their most predictable tokens, which say least.
+
+    Each stretch loses the same share. Else a passage in a language whose tokens are short, and so
+    predictable one by one, would lose them all.
+    """
     is_kept = np.ones(len(texts.tokens), bool)
     for start, end in pairwise(texts.offsets):
-        count = int(_THINNED_SHARE * max(0, end - start - _NEVER_THINNED))
-        is_kept[start + np.argsort(texts.nats[start:end], kind="stable")[:count]] = False
+        share = _THINNED_SHARE * (1 - _NEVER_THINNED / max(end - start, _NEVER_THINNED))
+        firsts = np.arange(start, end - _STRETCH + 1, _STRETCH)[:, None]
+        by_nats = np.argsort(texts.nats[firsts + np.arange(_STRETCH)], kind="stable")
+        is_kept[firsts + by_nats[:, : round(share * _STRETCH)]] = False
     kept = np.flatnonzero(is_kept)
     opens = np.diff(np.cumsum(texts.lines)[kept], prepend=0) > 0  # a line since the last kept one
     offsets = np.searchsorted(kept, texts.offsets)
