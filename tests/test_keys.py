@@ -216,7 +216,7 @@ def test_stored_context_keys_and_their_texts_stay_detectable(demo_model):
 
 
 def test_a_context_key_has_the_bits_that_the_manual_gives():
-    """From `docs/keys.md` alone. The last number was recorded with the fixtures."""
+    """From `docs/formats.md` alone. The last number was recorded with the fixtures."""
     entry = json.loads((FIXTURES / "context-keys-v1.json").read_text())["keys"][-1]
 
     def derive(purpose, data, size):

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from vllm.v1.worker.gpu.input_batch import InputBatch
 
 # Positions whose logits may exist together. Each takes a row as wide as the vocabulary, for which
-# vLLM sets no memory aside; docs/performance.md has the sums.
+# vLLM sets no memory aside; docs/serving.md has the sums.
 ROWS_AT_ONCE = 256
 
 Rest = ParamSpec("Rest")  # the arguments that a wrapper only passes on

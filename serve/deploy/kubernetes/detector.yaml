@@ -22,7 +22,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: wepa-detector
-          image: wepa-detector:0.2.0  # as you tagged and pushed it
+          image: wepa-detector:0.3.0  # as you tagged and pushed it
           args:
             - --tokenizer=HuggingFaceTB/SmolLM2-135M-Instruct
             - --model-url=http://wepa-server:8000

@@ -28,7 +28,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: wepa-server
-          image: wepa-server:0.2.0  # as you tagged and pushed it
+          image: wepa-server:0.3.0  # as you tagged and pushed it
           args:
             - HuggingFaceTB/SmolLM2-135M-Instruct
             - --enforce-watermark
