@@ -150,11 +150,14 @@ def _launcher(run: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Event:
-    def __init__(self, enable_timing: bool = False) -> None:
+    def __init__(self, enable_timing: bool = False, blocking: bool = False) -> None:
         self._time = 0.0
 
-    def record(self) -> None:
+    def record(self, stream: object = None) -> None:
         self._time = time.perf_counter()
+
+    def synchronize(self) -> None:
+        _synchronize()
 
     def elapsed_time(self, later: "_Event") -> float:
         return 1e3 * (later._time - self._time)
