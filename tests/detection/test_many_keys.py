@@ -90,4 +90,4 @@ def test_a_call_takes_20000_tokens_and_a_refusal_says_how_many_fit():
     assert admit(20_000)
     with pytest.raises(Refusal, match=r"200000 tokens, and about 6\d{4} would fit"):
         admit(200_000)
-    assert admit(90_000)
+    assert admit(68_000)

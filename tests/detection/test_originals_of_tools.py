@@ -93,6 +93,8 @@ def test_code_that_a_box_wrapped_is_joined(share_of):
         CODE,
         "1. Boil the water\n2. Add the tea\n3. Wait\n4. Pour it out",
         "1: Boil the water\n2: Add the tea\n3: Wait\n4: Pour it out",
+        "1 - Boil the water\n2 - Add the tea\n3 - Wait\n4 - Pour it out",
+        "Take these.\n\u25cf A coat\n\u25cf A hat\n\u25cf Boots",
         "+ a coat\n+ a hat\n+ boots\n+ a scarf",
         "| day | miles |\n|---|---|\n| 1 | 4 |\n| 2 | 5 |\n| 3 | 7 |\n| 4 | 7 |",
         "The fix:\n\n```diff\n@@ -1,2 +1,3 @@\n-a = 1\n+a = 2\n+b = 3\n+c = 4\n```",

@@ -149,6 +149,11 @@ def test_what_cannot_be_replayed_is_named(load, line, reason):
     assert reason in unused["reason"]
 
 
+def test_a_lists_row_with_no_prompt_is_named(load):
+    loaded = load(jsonl([{"text": "Tell me a story."}, {"id": 2}, {"text": "And a poem."}]))
+    assert loaded.unused.listed()[0]["sources"] == ["log.jsonl:2"]
+
+
 def test_a_log_whose_first_line_was_cut_is_no_list_of_prompts(load):
     loaded = load(jsonl([BODY] * 3)[20:], "tail.log")
     assert calls(loaded) == [(CHAT, BODY)] * 2

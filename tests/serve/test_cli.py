@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from scripts.server import WEPA, free_port
-from tests.marking import STORY, automaton, key, marked
+from tests.marking import PROSE, STORY, automaton, key, marked
 from tests.serve.command import records
 from wepa_serve.cli import check
 from wepa_serve.reading.readers import json_lines
@@ -88,7 +88,12 @@ def test_folders_with_bad_files_and_hostile_names(wepa, flags, writer, tmp_path)
 def test_json_lines_carry_on_after_bad_records(wepa, flags, writer, tmp_path, monkeypatch):
     monkeypatch.setattr(json_lines, "MAX_CHARACTERS", 2000)
     bodies = [writer(key(), 40), 5, [-1], "x" * 5000, marked(key(), 30)]
-    lines = [json.dumps({"body": body}) for body in bodies] + ["", "{oops", "{}"]
+    lines = [json.dumps({"body": body}) for body in bodies] + [
+        "",
+        "{oops",
+        json.dumps({"other": PROSE[:200]}),
+        "{}",
+    ]
     (tmp_path / "in").write_text("\r\n".join(lines), "utf-8-sig")
     status, output, errors = wepa(*flags, "in", "--field", "body", "--json")
     assert [(found["source"], found["watermarked"]) for found in records(output)] == [

@@ -350,7 +350,7 @@ def test_a_text_longer_than_the_context_and_one_too_long_for_the_model(client, a
     assert found["num_tokens"] > 160
     (found,) = detect(client, list(range(100, 33_000)))
     assert not found["used_model"]
-    assert "text alone" in found["note"]
+    assert "tested without the model" in found["note"]
 
 
 def test_the_route_is_guarded_documented_and_refuses_in_openais_form(client, url):

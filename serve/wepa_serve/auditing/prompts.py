@@ -69,7 +69,7 @@ class _File:
 
     def documents(self, field: str | None, **more: Any) -> list[Document]:
         """Their sources lack the folders above, which are no business of the record's readers."""
-        how = ReadOptions(field=field, group_field=_WHOLE, **more)
+        how = ReadOptions(field=field, group_field=_WHOLE, needs_text=True, **more)
         if self._piped is not None:
             return list(read(self.name, io.BytesIO(self._piped), how))
         above = self._path.rstrip(os.sep).removesuffix(self.name)

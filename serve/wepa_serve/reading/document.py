@@ -43,6 +43,7 @@ class ReadOptions:
     header: int | None = None  # the number of a table's row of names; 0 for none
     field_is_optional: bool = False  # a file may then lack `field` or `id_field`, with no remark
     group_field: str | None = None  # by which texts are pooled
+    needs_text: bool = False  # a row with none is then a problem, and is not passed over
 
     @property
     def carried_fields(self) -> list[str]:

@@ -69,7 +69,7 @@ def _by_path(value: Any, how: ReadOptions) -> list[_Text]:
     content = (conversations.joined(found) or found) if isinstance(found, list) else found
     if content is None and isinstance(value, dict) and how.field in value:
         content = ""
-    if content is None and not _has_prose(value):
+    if content is None and not how.needs_text and not _has_prose(value):
         return []
     if content is None:
         raise Unreadable(f"it has no field {how.field!r} (see --field)")
@@ -187,7 +187,8 @@ def documents_of(record: Record, how: ReadOptions, columns: Sequence[str]) -> li
     if not texts and isinstance(record.value, dict):
         empty = (column for column in columns if record.value.get(column, "") is None)
         texts = [_Text("", field=column) for column in islice(empty, 1)]
-    if not texts and (record.skipped or _left_out(record, texts, how)):
+    is_missed = bool(columns) and how.needs_text
+    if not texts and (is_missed or record.skipped or _left_out(record, texts, how)):
         return [replace(blank, problem=f"it has no text in {paths.listed(columns)} (see --field)")]
 
     blank = replace(blank, skipped=[*blank.skipped, *_left_out(record, texts, how)])

@@ -65,11 +65,14 @@ def with_lists_joined(value: Any, depth: int = _DEEPEST) -> Any:
     if isinstance(value, list):
         return joined(value) or [with_lists_joined(each, depth - 1) for each in value]
     kept: dict[str, Any] = {}
+    texts: set[str] = set()  # of the fields so far
     for name, each in value.items():
         new = with_lists_joined(each, depth - 1)
         if isinstance(each, list) and each:
             as_text = _text_of(each[0]) if len(each) == 1 else new
-            if isinstance(as_text, str) and as_text in kept.values():
+            if isinstance(as_text, str) and as_text in texts:
                 continue
         kept[name] = new
+        if isinstance(new, str):
+            texts.add(new)
     return kept

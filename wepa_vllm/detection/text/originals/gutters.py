@@ -78,7 +78,8 @@ def line_numbers(text: str, _: TokenCount) -> Change | None:
     openings = [text[end : min(end + 1, line.end())] for end, line in zip(ends, lines, strict=True)]
     is_like_a_list = sum(not opening.strip() for opening in openings) < 2
     is_labelled = not lines[0][0].lstrip()[0].isdigit()
-    if not separator or (is_like_a_list and separator in _OF_A_LIST and not is_labelled):
+    has_markers = separator in _OF_A_LIST or all(line["rest"][:3] == " - " for line in lines)
+    if not separator or (is_like_a_list and has_markers and not is_labelled):
         return None
     found = [(line.start(), end, "") for line, end in zip(lines, ends, strict=True)]
     is_table = lines[0][0].startswith("|") or (separator == "\t" and "\t" in lines[0]["rest"][2:])
@@ -99,10 +100,10 @@ def times(text: str, _: TokenCount) -> Change | None:
     found: list[Edit] = []
     for line in lines:
         level = _LEVEL.match(line[0], width)
-        found.append(
-            (line.start(), min(line.start() + (level.end() if level else width), line.end()), "")
-        )
-    return Change("a log's times before lines", 0.9, found)
+        end = line.start() + (level.end() if level else width)
+        found.append((line.start(), min(end, line.end()), ""))
+    is_of_a_machine = "0000-00" in shared or "00:00:00.0" in shared  # a model writes transcripts
+    return Change("a log's times before lines", 0.9 if is_of_a_machine else 0.3, found)
 
 
 def _padding(added: list[re.Match[str]], text: str) -> int:

@@ -25,6 +25,7 @@ _RIGHT_MARGIN = re.compile(rf"(?<![ \t])(?:[ \t]*+[{_BARS[1:]}$\\]|[ \t]++)$", r
 _MARGIN_ENDS = ["   \n", *(f"{sign}\n" for sign in _BARS[1:] + "$\\")]
 _HANGING = re.compile(r"^(?: {0,4}[\u23fa\u25cf\u2726\u23bf] {1,2})(?=\S)", re.MULTILINE)
 _LEAST_LINES = 3
+_SAMPLED = 40  # lines
 
 
 def colours(text: str, _: TokenCount) -> Change | None:
@@ -38,12 +39,9 @@ def colours(text: str, _: TokenCount) -> Change | None:
 def _was_wrapped(line: str, following: str, width: int) -> bool:
     """Whether the next line's first word would not have fitted. Code's own lines are indented."""
     words = following.split(maxsplit=1)
-    if (
-        not line
-        or not words
-        or following.startswith("    ")
-        or BEGINS_ITEM.match(following.lstrip())
-    ):
+    if not line or not words:
+        return False
+    if following.startswith("    ") or BEGINS_ITEM.match(following.lstrip()):
         return False
     is_numbered = words[0].isdigit() and line.endswith(".")
     return not is_numbered and len(line) + 1 + len(words[0]) > width
@@ -90,13 +88,22 @@ def right_margin(text: str, _: TokenCount) -> Change | None:
 def hanging_marks(text: str, _: TokenCount) -> Change | None:
     """Remove the mark that a coding agent sets before its message, and the indentation under it."""
     mark = None if text.isascii() else _HANGING.search(text)
-    if not mark:
+    if not mark or "\n" + " " * len(mark[0]) not in text:  # else it may be a model's own bullet
         return None
     margin = re.compile(rf"{_HANGING.pattern}|^ {{{len(mark[0])}}}", re.MULTILINE)
     return Change("indentation or marks before lines", SURE, edits(margin, "", text))
 
 
-def cut_lines(text: str, _: TokenCount) -> Change | None:
+def _is_within_word(text: str, line_end: int, count: TokenCount) -> bool:
+    """A word that was cut takes fewer tokens whole than its halves do as words."""
+    left = text[max(0, line_end - 20) : line_end].rpartition(" ")[2]
+    right = text[line_end + 1 : line_end + 21].partition(" ")[0]
+    if not (left[-1:].isalpha() and right[:1].islower()):
+        return False
+    return count(f" {left}{right}") < count(f" {left}") + count(f" {right}")
+
+
+def cut_lines(text: str, count: TokenCount) -> Change | None:
     """Join lines that were cut at one column, even within a word."""
     lines = text.split("\n")
     width = max(map(len, lines))
@@ -112,7 +119,8 @@ def cut_lines(text: str, _: TokenCount) -> Change | None:
         end += len(line) + 1
         if following and len(line) >= width - 1:  # the shorter one lost a space at its end
             found.append((end, end + 1, " " * (width - len(line))))
-    within_words = sum(text[end - 1].isalpha() and text[end + 1].islower() for end, *_ in found)
-    if within_words < 2 or not text[found[0][0] - 1 : found[0][1] + 1].isascii():
+    full_ends = [end for end, _, space in found[:_SAMPLED] if not space]
+    within_words = sum(_is_within_word(text, end, count) for end in full_ends)
+    if within_words < max(2, len(full_ends) / 4) or not text[full_ends[0] - 1].isascii():
         return None
     return Change("lines cut at a terminal's edge", 0.9 if full > 3 else 0.5, found)
