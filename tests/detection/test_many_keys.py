@@ -63,7 +63,7 @@ def test_the_screen_only_raises_p(demo_model, monkeypatch):
 
 def test_the_screen_keeps_the_best_keys_and_more_of_them_with_the_model():
     rough_es = np.arange(5000, dtype=np.float32)
-    assert screening.best_keys(rough_es, with_model=False).tolist() == list(range(4875, 5000))
+    assert screening.best_keys(rough_es, with_model=False).tolist() == list(range(4950, 5000))
     assert screening.best_keys(rough_es, with_model=True).tolist() == list(range(3500, 5000))
 
 
@@ -88,6 +88,6 @@ def test_a_call_takes_20000_tokens_and_a_refusal_says_how_many_fit():
         return limits.is_long([item], pipeline.work_per_token(options), options, with_model=False)
 
     assert admit(20_000)
-    with pytest.raises(Refusal, match=r"200000 tokens, and about 6\d{4} would fit"):
+    with pytest.raises(Refusal, match=r"200000 tokens, and about 9\d{4} would fit"):
         admit(200_000)
-    assert admit(68_000)
+    assert admit(90_000)

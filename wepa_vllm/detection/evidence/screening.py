@@ -27,7 +27,7 @@ _HOPELESS_E = (20, 200), (1.4, 2.0)
 _HOPELESS_POWER = 0.125  # of 1 / weight: a look sees little of the further evidence that it takes
 
 FEWEST_KEPT = 32  # keys
-_KEPT = 0.025
+_KEPT = 0.01
 # The rough E replays no race, so it sees less of what a test with the model will find.
 _FEWEST_KEPT_WITH_MODEL = 256
 _KEPT_WITH_MODEL = 0.3

@@ -58,11 +58,12 @@ def count_pairs(keys: KeysByTokenizer, tokenizers: Sequence[TokenizerNumber]) ->
 def of_spellings(item: TokenizedInput, keys: KeysByTokenizer) -> list[Hypothesis]:
     """An input's hypotheses. Within a pair, a spelling weighs its chance of being the original."""
     pairs = count_pairs(keys, item.tokenizers)
+    is_string = item.is_string
     hypotheses = []
     for candidate in item.testable:
         is_likeliest = candidate is item.under(candidate.tokenizer).likeliest
         for key in keys[candidate.tokenizer]:
-            reorders = item.is_string and isinstance(key.shape, RingShape)
+            reorders = is_string and isinstance(key.shape, RingShape)
             weight = candidate.share * (1 - OTHER_ORDERS * reorders)
             seeks = reorders and is_likeliest
             hypotheses.append(Hypothesis(key.id, candidate, pairs, weight, seeks))
