@@ -29,7 +29,7 @@ from wepa_vllm.requests import fresh_start
 _WORK_OF_SCREEN = 4  # in each lane of each key
 _HASHES_AT_ONCE = 2**26  # bounds the time between checkpoints
 # Under many keys, the screen skips this share of a text's tokens beyond so many.
-_THINNED_SHARE = 0.65
+_THINNED_SHARE = 0.5
 _NEVER_THINNED = 256
 _STRETCH = 32  # tokens
 _LEAST_IN_A_POOL = 0.3  # nats that each text pays, even in a known lane
