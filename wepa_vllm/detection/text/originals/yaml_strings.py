@@ -28,7 +28,8 @@ def _decoded(source: str) -> str | None:
         found = next(values)
     except (yaml.YAMLError, StopIteration, ValueError, OverflowError):
         return None
-    is_all_read = found.end_mark.index >= len(source)
+    end = found.end_mark
+    is_all_read = end is not None and end.index >= len(source)
     return str(found.value).rstrip("\n") if is_all_read else None
 
 
