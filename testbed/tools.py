@@ -2,11 +2,13 @@
 
 import difflib
 import json
+import pprint
 import re
-import textwrap
 from collections.abc import Callable
 
 import yaml
+
+from wepa_serve.measuring.handling import wrapped
 
 Form = Callable[[str], str]
 
@@ -27,8 +29,7 @@ def _gutter(before: str, first: int = 1) -> Form:
 
 def _boxed(top: str, side: str, bottom: str) -> Form:
     def form(text: str) -> str:
-        lines = (part for line in text.split("\n") for part in textwrap.wrap(line, 76) or [""])
-        rows = [f"{side} {line:76} {side}" for line in lines]
+        rows = [f"{side} {line:76} {side}" for line in wrapped(text, 76).split("\n")]
         return "\n".join(
             [top[0] + top[1] * 78 + top[2], *rows, bottom[0] + bottom[1] * 78 + bottom[2]]
         )
@@ -57,9 +58,27 @@ def _event(piece: str, padding: str) -> str:
 
 
 def _yaml(style: str | None) -> Form:
-    return lambda text: yaml.dump(
-        {"runs": [{"id": 1, "output": text}]}, default_style=style
-    ).replace('"output"', "output")
+    return lambda text: yaml.dump({"runs": [{"id": 1, "output": text}]}, default_style=style)
+
+
+def _as_bat_shows_it(text: str) -> str:
+    """Only the first part of a wrapped line has a number."""
+    return "\n".join(
+        f"{'' if part else n:4}   \u2502 {words}"
+        for n, line in enumerate(text.split("\n"), 1)
+        for part, words in enumerate(wrapped(line, 70).split("\n"))
+    )
+
+
+def _beside_a_pane(text: str) -> str:
+    lines = wrapped(text, 60).split("\n")
+    return "\n".join(f"{line:60}\u2502file-{n}.txt" for n, line in enumerate(lines))
+
+
+def _padded_to_a_plus(text: str) -> str:
+    lines = text.split("\n")
+    width = max(map(len, lines))
+    return "+\n".join(line.ljust(width) for line in lines).rstrip()
 
 
 CHAT_TOOLS: dict[str, Form] = {
@@ -80,6 +99,9 @@ GUTTERS: dict[str, Form] = {
     "numbers on lines of their own": _gutter("{n}\n"),
     "a log's times": _gutter("2026-03-01T10:00:07.{n:04}Z "),
     "a log's times and levels": _gutter("[10:00:07.{n:03}] INFO "),
+    "seconds of a Docker build": _gutter("#8 {n}.370 "),
+    "a container's name": _gutter("agent-1  | "),
+    "pytest's errors": _gutter("E       "),
     "a new file's diff": lambda text: _diff(text, lambda _: []),
     "a changed file's diff": lambda text: _diff(text, lambda lines: [lines[0], "an old line"]),
     "an agent's numbered diff": _gutter("{n:5} +  "),
@@ -93,12 +115,17 @@ TERMINALS: dict[str, Form] = {
     "an agent's mark": lambda text: "\u23fa " + text.replace("\n", "\n  "),
     "colours": lambda text: "\x1b[32m" + _BOLD.sub("\x1b[1m\\1\x1b[22m", text) + "\x1b[0m",
     "cut at 80 columns": _cut,
+    "as bat shows it": _as_bat_shows_it,
+    "beside another pane": _beside_a_pane,
+    "a cell in psql": _padded_to_a_plus,
+    "a block comment": lambda text: "/**\n" + _gutter(" * ")(text) + "\n */",
 }
 DUMPS: dict[str, Form] = {
     "YAML as PyYAML likes it": _yaml(None),
     "YAML in double quotes": _yaml('"'),
     "a YAML block": _yaml("|"),
     "a folded YAML block": _yaml(">"),
+    "Python's pprint": lambda text: pprint.pformat({"role": "assistant", "content": text}),
 }
 STREAMS: dict[str, Form] = {
     "plain events": _stream(lambda piece: _event(piece, "")),
@@ -110,6 +137,9 @@ STREAMS: dict[str, Form] = {
     ),
     "printed tokens": _stream(lambda piece: f"{piece}\n"),
     "printed chunks": _stream(lambda piece: f"content={piece!r} id='run-1'\n"),
+    "printed bytes": _stream(lambda piece: f"{b'data: ' + json.dumps({'t': piece}).encode()!r}\n"),
+    "tokens between bars": _stream(lambda piece: f"{piece}|"),
+    "Socket.IO's frames": _stream(lambda piece: f"42{json.dumps(['token', piece])}\n"),
     "a list of lines": lambda text: json.dumps(text.splitlines(keepends=True), indent=1),
     "a list of tokens": lambda text: repr(pieces(text)),
 }

@@ -80,6 +80,12 @@ def test_words_that_a_terminal_cut_are_joined(share_of):
     assert share_of(text, tools.FORMS["cut at 80 columns"](text)) > 0.8
 
 
+def test_a_string_that_a_model_split_in_its_own_code_stays(share_of):
+    parts = "".join(f'    "The ferry leaves at {n} sharp, as it always has. "\n' for n in range(6))
+    code = f"NOTICE = (\n{parts})\n\ndef main():\n    print(NOTICE)"
+    assert share_of("has. The ferry", code) == 0
+
+
 def test_code_that_a_box_wrapped_is_joined(share_of):
     code = CODE.replace("weight:", "weight:  # heavier plants need a place nearer to the door")
     assert share_of(code, tools.FORMS["a round box"](code)) > 0.8
@@ -105,6 +111,9 @@ def test_code_that_a_box_wrapped_is_joined(share_of):
         "Read *Dune* and *Emma* before the summer, and *Ulysses* after it.",
         "Use \\(a\\) and \\[b\\], or the pattern \\d+\\.\\d+ and \\w+\\.txt in a search.",
         "name: My App\nservices:\n  web:\n    image: nginx\n    ports:\n      - 80:80\n",
+        '"Go home," she said.\n  "Why? "\n  "It is late."\n  "Not yet."',
+        "| a | b | c | d | e | f | g |\n|---|---|---|---|---|---|---|\n| h | i | j | k | l | m |",
+        "* A coat\n* A hat\n* Boots\n* A scarf",
         "Roses are red,  \nviolets are blue,  \nsugar is sweet,  \nand so are you.",
     ],
 )

@@ -265,6 +265,55 @@ def test_runs_of_rich_text_are_joined(runs, field):
     assert (found.content, found.skipped) == (FIRST.replace("ferry", "**ferry**"), [])
 
 
+def prosemirror(*paragraphs):
+    runs = ([{"type": "text", "text": each}] for each in paragraphs)
+    return [{"type": "paragraph", "content": each} for each in runs]
+
+
+def notion(*paragraphs):
+    runs = ([{"text": {"content": each}, "plain_text": each}] for each in paragraphs)
+    return [
+        {"id": n, "type": "paragraph", "paragraph": {"rich_text": each}}
+        for n, each in enumerate(runs)
+    ]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        {"type": "doc", "content": prosemirror(FIRST, SECOND)},
+        {"object": "list", "results": notion(FIRST, SECOND)},
+        prosemirror(FIRST, SECOND),
+    ],
+)
+def test_the_blocks_of_an_editors_document_are_joined(saved):
+    (found,) = documents("a.json", json.dumps(saved).encode(), id_field="author")
+    assert (found.content, found.skipped) == (f"{FIRST}\n\n{SECOND}", [])
+
+
+def test_blocks_stay_apart_for_a_caller_who_asks_for_their_ids():
+    found = documents("a.json", json.dumps(notion(FIRST, SECOND)).encode(), id_field="id")
+    assert {(each.id, each.content) for each in found} == {(0, FIRST), (1, SECOND)}
+
+
+def test_rows_that_are_only_called_paragraphs_stay_apart():
+    rows = [{"type": "paragraph", "text": each} for each in (FIRST, SECOND)]
+    assert contents("a.json", rows) == [FIRST, SECOND]
+
+
+def test_long_chunks_are_joined_up_to_the_one_that_is_finished():
+    def chunk(text, **more):
+        return {"candidates": [{"content": {"parts": [{"text": text}]}, **more}]}
+
+    def answer(first, second):
+        return [chunk(first), chunk(f" {THOUGHT}"), chunk(f" {second}", finishReason="STOP")]
+
+    assert contents("a.json", answer(FIRST, SECOND) + answer(SECOND, FIRST)) == [
+        f"{FIRST} {THOUGHT} {SECOND}",
+        f"{SECOND} {THOUGHT} {FIRST}",
+    ]
+
+
 def test_a_list_of_whole_texts_is_not_joined():
     assert contents("a.json", {"text": [f" {FIRST}", f" {SECOND}"]}) == [f" {FIRST}", f" {SECOND}"]
 

@@ -43,10 +43,6 @@ def _answers(value: Any, how: ReadOptions) -> list[conversations.Answer] | None:
     return None if how.format in _TABLES else conversations.answers(value)
 
 
-def _has_prose(value: Any) -> bool:
-    return any(is_prose(text) for _, text in paths.strings(value))
-
-
 def _by_shape(answers: list[conversations.Answer]) -> list[_Text]:
     """Turns are numbered if there are several. Empty content beside a tool call is no text."""
     answers = [each for each in answers if each.text] or answers
@@ -69,7 +65,7 @@ def _by_path(value: Any, how: ReadOptions) -> list[_Text]:
     content = (conversations.joined(found) or found) if isinstance(found, list) else found
     if content is None and isinstance(value, dict) and how.field in value:
         content = ""
-    if content is None and not how.needs_text and not _has_prose(value):
+    if content is None and not how.needs_text and not rich_text.has_prose(value):
         return []
     if content is None:
         raise Unreadable(f"it has no field {how.field!r} (see --field)")

@@ -16,6 +16,7 @@ _KINDS = ("type", "event", "event_type")  # fields that say what an event is
 _ENDING = re.compile(r"(?:\b|_)(?:end|finish|stop|done|complete)", re.IGNORECASE)
 _LAST_FLAGS = ("stop", "done", "is_finished", "finish_reason", "generated_text")
 _RESPONSE_ID = re.compile(r"(?:response|message|generation)_?id", re.IGNORECASE)
+_FINISH = re.compile(r"finish_?reason$", re.IGNORECASE)  # at any depth
 _TIME = re.compile(r"\d\d:\d\d")
 
 Strings = dict[str, str]  # a record's, by path
@@ -71,11 +72,12 @@ def _holds_pieces(values: list[str], is_stream: bool) -> bool:
     return (is_stream and 3 * padded >= len(values) > 1) or are_pieces(values)
 
 
-def _ends_text(value: Any) -> bool:
+def _ends_text(value: Any, row: Strings) -> bool:
     if not isinstance(value, dict):
         return False
     is_an_ending = any(_ENDING.search(str(value.get(name))) for name in _KINDS)
-    return is_an_ending or any(value.get(name) for name in _LAST_FLAGS)
+    is_finished = any(text and _FINISH.search(path) for path, text in row.items())
+    return is_an_ending or is_finished or any(value.get(name) for name in _LAST_FLAGS)
 
 
 class _Joiner:
@@ -84,15 +86,17 @@ class _Joiner:
         self._naming: dict[str, list[str]] = {}  # by the path of a field that holds pieces
         self._open: dict[tuple[str, Names], _Text] = {}
 
-    def _is_stream(self, columns: dict[str, list[str]]) -> bool:
-        """Whether records are known to be chunks: they are events, or all of one response."""
+    def _is_stream(self, columns: dict[str, list[str]], rows: int) -> bool:
+        """Whether records are known to be chunks: events, of one response, or mostly unfinished."""
         ids = (values for path, values in columns.items() if _RESPONSE_ID.fullmatch(path))
-        return self._how.format == "events" or any(len(set(each)) == 1 for each in ids)
+        finished = sum(len(values) for path, values in columns.items() if _FINISH.search(path))
+        is_one_response = any(len(set(each)) == 1 for each in ids)
+        return self._how.format == "events" or is_one_response or 0 < finished <= rows / 3
 
     def learn(self, rows: list[Strings]) -> None:
         """Find the fields that hold pieces. Rows with prose of their own are no stream."""
         columns = _columns(rows)
-        is_stream = self._is_stream(columns)
+        is_stream = self._is_stream(columns, len(rows))
         for path, values in columns.items():
             if path in self._naming or not _holds_pieces(values, is_stream):
                 continue
@@ -121,7 +125,7 @@ class _Joiner:
             text = self._open.setdefault((path, tuple(names)), _Text(record, path))
             text.pieces.append(row[path])
             text.prose |= {each: name for name, each in row.items() if is_prose(each)}
-        if self._open and _ends_text(record.value):
+        if self._open and _ends_text(record.value, row):
             yield from self._close(row)
         if path is None:
             yield record

@@ -18,7 +18,7 @@ from wepa_serve.reading import (
     tables,
     unpacking,
 )
-from wepa_serve.reading.document import Part, ReadOptions, Record, Records, Unreadable, is_prose
+from wepa_serve.reading.document import Part, ReadOptions, Record, Records, Unreadable
 from wepa_serve.reading.readers import text
 
 _SPACE = re.compile(f"[{tables.BLANK}]*")
@@ -41,16 +41,18 @@ def values(stream: IO[bytes], how: ReadOptions) -> tuple[list[Any], list[str]]:
     return list(_values(source)), remarks
 
 
-def _has_prose(value: Any) -> bool:
-    return any(is_prose(text) for _, text in paths.strings(rich_text.with_lists_joined(value)))
-
-
 def _wrapped(value: Any) -> list[Any] | None:
     """The records inside an object that only wraps them, as exports do: {"data": [...]}."""
     if not isinstance(value, dict) or "text" in value or conversations.answers(value) is not None:
         return None
-    wordy = [each for each in value.values() if _has_prose(each)]
+    wordy = [each for each in value.values() if rich_text.has_prose(each)]
     return wordy[0] if len(wordy) == 1 and isinstance(wordy[0], list) else None
+
+
+def _are_told_apart(rows: list[Any], how: ReadOptions) -> bool:
+    """Whether the caller asks for the id or the author of each."""
+    asked = filter(None, (how.id_field, how.group_field))
+    return any(paths.at(rows[0], field) is not None for field in asked)
 
 
 def _items(found: list[Any], how: ReadOptions) -> list[Any]:
@@ -60,7 +62,10 @@ def _items(found: list[Any], how: ReadOptions) -> list[Any]:
     is_chat = items and all(isinstance(item, dict) and "role" in item for item in items)
     if is_chat:
         return [{"messages": items}]
-    return (_wrapped(items[0]) if len(items) == 1 else None) or items
+    rows = (_wrapped(items[0]) if len(items) == 1 else None) or items
+    if rich_text.are_blocks(rows) and not _are_told_apart(rows, how):
+        return [items] if rows is items else items
+    return rows
 
 
 def read(name: str, stream: IO[bytes], how: ReadOptions) -> Iterator[Part]:

@@ -41,14 +41,19 @@ _LAYERS: list[Step] = [
     characters.line_ends,
     escapes.quoted_printable,
     streams.plain_events,
+    escapes.split_literals,
     streams.quoted_pieces,
     streams.printed_pieces,
+    streams.barred_pieces,
+    escapes.printed_bytes,
     terminal.colours,
     terminal.box,
+    terminal.panes,
     terminal.right_margin,
     terminal.hanging_marks,
     lists.bare_numbers,
     gutters.times,
+    gutters.short_times,
     gutters.line_numbers,
     gutters.diff_signs,
     yaml_strings.strings,
@@ -141,7 +146,7 @@ def _judged(change: Change, step: Step, spelling: Spelling) -> Change | None:
     if step in _NOT_FOR_CODE and spelling.is_code:
         return None
     if step in _DOUBTED_IN_CODE and spelling.is_code:
-        lines = sum(bool(line.strip()) for line in spelling.text.split("\n"))
+        lines = sum(any(map(str.isalnum, line)) for line in spelling.text.split("\n"))
         touched = sum(end > start for start, end, _ in change.edits)
         is_a_body = "def " in spelling.text[: change.edits[0][0]]  # of a function, rightly indented
         if touched < _MOST_LINES * lines or is_a_body:

@@ -9,6 +9,7 @@ from wepa_vllm.detection.text.originals.spelling import (
     DOUBTFUL,
     SURE,
     Change,
+    Edit,
     TokenCount,
     edits,
     outside_code,
@@ -28,6 +29,10 @@ _SINGLE = {"n": "\n", "r": "\r", "t": "\t"}
 _SURE_ESCAPE = re.compile(r"\\(?:n\\n|n[A-Z0-9-]|u[0-9a-f]{4}|[\"'])")  # not LaTeX, not a path
 # An unclosed literal runs to the end of its line, so no character is read twice.
 _LITERAL = re.compile(r""""((?:[^"\\\n]|\\.?)*+)"?|(?<![\w'])b?'((?:[^'\\\n]|\\.?)*+)'?""")
+_BYTES_LINE = re.compile(r"""^b(["'])(.*)\1$""", re.MULTILINE)
+# A literal that ends a line, and goes on in the next, as Python's pprint and Node's console have it
+_CONTINUED = re.compile(r"""(?: |\\n)["'](?: \+)?\n +["']""")
+_TO_NEXT_LITERAL = re.compile(r"(?: \+)?\n +")
 _BEFORE_PUNCTUATION = re.compile(r"\\[!-/:-@\[-`{-~]")
 # Formulas and patterns have backslashes too, but not before these.
 _ONLY_IN_MARKDOWN = re.compile(
@@ -35,6 +40,7 @@ _ONLY_IN_MARKDOWN = re.compile(
     re.MULTILINE,
 )
 _DOUBLED_QUOTE = re.compile(r"(?<=\w)'{2}(?=\w)|\"{2}(?=\w)|(?<=[\w.,!?])\"{2}")
+_ESCAPES = "JSON or Python escapes"
 _CONTAINED = 0.5  # a literal with this share of the characters is the text, and the rest its frame
 
 
@@ -97,17 +103,42 @@ def string_literal(text: str, _: TokenCount) -> Change | None:
     found = outside_code(edits(_BACKSLASHES, _unescape, text), text)
     if not found:
         return None
-    undone = "JSON or Python escapes"
     spans = (match.span(match.lastindex or 0) for match in _LITERAL.finditer(text))
     start, end = max(spans, key=lambda span: span[1] - span[0], default=(0, 0))
     inside = [edit for edit in found if start <= edit[0] and edit[1] <= end]
     if inside and end - start >= _CONTAINED * len(text):
-        return Change(undone, 0.96, [(0, start, ""), *inside, (end, len(text), "")])
+        return Change(_ESCAPES, 0.96, [(0, start, ""), *inside, (end, len(text), "")])
     if not _SURE_ESCAPE.search(text):
         return None
     # Models write JSON and code over many short lines, and logs hold it in few long ones.
     in_long_lines = len(text) > 200 * (text.count("\n") + 1)
-    return Change(undone, 0.8 if in_long_lines else DOUBTFUL, found)
+    return Change(_ESCAPES, 0.8 if in_long_lines else DOUBTFUL, found)
+
+
+def printed_bytes(text: str, _: TokenCount) -> Change | None:
+    """Decode lines that Python printed as bytes, such as those of a streamed response."""
+    if "\nb'" not in text:
+        return None
+    found = edits(_BYTES_LINE, lambda match: unescaped(match[2]), text)
+    return Change(_ESCAPES, SURE, found) if 2 * len(found) > text.count("\n") else None
+
+
+def split_literals(text: str, _: TokenCount) -> Change | None:
+    """Join the literals that a long string was printed in, if they are most of the lines."""
+    if "\n " not in text or 2 * len(_CONTINUED.findall(text)) < max(4, text.count("\n")):
+        return None
+    if "(\n" in text:  # code that splits a string puts it in brackets
+        return None
+    found: list[Edit] = []
+    done = end_of_literal = 0
+    for literal in _LITERAL.finditer(text):
+        goes_on = _TO_NEXT_LITERAL.fullmatch(text, end_of_literal, literal.start())
+        start, end = literal.span(literal.lastindex or 0)
+        found.append((done, start, "" if goes_on or not done else "\n"))
+        found.append((start, end, unescaped(text[start:end])))
+        done = end
+        end_of_literal = literal.end()
+    return Change(_ESCAPES, 0.9, outside_code([*found, (done, len(text), "")], text))
 
 
 def in_markdown(text: str, _: TokenCount) -> Change | None:

@@ -23,8 +23,14 @@ _NUMBERED = re.compile(
     re.MULTILINE,
 )
 _SEPARATOR = re.compile(r" *\t| *[|\u2502\u2503:\u2192).>][ \t]?| *")
+_BAR_WITH_NO_NUMBER = re.compile(r"^ {2,12}[\u2502\u2503] ?", re.MULTILINE)  # before a wrapped line
 _OF_A_LIST = (". ", ") ", ": ", ".\t")
 _TIMED = re.compile(r"^[^\n]{0,60}?\d\d:\d\d:\d\d[^\n]{0,60}", re.MULTILINE)
+# The seconds since a start, as `docker build` and `dmesg` give them, or a chat's minute and name
+_SHORT_TIME = re.compile(
+    r"^(?:#\d{1,3} \d{1,5}\.\d{1,3}|\[ {0,8}\d{1,8}\.\d{3,9}s?\]|\[?\d\d:\d\d\]? <\S{1,32}>) ?",
+    re.MULTILINE,
+)
 _LEVEL = re.compile(r"\W{0,4}(?:DEBUG|INFO|WARNING|WARN|ERROR)\b[\]:]? ?")
 _DIFF_LINE = re.compile(
     r"^(?:(?P<header>diff --git |index [0-9a-f]{7}|(?:new|deleted) file mode |--- \S|\+\+\+ \S"
@@ -66,7 +72,10 @@ def line_numbers(text: str, _: TokenCount) -> Change | None:
         return None
     steps = [int(after["number"]) - int(before["number"]) for before, after in pairwise(lines)]
     spanned = text.count("\n", lines[0].start(), lines[-1].end()) + 1
-    if steps.count(1) < len(steps) / 2 or len(lines) < spanned / 2:
+    starts_of_lines = {line.start() for line in lines}
+    bars = edits(_BAR_WITH_NO_NUMBER, "", text)
+    wrapped = [edit for edit in bars if edit[0] not in starts_of_lines]
+    if steps.count(1) < len(steps) / 2 or len(lines) + len(wrapped) < spanned / 2:
         return None
     if not any(line["rest"] for line in lines):  # a web page gives each number a line of its own
         found = [(line.start(), min(line.end() + 1, len(text)), "") for line in lines]
@@ -84,7 +93,7 @@ def line_numbers(text: str, _: TokenCount) -> Change | None:
     found = [(line.start(), end, "") for line, end in zip(lines, ends, strict=True)]
     is_table = lines[0][0].startswith("|") or (separator == "\t" and "\t" in lines[0]["rest"][2:])
     chance = DOUBTFUL if is_table else 0.6 if is_like_a_list else SURE
-    return Change("line numbers", chance, outside_code(found, text))
+    return Change("line numbers", chance, outside_code(sorted(found + wrapped), text))
 
 
 def times(text: str, _: TokenCount) -> Change | None:
@@ -104,6 +113,14 @@ def times(text: str, _: TokenCount) -> Change | None:
         found.append((line.start(), min(end, line.end()), ""))
     is_of_a_machine = "0000-00" in shared or "00:00:00.0" in shared  # a model writes transcripts
     return Change("a log's times before lines", 0.9 if is_of_a_machine else 0.3, found)
+
+
+def short_times(text: str, _: TokenCount) -> Change | None:
+    """Remove times that are no time of day, or have no seconds."""
+    found = edits(_SHORT_TIME, "", text) if text.count("\n") >= _LEAST_LINES - 1 else []
+    if len(found) < max(_LEAST_LINES, _MOST * text.count("\n")):
+        return None
+    return Change("a log's times before lines", 0.9, found)
 
 
 def _padding(added: list[re.Match[str]], text: str) -> int:

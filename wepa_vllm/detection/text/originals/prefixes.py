@@ -17,14 +17,14 @@ from wepa_vllm.detection.text.originals.spelling import (
 from wepa_vllm.detection.text.originals.wrapping import WIDTHS, runs_on
 
 _QUOTE_MARKS = re.compile(r"^[ \t]{0,8}>(?:[ \t]{0,3}>)*+ ?", re.MULTILINE)
-# What may be a line's prefix: a short label such as "JD>" or "web-1 |", then signs and spaces.
+# A short label, such as "JD>" or "web-1 |", a batch file's comment, or pytest's sign of an error
+_LABEL = r"\[?[\w.@-]{1,32}\]? {0,8}[>|:\]]|REM|E(?=   )"
+# What may be a line's prefix: a label, then signs and spaces.
 _LINE = re.compile(
-    r"^(?P<prefix>(?:[ \t]{0,8}(?:\[?[\w.@-]{1,32}\]? {0,8}[>|:\]]|REM)(?= |$))?[^\w\n]{0,200})"
-    r"(?P<rest>.*)",
-    re.MULTILINE,
+    rf"^(?P<prefix>(?:[ \t]{{0,8}}(?:{_LABEL})(?= |$))?[^\w\n]{{0,200}})(?P<rest>.*)", re.MULTILINE
 )
 _SHARED_BY_CHANCE = re.compile(r"[^\s#/;%|>:]+$")  # such as the quote that opens each line
-_BULLET = re.compile(r"(?<!\S)[-*+\u2022|]\s+$")
+_BULLET = re.compile(r"(?:(?<!\S)[-*+\u2022]|^\s*\|)\s+$")
 
 
 def quote_marks(text: str, _: TokenCount) -> Change | None:
@@ -59,6 +59,8 @@ def _blocks(text: str) -> Iterator[_Block]:
     for line in _LINE.finditer(text):
         if not (block.prefix or line["prefix"]):  # as most lines are
             continue
+        if line[0].strip() == "*/":  # it closes a comment whose other lines begin with " * "
+            continue
         is_empty_in_block = not line["rest"] and block.prefix.startswith(line["prefix"].rstrip())
         if not is_empty_in_block:
             shared = commonprefix([block.prefix, line["prefix"]])  # noqa: RUF071  # no paths
@@ -84,7 +86,9 @@ def _prefix_edits(block: _Block, text_start: int, text_end: int) -> list[Edit]:
     is_table = all(line[0].endswith("|") for line in block.lines)
     if not prefix or is_table:
         return []
-    if prefix.split()[-1:] == ["-"] or not block.look_wrapped_after(prefix):
+    has_empty_line = any(line[0].rstrip() == prefix.rstrip() for line in block.lines[:-1])
+    is_gutter = has_empty_line or block.look_wrapped_after(prefix)
+    if prefix.split()[-1:] == ["-"] or not is_gutter:
         prefix = _BULLET.sub("", prefix)  # the bullets are the text's own
 
     start = block.lines[0].start()

@@ -18,10 +18,12 @@ _FRAMING = r"(?:(?:event|id|retry)?:.*\n){0,4}+"
 _EVENT_SEAM = re.compile(rf"(?:\A|\n\n){_FRAMING}data:(?: ?\[DONE\])?|\ndata:")
 _LINE_SEAM = re.compile(rf"(?:\A|\n){_FRAMING}data:(?: ?\[DONE\])?")
 _WORD_ALONE = re.compile(r"\n \w+(?=\n)")
+_WORD_BETWEEN_BARS = re.compile(r"\| \w+(?=\|)")
 _LINE_ENDS = re.compile(r"\n+")
+_BAR = re.compile(r"\|")
 _UNPADDED = re.compile(r"^data:\S", re.MULTILINE)
 _OF_JSON = re.compile(r'^data: ?(?:\{"|".*"$)', re.MULTILINE)
-_OPENS_VALUE = re.compile(r"""(?:[:=\n]|["'],) {0,16}+["']""")
+_OPENS_VALUE = re.compile(r"""(?:[:=\n]|["'],) {0,16}+b?["']""")
 # A string, after its field's name if it has one
 _STRING = re.compile(
     r"""(?:(?P<name>(?<![\w"'])["']?\w{1,40}["']?) ?[:=] ?)?"""
@@ -68,15 +70,27 @@ def _are_framed_alike(spans: list[tuple[int, int]], text: str) -> bool:
     return 3 * max(frames.values()) >= 2 * len(spans)
 
 
+def _series(text: str) -> list[list[tuple[int, int]]]:
+    """Strings that may hold one text: those of one name, or of one name and place in a line."""
+    by_name = defaultdict(list)
+    by_place = defaultdict(list)
+    place = -1
+    done = 0
+    for match in _STRING.finditer(text):
+        place = 0 if "\n" in text[done : match.start()] else place + 1
+        done = match.end()
+        span = match.span(match.lastgroup or 0)
+        by_name[match["name"]].append(span)
+        by_place[match["name"], place].append(span)
+    return sorted([*by_name.values(), *by_place.values()], key=len, reverse=True)
+
+
 def quoted_pieces(text: str, _: TokenCount) -> Change | None:
     """Join the strings that hold the tokens, and drop all else: `0:"The"`, `{"delta": "The"}`."""
     quotes = text.count('"') + text.count("'")
     if quotes < 2 * _LEAST_PIECES or len(_OPENS_VALUE.findall(text)) < _LEAST_PIECES - 1:
         return None
-    by_name: dict[str | None, list[tuple[int, int]]] = defaultdict(list)
-    for match in _STRING.finditer(text):
-        by_name[match["name"]].append(match.span(match.lastgroup or 0))
-    for spans in sorted(by_name.values(), key=len, reverse=True):
+    for spans in _series(text):
         values = [escapes.unescaped(text[start:end]) for start, end in spans]
         if are_pieces(values) and _are_framed_alike(spans, text):
             break
@@ -97,3 +111,12 @@ def printed_pieces(text: str, _: TokenCount) -> Change | None:
         return None
     found = edits(_LINE_ENDS, lambda match: "\n" * (len(match[0]) // 2), text)
     return Change(_UNDONE, SURE, found)
+
+
+def barred_pieces(text: str, _: TokenCount) -> Change | None:
+    """Join tokens that were printed as in "The| sky| is|". A table has spaces before its bars."""
+    bars = text.count("|")
+    words = len(_WORD_BETWEEN_BARS.findall(text)) if bars else 0
+    if words < max(_LEAST_PIECES, bars / 8):  # code has few words among its tokens
+        return None
+    return Change(_UNDONE, SURE, edits(_BAR, "", text))

@@ -11,6 +11,7 @@ from wepa_vllm.detection.text.originals.spelling import (
     TokenCount,
     edits,
     has_any,
+    outside_code,
 )
 from wepa_vllm.detection.text.originals.wrapping import BEGINS_ITEM, WIDTHS
 
@@ -21,8 +22,11 @@ _BOXED = re.compile(rf"^ {{0,16}}[{_BARS}](?P<inside>.*)[{_BARS}] *$", re.MULTIL
 _BORDER = re.compile(
     r"^ {0,16}(?:[\u250c-\u257f][\u2500\u2501\u2550].*|\+[-=]{3}.*\+ *)(?:\n|\Z)", re.MULTILINE
 )
-_RIGHT_MARGIN = re.compile(rf"(?<![ \t])(?:[ \t]*+[{_BARS[1:]}$\\]|[ \t]++)$", re.MULTILINE)
-_MARGIN_ENDS = ["   \n", *(f"{sign}\n" for sign in _BARS[1:] + "$\\")]
+_TWO_PANES = re.compile(
+    r"^(?P<left>[^\u2502\n]{16,200})\u2502(?P<right>[^\u2502\n]*)$", re.MULTILINE
+)
+_RIGHT_MARGIN = re.compile(rf"(?<![ \t])(?:[ \t]*+[{_BARS[1:]}$+\\]|[ \t]++)$", re.MULTILINE)
+_MARGIN_ENDS = ["   \n", *(f"{sign}\n" for sign in _BARS[1:] + "$+\\")]
 _HANGING = re.compile(r"^(?: {0,4}[\u23fa\u25cf\u2726\u23bf] {1,2})(?=\S)", re.MULTILINE)
 _LEAST_LINES = 3
 _SAMPLED = 40  # lines
@@ -74,13 +78,28 @@ def box(text: str, _: TokenCount) -> Change | None:
     return Change("a box round the text", SURE, sorted(found))
 
 
+def panes(text: str, _: TokenCount) -> Change | None:
+    """Where a bar splits the screen at one column, keep the side that has more text."""
+    rows = list(_TWO_PANES.finditer(text)) if "\u2502" in text else []
+    columns = Counter(len(row["left"]) for row in rows)
+    if max(columns.values(), default=0) < max(_LEAST_LINES, 0.8 * text.count("\n")):
+        return None
+    left, right = (sum(len(row[side].strip()) for row in rows) for side in ("left", "right"))
+    if left > right:
+        found = [(row.start() + len(row["left"].rstrip()), row.end(), "") for row in rows]
+    else:
+        found = [(row.start(), row.start("right"), "") for row in rows]
+    return Change("a second pane beside the text", 0.8, outside_code(found, text))
+
+
 def right_margin(text: str, _: TokenCount) -> Change | None:
     """Remove the padding or the sign that ends nearly all lines, such as a scroll bar."""
     lines = text.count("\n")
     if lines < _LEAST_LINES or not has_any(text, _MARGIN_ENDS):
         return None
     found = edits(_RIGHT_MARGIN, "", text)
-    chance = 0.3 if "\\\n" in text else SURE  # a model continues a shell command so
+    # A model continues a shell command or a sum so.
+    chance = 0.3 if "\\\n" in text or ("+\n" in text and "  +\n" not in text) else SURE
     is_throughout = len(found) >= 0.8 * lines
     return Change("padding or signs after lines", chance, found) if is_throughout else None
 
