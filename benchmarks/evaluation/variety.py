@@ -17,7 +17,7 @@ from testbed.tasks import Task
 from wepa_serve.measuring.intervals import mean
 from wepa_vllm.requests import Occasion
 
-_PROMPTS = 12
+_PROMPTS = 48
 _SAMPLES = 10
 _TOKENS = 32
 
