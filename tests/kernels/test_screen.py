@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -44,6 +46,28 @@ def test_keys_in_vectors_and_threads_give_what_each_gives_alone():
     texts = screened(np.random.default_rng(0).integers(9, size=200))
     alone = [screen.rough_es(each[None], EVEN, texts).item() for each in SECRETS]
     assert screen.rough_es(SECRETS, EVEN, texts, threads=2)[0] == pytest.approx(alone, rel=1e-3)
+
+
+def test_texts_in_a_batch_give_what_each_gives_alone():
+    """Two nearly equal texts share hashes, one has few states, and some span two stretches."""
+    rng = np.random.default_rng(0)
+    first = rng.integers(40_000, size=2048).tolist()
+    texts = first, [5, *first[1:]], rng.integers(9, size=4000), marked(context_key(1), 300), [7]
+    together = screened(*texts)
+    found = screen.rough_es(SECRETS[:20], EVEN, together)
+    for of_text, (start, end) in zip(found, pairwise(together.offsets), strict=True):
+        columns = together.tokens, together.states, together.nats, together.lines
+        alone = ScreenedTexts(np.array([0, end - start]), *(each[start:end] for each in columns))
+        assert screen.rough_es(SECRETS[:20], EVEN, alone)[0] == pytest.approx(of_text, rel=1e-5)
+
+
+def test_a_long_text_agrees_with_the_reference():
+    """Its mark lies across the end of a stretch, and its many states contend for slots."""
+    human = np.random.default_rng(0).integers(40_000, size=4066).tolist()
+    arguments = SECRETS[1:2], EVEN, screened(human + marked(context_key(1), 60))
+    expected = interface.reference().screen.rough_es(*arguments)
+    assert 1e3 < expected.item() < 1e19
+    assert screen.rough_es(*arguments) == pytest.approx(expected, rel=1e-3)
 
 
 def test_it_picks_the_key_of_a_passage_after_much_other_text_and_does_not_overflow():

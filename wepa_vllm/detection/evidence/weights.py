@@ -7,8 +7,7 @@ bound, and a weighted sum of e-values is an e-value.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from wepa_vllm.automata.base import Automaton
 from wepa_vllm.automata.shapes import RingShape
@@ -24,8 +23,7 @@ Pair: TypeAlias = tuple[str, TokenizerNumber]  # a key's id, and a tokenizer
 KeysByTokenizer: TypeAlias = Mapping[TokenizerNumber, Sequence[Automaton]]
 
 
-@dataclass(frozen=True)
-class Hypothesis:
+class Hypothesis(NamedTuple):
     """That one key marked one candidate, which is a spelling under a tokenizer."""
 
     key_id: str
@@ -73,7 +71,7 @@ def of_spellings(item: TokenizedInput, keys: KeysByTokenizer) -> list[Hypothesis
 def of_other_order(source: Hypothesis, order: Candidate) -> Hypothesis:
     """The hypothesis of another order of a candidate. The shares of all its orders sum to 1."""
     weight = OTHER_ORDERS * order.share
-    return replace(source, candidate=order, weight_in_pair=weight, seeks_other_orders=False)
+    return source._replace(candidate=order, weight_in_pair=weight, seeks_other_orders=False)
 
 
 def of_closest_spelling(item: TokenizedInput, key_id: str, pairs: int) -> Hypothesis:
