@@ -18,6 +18,8 @@ from wepa_vllm import Detector
 from wepa_vllm.key import entry_of
 from wepa_vllm.selfcheck import long_step
 
+_MARKS = MARKS | {"context key": WepaContext(main_lane=True)}  # as `wepa keygen` makes it
+
 
 def sampling(model: str, text: str, tokens: list[int]) -> list[dict[str, Any]]:
     keys = {"ring": entry_of(Wepa().key), "context": entry_of(WepaContext().key)}
@@ -65,7 +67,7 @@ def detection(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
         }
 
     results = {}
-    for mark, scheme in MARKS.items():
+    for mark, scheme in _MARKS.items():
         ours = Detector(scheme.key, corpus.name, threads=1)
         for name, texts in _texts(corpus, tokens, scheme).items():
             times = race(entrants(ours, texts), seconds=3)
@@ -82,7 +84,7 @@ def many_keys(corpus: Corpus, tokens: list[int]) -> dict[str, Any]:
     from vllm.v1.watermarking import GumbelWatermarkDetector
 
     theirs = [GumbelWatermarkDetector(seed) for seed in range(50)]
-    keys = [WepaContext(seed=seed).key for seed in range(5000)]
+    keys = [WepaContext(seed=seed, main_lane=True).key for seed in range(5000)]
     ours = {count: Detector(keys[:count], corpus.name, threads=1) for count in (1, 50, 5000)}
     texts = list(map(corpus.decode, pieces(tokens, 4, 1000)))
 
