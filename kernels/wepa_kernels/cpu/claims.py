@@ -12,7 +12,7 @@ _SCATTER = np.uint64(secrets.randbits(64) | 1)
 
 
 @inlined
-def _mixed(digest: np.uint64, word: int) -> np.uint64:
+def mixed(digest: np.uint64, word: int) -> np.uint64:
     product = ((digest ^ np.uint64(word)) + np.uint64(1)) * np.uint64(DIGEST_MULTIPLIER)
     return product ^ product >> np.uint64(29)
 
@@ -20,14 +20,14 @@ def _mixed(digest: np.uint64, word: int) -> np.uint64:
 @inlined
 def _value(state: np.uint64, token: int) -> np.uint64:
     """Never 0, which marks an empty place."""
-    return _mixed(state, token) | np.uint64(1)
+    return mixed(state, token) | np.uint64(1)
 
 
 @kernel
 def digests(words: U32) -> U64:
     found = np.zeros(len(words), np.uint64)
     for row, column in np.ndindex(words.shape):
-        found[row] = _mixed(found[row], words[row, column])
+        found[row] = mixed(found[row], words[row, column])
     return found
 
 

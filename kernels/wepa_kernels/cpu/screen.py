@@ -4,20 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from wepa_kernels.cpu.claims import mixed
 from wepa_kernels.cpu.noise import philox
 from wepa_kernels.cpu.runtime import inlined, kernel, spread, summing_kernel
 from wepa_kernels.cpu.simd import prefer_wide_vectors
 from wepa_kernels.cpu.siphash import joined, siphash
-from wepa_kernels.layout import (
-    DIGEST_MULTIPLIER,
-    F32,
-    I64,
-    NO_TOKEN,
-    U32,
-    U64,
-    Flags,
-    ScreenedTexts,
-)
+from wepa_kernels.layout import F32, I64, NO_TOKEN, U32, U64, Flags, ScreenedTexts
 from wepa_kernels.reference import screen as reference
 
 f32 = np.float32
@@ -94,7 +86,7 @@ def _ratios(columns: U64, rows: U64) -> F32:
 def _slot(row: Any) -> Any:
     digest = np.uint64(0)
     for block in row:
-        digest = (digest ^ block) * np.uint64(DIGEST_MULTIPLIER)
+        digest = mixed(digest, block)
     return digest >> np.uint64(64 - _SLOT_BITS)
 
 
